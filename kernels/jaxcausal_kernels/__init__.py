@@ -1,0 +1,1 @@
+"""Array mathematics with no causal vocabulary. Users reach it as `jaxcausal.kernels`."""

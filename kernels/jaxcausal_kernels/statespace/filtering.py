@@ -1,0 +1,92 @@
+"""Likelihood, filter and forecast."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcausal_kernels.linalg import precise
+from jaxcausal_kernels.statespace.diffuse import flat_posterior, widen
+from jaxcausal_kernels.statespace.forward import forward
+from jaxcausal_kernels.statespace.model import StateSpace, observation_noise, split_by_time
+from jaxcausal_kernels.statespace.steps import check_observations
+
+
+class Filtered(eqx.Module):
+    """The state given the data up to each time (`mean`, `cov`) and before it (`predicted_*`)."""
+
+    mean: Float[Array, "time state"]
+    cov: Float[Array, "time state state"]
+    predicted_mean: Float[Array, "time state"]
+    predicted_cov: Float[Array, "time state state"]
+    log_likelihood: Float[Array, ""]
+
+
+class Forecast(eqx.Module):
+    """Future observations (`mean`, `cov`, noise included) and states."""
+
+    mean: Float[Array, "step series"]
+    cov: Float[Array, "step series series"]
+    state_mean: Float[Array, "step state"]
+    state_cov: Float[Array, "step state state"]
+
+
+@partial(jax.jit, static_argnames="parallel")
+@precise
+def log_likelihood(model: StateSpace, observations: ArrayLike, *, parallel: bool = False) -> Float[Array, ""]:
+    """The log density of `observations` (time, series), in which NaN is missing.
+
+    With diffuse states it is the diffuse likelihood of Durbin and Koopman (2012). Data that a noiseless
+    model rules out give minus infinity. `parallel` has logarithmic depth, for long series on accelerators.
+    """
+    return forward(*check_observations(model, observations), parallel).log_likelihood
+
+
+@partial(jax.jit, static_argnames="parallel")
+@precise
+def kalman_filter(model: StateSpace, observations: ArrayLike, *, parallel: bool = False) -> Filtered:
+    """Filter the states. A diffuse state has infinite variance until the data determine it."""
+    run = forward(*check_observations(model, observations), parallel)
+    innovation, flat = run.means.innovation, run.flat
+    products = (innovation[..., flat] * run.gains.precision[..., None]).mT @ innovation
+    # Entry t sums over the times before t, so one sequence serves the predicted and the filtered states.
+    products = jnp.cumsum(jnp.concatenate([jnp.zeros_like(products[:1]), products]), axis=0)
+    posteriors = jax.vmap(flat_posterior)(products[..., flat])
+    flat_means = -posteriors.cov @ products[..., :1]
+
+    def moments(columns: Array, cov: Array, times: slice) -> tuple[Array, Array]:
+        mean = run.path + (columns[..., 0] + (columns[..., flat] @ flat_means[times])[..., 0])
+        return mean, jax.vmap(widen)(cov, columns[..., flat], jax.tree.map(lambda x: x[times], posteriors))
+
+    return Filtered(
+        *moments(run.means.filtered, run.gains.filtered_cov, slice(1, None)),
+        *moments(run.means.predicted, run.gains.predicted_cov, slice(None, -1)),
+        run.log_likelihood,
+    )
+
+
+@partial(jax.jit, static_argnames=("steps", "parallel"))
+@precise
+def forecast(model: StateSpace, observations: ArrayLike, steps: int, *, parallel: bool = False) -> Forecast:
+    """Forecast `steps` times past the data. Time-varying parts of the model must cover those times too."""
+    if steps < 1:
+        raise ValueError(f"steps must be at least 1, got {steps}.")
+    model, data = check_observations(model, observations)
+    run = forward(model, jnp.pad(data, ((0, steps), (0, 0)), constant_values=jnp.nan), parallel)
+    constant, varying = split_by_time(model, len(data) + steps)
+
+    def moments(own: dict[str, Array], columns: Array, cov: Array, path: Array) -> Forecast:
+        fields = constant | own
+        design, loadings = fields["design"], columns[:, run.flat]
+        mean = path + run.resolve(columns)[:, 0]
+        return Forecast(
+            design @ mean + fields["observation_offset"],
+            widen(design @ cov @ design.T + observation_noise(fields), design @ loadings, run.posterior),
+            mean,
+            widen(cov, loadings, run.posterior),
+        )
+
+    by_time = (varying, run.means.predicted, run.gains.predicted_cov, run.path)
+    return jax.vmap(moments)(*jax.tree.map(lambda leaf: leaf[-steps:], by_time))

@@ -1,0 +1,128 @@
+"""The linear Gaussian state-space model."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+# Axes of each field when it is constant. One more, leading, axis is time.
+_AXES = {
+    "transition": ("state", "state"),
+    "design": ("series", "state"),
+    "state_cov": ("state", "state"),
+    "observation_var": ("series",),
+    "observation_cov": ("series", "series"),
+    "state_offset": ("state",),
+    "observation_offset": ("series",),
+}
+
+
+class StateSpace(eqx.Module):
+    """A linear Gaussian state-space model.
+
+        y[t]     = design[t] @ x[t] + observation_offset[t] + observation noise
+        x[t + 1] = transition[t] @ x[t] + state_offset[t] + state noise
+        x[0]     ~ Normal(initial_mean, initial_cov)
+
+    Give each noise either as variances (`state_var`, `observation_var`) or as a full covariance
+    (`state_cov`, `observation_cov`); zero and singular noise are allowed. An argument other than the initial
+    ones varies over time if it has one more, leading, axis. `diffuse` gives an exactly flat prior to all
+    states (`True`) or to those flagged in a sequence of booleans.
+    """
+
+    transition: Float[Array, "*time state state"]
+    design: Float[Array, "*time series state"]
+    state_cov: Float[Array, "*time state state"]
+    observation_var: Float[Array, "*time series"] | None
+    observation_cov: Float[Array, "*time series series"] | None
+    state_offset: Float[Array, "*time state"]
+    observation_offset: Float[Array, "*time series"]
+    initial_mean: Float[Array, " state"]
+    initial_cov: Float[Array, "state state"]
+    diffuse: tuple[bool, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        transition: ArrayLike,
+        design: ArrayLike,
+        state_var: ArrayLike | None = None,
+        state_cov: ArrayLike | None = None,
+        observation_var: ArrayLike | None = None,
+        observation_cov: ArrayLike | None = None,
+        state_offset: ArrayLike | None = None,
+        observation_offset: ArrayLike | None = None,
+        initial_mean: ArrayLike | None = None,
+        initial_cov: ArrayLike | None = None,
+        diffuse: bool | Sequence[bool] = False,
+    ):
+        if (state_var is None) == (state_cov is None):
+            raise ValueError("Give exactly one of state_var and state_cov.")
+        if (observation_var is None) == (observation_cov is None):
+            raise ValueError("Give exactly one of observation_var and observation_cov.")
+        given = {
+            "transition": transition,
+            "design": design,
+            "state_var": state_var,
+            "state_cov": state_cov,
+            "observation_var": observation_var,
+            "observation_cov": observation_cov,
+            "state_offset": state_offset,
+            "observation_offset": observation_offset,
+            "initial_mean": initial_mean,
+            "initial_cov": initial_cov,
+        }
+        arrays = {name: jnp.asarray(value) for name, value in given.items() if value is not None}
+        dtype = jnp.result_type(float, *arrays.values())
+        arrays = {name: value.astype(dtype) for name, value in arrays.items()}
+        series, states = _check_shapes(arrays)
+
+        self.diffuse = (diffuse,) * states if isinstance(diffuse, bool) else tuple(map(bool, diffuse))
+        if len(self.diffuse) != states:
+            raise ValueError(f"diffuse needs one flag for each of {states} states, got {len(self.diffuse)}.")
+        if initial_cov is None and not all(self.diffuse):
+            raise ValueError("Give initial_cov, or diffuse=True for a flat prior on the first state.")
+        if state_var is not None:
+            arrays["state_cov"] = arrays["state_var"][..., None] * jnp.eye(states, dtype=dtype)
+        self.transition, self.design = arrays["transition"], arrays["design"]
+        self.state_cov = arrays["state_cov"]
+        self.observation_var = arrays.get("observation_var")
+        self.observation_cov = arrays.get("observation_cov")
+        self.state_offset = arrays.get("state_offset", jnp.zeros(states, dtype))
+        self.observation_offset = arrays.get("observation_offset", jnp.zeros(series, dtype))
+        self.initial_mean = arrays.get("initial_mean", jnp.zeros(states, dtype))
+        self.initial_cov = arrays.get("initial_cov", jnp.zeros((states, states), dtype))
+
+
+def _check_shapes(arrays: dict[str, Array]) -> tuple[int, int]:
+    if arrays["design"].ndim not in (2, 3):
+        raise ValueError(
+            f"design must have shape (series, state) or (time, series, state), got {arrays['design'].shape}."
+        )
+    series, states = arrays["design"].shape[-2:]
+    axes = _AXES | {"state_var": ("state",), "initial_mean": ("state",), "initial_cov": ("state", "state")}
+    for name, value in arrays.items():
+        expected = tuple(states if axis == "state" else series for axis in axes[name])
+        may_vary = not name.startswith("initial")
+        if value.shape != expected and not (may_vary and value.shape[1:] == expected):
+            raise ValueError(
+                f"{name} must have shape {expected}{', or that after a time axis' if may_vary else ''}, "
+                f"to match a design with {series} series and {states} states; got {value.shape}."
+            )
+    return series, states
+
+
+def split_by_time(model: StateSpace, times: int) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The model's constant fields and its time-varying ones, which must span `times` steps."""
+    fields = {name: value for name in _AXES if (value := getattr(model, name)) is not None}
+    varying = {name: value for name, value in fields.items() if value.ndim > len(_AXES[name])}
+    for name, value in varying.items():
+        if len(value) != times:
+            raise ValueError(f"{name} covers {len(value)} times, but {times} are needed.")
+    return {name: value for name, value in fields.items() if name not in varying}, varying
+
+
+def observation_noise(fields: dict[str, Array]) -> Float[Array, "series series"]:
+    """One time's observation covariance, however it was given."""
+    return fields["observation_cov"] if "observation_cov" in fields else jnp.diag(fields["observation_var"])

@@ -1,0 +1,31 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("JAXCAUSAL_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs the reference data: set JAXCAUSAL_DATA to its folder")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def reference(data_dir):
+    return json.loads((data_dir / "reference.json").read_text())
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_code():
+    """Thousands of live executables would exhaust the process's memory mappings."""
+    yield
+    jax.clear_caches()
