@@ -1,0 +1,112 @@
+"""Many fits at once, by the fastest route on the hardware.
+
+A vmapped optimiser runs in lockstep with its slowest member and a vmapped `cond` runs both branches. That
+suits accelerators. A CPU does better with one fit after another and a thread a core.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxcausal.method import FitType, Method, check_choice
+from jaxcausal.panel import Panel
+
+Route = Literal["auto", "loop", "vmap"]
+
+# Chunks have one size whatever the batch's, so that a new batch size compiles nothing.
+_LOOP_CHUNK = 8
+_VMAP_CHUNK = 256
+_CHUNK_BYTES = 2**25
+
+
+def fit_many(method: Method[FitType], panels: Panel, key: PRNGKeyArray, *, route: Route = "auto") -> FitType:
+    """Fit a batch of panels, whose leaves are stacked on a first axis; so are the result's.
+
+    Panel `i` gets `jax.random.split(key, n)[i]`. `route` forces the CPU's way ("loop") or an accelerator's
+    ("vmap").
+    """
+    if not isinstance(panels, Panel) or panels.outcome.ndim != 3:
+        raise ValueError(
+            "panels must be one Panel whose outcome has shape (batch, time, unit). "
+            "Stack a list with jax.tree.map(lambda *leaves: jnp.stack(leaves), *panels)."
+        )
+    keys = jax.random.split(key, len(panels.outcome))
+    return map_batch(_fit_one, method, (panels, keys), route=route)
+
+
+def _fit_one(method: Method[FitType], item: tuple[Panel, PRNGKeyArray]) -> FitType:
+    return method.fit(*item)
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_batch(
+    function: Callable[[Any, Any], Any], shared: PyTree, items: PyTree, *, route: Route = "auto"
+) -> PyTree:
+    """`function(shared, item)` for each item along the first axis, stacked.
+
+    Compiled code is kept for each `function` object, so pass one defined at module level.
+    """
+    if check_choice("route", route, ("auto", "loop", "vmap")) == "auto":
+        route = "loop" if jax.default_backend() == "cpu" else "vmap"
+    leaves = jax.tree.leaves(items)
+    count = len(leaves[0])
+    if not count or any(leaf.shape[:1] != (count,) for leaf in leaves):
+        raise ValueError(f"Every leaf of a batch needs the same first axis, got {[x.shape for x in leaves]}.")
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((shared, items, jnp.zeros(())))):
+        size = None if route == "loop" else min(count, _VMAP_CHUNK)
+        return lax.map(partial(function, shared), items, batch_size=size)
+
+    fits_in_memory = max(_CHUNK_BYTES * count // max(sum(leaf.nbytes for leaf in leaves), 1), 1)
+    if route == "loop":
+        size, workers = min(_LOOP_CHUNK, fits_in_memory), core_count()
+        used = min(size, -(-count // workers))
+    else:
+        size = used = min(_VMAP_CHUNK, fits_in_memory, 1 << (count - 1).bit_length())
+        workers = 1
+    x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+    def run(start: int) -> PyTree:
+        with jax.enable_x64(x64):  # A scoped setting does not reach other threads by itself.
+            length = min(used, count - start)
+            chunk = _take(items, np.minimum(start + np.arange(size), start + length - 1))
+            results = _run_chunk(function, route, shared, chunk, length)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[:length], results)
+
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            chunks = list(pool.map(run, range(0, count, used)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts), *chunks))
+
+
+@jax.jit
+def _take(items: PyTree, index: Array) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index], items)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run_chunk(
+    function: Callable[..., Any], route: Route, shared: PyTree, chunk: PyTree, length: Array
+) -> PyTree:
+    if route == "vmap":
+        return jax.vmap(partial(function, shared))(chunk)
+    one = jax.jit(lambda i: function(shared, _take(chunk, i)))
+    size = len(jax.tree.leaves(chunk)[0])
+    blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), jax.eval_shape(one, length))
+
+    def store(i: Array, results: PyTree) -> PyTree:
+        return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, i, 0), results, one(i))
+
+    return lax.fori_loop(0, length, store, blank)

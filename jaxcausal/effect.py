@@ -1,0 +1,140 @@
+"""The effect of an intervention over time, summarised in one way for every method."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxcausal import estimate
+from jaxcausal.estimate import Estimate
+from jaxcausal_kernels.linalg import divide, safe_sqrt
+
+
+class Effect(eqx.Module):
+    """Effects at each time.
+
+    `point` is the effect while somebody is treated (`active`) and the fit's gap at other times. `cumulative`,
+    `average` and `relative` run over the active times at which `point` is known; they are 0 before the first
+    and hold their value in between. `relative` is the cumulative effect over the absolute cumulative
+    counterfactual. It is undefined (NaN) where that counterfactual's interval includes zero. `overall` is the
+    last `average`.
+    """
+
+    point: Estimate
+    cumulative: Estimate
+    average: Estimate
+    relative: Estimate
+    overall: Estimate
+    observed: Float[Array, " time"]
+    counterfactual: Float[Array, " time"]
+    active: Bool[Array, " time"]
+
+
+class Base(NamedTuple):
+    """The cumulative counterfactual that a relative effect is a share of."""
+
+    mean: Float[Array, " time"]
+    var: Float[Array, " time"]
+    cov: Float[Array, " time"]  # With the cumulative effect.
+
+
+def running_sum(values: Float[Array, "*batch time"], counted: Bool[Array, " time"]) -> Array:
+    return jnp.cumsum(jnp.where(counted, values, 0), axis=-1)
+
+
+def effect_from_moments(
+    observed: Float[Array, " time"],
+    counterfactual: Float[Array, " time"],
+    active: Bool[Array, " time"],
+    *,
+    point_var: Float[Array, " time"],
+    cumulative_var: Float[Array, " time"],
+    level: ArrayLike,
+    df: ArrayLike | None = None,
+    point: Float[Array, " time"] | None = None,
+    base: Base | None = None,
+) -> Effect:
+    """Summarise a normal or, with `df`, Student t law whose squared scales are the variances given.
+
+    `cumulative_var` is the variance of the running sum over active times with a known point effect. That
+    effect is `observed - counterfactual` unless `point` and `base` say otherwise.
+    """
+    point = observed - counterfactual if point is None else point
+    known = ~jnp.isnan(point)
+    counted = active & known
+    total = running_sum(point, counted)
+    cumulative_var = jnp.where(jnp.cumsum(counted) > 0, cumulative_var, 0)
+    if base is None:
+        base = Base(running_sum(counterfactual, counted), cumulative_var, -cumulative_var)
+    values, variances = jnp.stack([jnp.where(known, point, 0), total]), jnp.stack([point_var, cumulative_var])
+    both = estimate.from_moments(values, variances, level, df)
+    each, cumulative = (jax.tree.map(lambda leaf, row=row: leaf[row], both) for row in (0, 1))
+    critical = estimate.critical_value(level, None if df is None else jnp.asarray(df, total.dtype))
+    relative = _fieller(cumulative, cumulative_var, base, critical.astype(total.dtype))
+    each = estimate.masked(each, known)
+    return _assemble(each, cumulative, relative, counted, observed, counterfactual, active)
+
+
+def _fieller(cumulative: Estimate, variance: Array, base: Base, critical: Array) -> Estimate:
+    """Fieller's interval for a ratio. It tests zero just as the cumulative effect's own interval does."""
+    size = jnp.abs(base.mean)
+    defined = size > critical * safe_sqrt(base.var)
+    size = jnp.where(defined, size, 1)
+    # In units of the base, so that no fourth power of the data can overflow.
+    ratio, variance = cumulative.value / size, variance / size / size
+    base_var, cov = base.var / size / size, jnp.sign(base.mean) * base.cov / size / size
+    spread = variance - 2 * ratio * cov + ratio**2 * base_var
+    margin = critical * safe_sqrt(spread - critical**2 * (variance * base_var - cov**2))
+    centre, shrink = ratio - critical**2 * cov, 1 - critical**2 * base_var
+    lower, upper = divide(centre - margin, shrink, defined), divide(centre + margin, shrink, defined)
+    return estimate.masked(Estimate(ratio, safe_sqrt(spread), lower, upper, cumulative.p_value), defined)
+
+
+def effect_from_draws(
+    observed: Float[Array, " time"],
+    counterfactuals: Float[Array, "draw time"],
+    active: Bool[Array, " time"],
+    *,
+    level: ArrayLike,
+) -> Effect:
+    """Summarise joint draws of the counterfactual path, observation noise included."""
+    counterfactual = counterfactuals.mean(axis=0)
+    known = ~jnp.isnan(observed - counterfactual)
+    counted = active & known
+    gaps = jnp.where(known, observed - counterfactuals, 0)
+    cumulative = estimate.from_draws(running_sum(gaps, counted), level)
+
+    # While the counterfactual keeps its sign the ratio is monotone in it, so the bounds carry over.
+    total = running_sum(observed, counted)
+    defined = jnp.sign(total - cumulative.lower) * jnp.sign(total - cumulative.upper) > 0
+    value, *bounds = (
+        divide(x, jnp.abs(total - x), defined) for x in (cumulative.value, cumulative.lower, cumulative.upper)
+    )
+    size = jnp.abs(total - cumulative.value)
+    sd = divide(cumulative.sd, size, defined) * divide(jnp.abs(total), size, defined)
+    relative = Estimate(value, sd, jnp.minimum(*bounds), jnp.maximum(*bounds), cumulative.p_value)
+    each = estimate.masked(estimate.from_draws(gaps, level), known)
+    relative = estimate.masked(relative, defined)
+    return _assemble(each, cumulative, relative, counted, observed, counterfactual, active)
+
+
+def _assemble(
+    point: Estimate,
+    cumulative: Estimate,
+    relative: Estimate,
+    counted: Array,
+    observed: Array,
+    counterfactual: Array,
+    active: Array,
+) -> Effect:
+    count = jnp.cumsum(counted).astype(point.value.dtype)
+    nothing_yet = Estimate(0.0, 0.0, 0.0, 0.0, 1.0)  # type: ignore[arg-type]
+    cumulative, relative = (
+        jax.tree.map(lambda leaf, blank: jnp.where(count > 0, leaf, blank), running, nothing_yet)
+        for running in (cumulative, relative)
+    )
+    average = estimate.scaled(cumulative, 1 / jnp.maximum(count, 1))
+    overall = jax.tree.map(lambda leaf: leaf[-1], average)
+    return Effect(point, cumulative, average, relative, overall, observed, counterfactual, active)

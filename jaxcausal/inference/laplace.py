@@ -1,0 +1,49 @@
+"""The Laplace step: carry the uncertainty of estimated parameters into a posterior's moments."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxcausal.inference.mle import Optimum, positive_definite
+from jaxcausal.inference.parameters import Params
+from jaxcausal_kernels.linalg import precise, psd_inverse, psd_root
+
+# Where the likelihood is flat the normal approximation is too wide to mean anything, so its standard
+# deviation is held to this many times the parameter's scale.
+_MAX_SPREAD = 10.0
+
+
+def _root(optimum: Optimum, max_spread: float) -> Float[Array, "n n"]:
+    if optimum._curvature is None:
+        raise ValueError("The Laplace step needs an optimum found with standard_errors=True.")
+    return psd_root(psd_inverse(positive_definite(optimum._curvature, max_spread**-2)))
+
+
+@precise
+def sigma_points(optimum: Optimum, *, max_spread: float = _MAX_SPREAD) -> Params:
+    """For p parameters, 2p equally weighted sets with the mean and covariance of the approximation."""
+    moves = len(optimum._position) ** 0.5 * _root(optimum, max_spread).T
+    return jax.vmap(optimum._space.params)(optimum._position + jnp.concatenate([moves, -moves]))
+
+
+@precise
+def parameter_draws(optimum: Optimum, key: PRNGKeyArray, draws: int) -> Params:
+    """Draws from the normal approximation, within the constraints."""
+    normal = jax.random.normal(key, (draws, len(optimum._position)), optimum._position.dtype)
+    return jax.vmap(optimum._space.params)(optimum._position + normal @ _root(optimum, _MAX_SPREAD).T)
+
+
+def mix(means: Float[Array, "point *shape"], variances: Float[Array, "point *shape"]) -> tuple[Array, Array]:
+    """The mean and variance of an equally weighted mixture."""
+    return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+
+
+def laplace_moments(
+    optimum: Optimum, moments: Callable[[Params], tuple[PyTree, PyTree]]
+) -> tuple[PyTree, PyTree]:
+    """Average `moments(params) -> (means, variances)` over the uncertainty of the parameters."""
+    means, variances = jax.lax.map(moments, sigma_points(optimum))
+    mixed = jax.tree.map(mix, means, variances)
+    return jax.tree.transpose(jax.tree.structure(means), jax.tree.structure((0, 0)), mixed)

@@ -1,0 +1,105 @@
+"""Optax's L-BFGS in a flat loop with one call of the objective, which keeps compiled programs small."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcausal_kernels import loops
+
+ValueAndGradient = Callable[[Array], tuple[Array, Array]]
+
+_MEMORY = 12
+_MAX_TRIALS = 20
+_MAX_MOVE = 20.0  # In scaled units; a longer first trial is almost always wasted.
+
+
+class Search(NamedTuple):
+    position: Float[Array, " n"]
+    value: Float[Array, ""]
+    gradient: Float[Array, " n"]
+    direction: Float[Array, " n"]
+    step: Float[Array, ""]
+    bracket: Float[Array, " 2"]
+    trials: Int[Array, ""]
+    memory: Any
+    evaluations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    stuck: Bool[Array, ""]
+
+
+def minimize(objective: ValueAndGradient, start: Array, max_evaluations: int, tolerance: float) -> Search:
+    """Descend until the last step and the next both promise less than `tolerance`.
+
+    Each pass tries one step and either accepts it by the weak Wolfe conditions or bisects.
+    """
+    dtype = start.dtype
+    preconditioner = optax.scale_by_lbfgs(memory_size=_MEMORY)
+    open_bracket = jnp.array([0, jnp.inf], dtype)
+    eps = float(jnp.finfo(dtype).eps)
+
+    def advance(search: Search, value: Array, gradient: Array) -> Search:
+        position = search.position + search.step * search.direction
+        first = search.evaluations == 0
+        finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        slope, new_slope = search.gradient @ search.direction, gradient @ search.direction
+        # Once rounding hides the decrease, the slope still shows whether the step overshot.
+        noise = 16 * eps * jnp.abs(search.value)
+        decreased = value <= search.value + 1e-4 * search.step * slope
+        decreased = finite & (decreased | (value <= search.value + noise) & (new_slope <= -0.8 * slope))
+        flattened = new_slope >= 0.9 * slope
+        accepted = first | decreased & flattened
+
+        update, memory = preconditioner.update(gradient, search.memory, position)
+        direction = -jnp.asarray(update)
+        promised = -(gradient @ direction) / 2
+        enough = jnp.maximum(tolerance, noise / 64)
+        settled = (promised <= enough) & (search.value - value <= enough + noise) & ~first
+        moved = search._replace(
+            position=position,
+            value=value,
+            gradient=gradient,
+            direction=direction,
+            step=jnp.minimum(1, _MAX_MOVE / jnp.abs(direction).max()),
+            bracket=open_bracket,
+            trials=jnp.zeros_like(search.trials),
+            memory=memory,
+            converged=finite & (settled | (gradient == 0).all()),
+            stuck=~finite,
+        )
+
+        low = jnp.where(decreased, search.step, search.bracket[0])
+        high = jnp.where(decreased, search.bracket[1], search.step)
+        parabola = -slope * search.step**2 / (2 * (value - search.value - slope * search.step))
+        shorter = jnp.clip(jnp.nan_to_num(parabola), 0.1 * high, 0.5 * high)
+        exhausted = search.trials >= _MAX_TRIALS
+        retried = search._replace(
+            step=jnp.where(jnp.isinf(high), 4 * low, jnp.where(low > 0, (low + high) / 2, shorter)),
+            bracket=jnp.stack([low, high]),
+            trials=search.trials + 1,
+            # No step helps. That is an optimum if what remains is within rounding or of no statistical note.
+            converged=exhausted & (-slope / 2 <= jnp.maximum(1e-3, 16 * noise)),
+            stuck=exhausted,
+        )
+        chosen = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, retried)
+        return chosen._replace(evaluations=search.evaluations + 1)
+
+    def iterate(search: Search) -> Search:
+        return loops.whole(advance)(search, *objective(search.position + search.step * search.direction))
+
+    zero, none, no = jnp.zeros((), dtype), jnp.zeros((), jnp.int32), jnp.array(False)
+    still = jnp.zeros_like(start)
+    memory = jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
+        preconditioner.init(start),
+    )
+    initial = Search(start, zero, still, still, zero, open_bracket, none, memory, none, no, no)
+    return lax.while_loop(
+        lambda search: ~search.converged & ~search.stuck & (search.evaluations < max_evaluations),
+        iterate,
+        initial,
+    )

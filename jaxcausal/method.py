@@ -1,0 +1,116 @@
+"""What every method and every fit have in common."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxcausal.effect import Effect
+from jaxcausal.estimate import Estimate
+from jaxcausal.panel import Panel
+from jaxcausal.status import Fault, Status, fault, first_fault
+from jaxcausal_kernels.linalg import precise
+
+
+class Fit(eqx.Module):
+    """The result of `method.fit`: arrays only, with no labels and no closures.
+
+    `unit_effects` is each unit's average effect over its treated times, NaN where the method gives none. When
+    `ok` is false the effects are NaN, `Status(int(fit.status)).message` says why, and `culprit` is the index
+    of the covariate, unit or time at fault, or -1.
+    """
+
+    status: Int[Array, ""]
+    culprit: Int[Array, ""]
+    params: dict[str, Array]
+    effect: Effect
+    unit_effects: Estimate
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == int(Status.OK)
+
+
+FitType = TypeVar("FitType", bound=Fit)
+
+
+class Method(eqx.Module, Generic[FitType]):
+    """A way to estimate an effect. Sizes and algorithms are static fields; numbers are traced leaves."""
+
+    level: eqx.AbstractVar[float | Float[Array, ""]]
+
+    def fit(self, panel: Panel, key: PRNGKeyArray) -> FitType:
+        """Estimate the effect. Bad data set `status` on the result; bad shapes raise."""
+        if not isinstance(panel, Panel):
+            raise TypeError(f"panel must be a Panel, got {type(panel).__name__}. For a table use analyze.")
+        if panel.outcome.ndim != 2:
+            raise ValueError(
+                f"panel.outcome must have shape (time, unit), got {panel.outcome.shape}. "
+                "For a batch of panels use fit_many or jax.vmap."
+            )
+        return _checked_fit(self, panel, key)
+
+    @abc.abstractmethod
+    def _fit(self, panel: Panel, key: PRNGKeyArray) -> FitType:
+        """The method itself. It must end, whatever the data hold; the common faults are added afterwards."""
+
+    def _covariates_used(self, panel: Panel) -> Sequence[str]:
+        """The covariates whose values matter, so that a fault in another cannot fail the fit."""
+        return tuple(panel.covariates)
+
+
+@jax.jit
+@precise
+def _checked_fit(method: Method[FitType], panel: Panel, key: PRNGKeyArray) -> FitType:
+    fit = method._fit(panel, key)
+    overall = fit.effect.overall
+    found = first_fault(
+        fault(Status.INVALID_SETTING, ~jnp.logical_and(method.level > 0, method.level < 1)),
+        _panel_fault(panel, method._covariates_used(panel)),
+        Fault(fit.status, fit.culprit),
+        fault(Status.NUMERICAL_FAILURE, ~jnp.isfinite(overall.value) | jnp.isnan(overall.sd)),
+    )
+
+    def blank_if_failed(leaf: Array) -> Array:
+        return leaf if leaf.dtype == bool else jnp.where(found.status == 0, leaf, jnp.nan)
+
+    effect, unit_effects = jax.tree.map(blank_if_failed, (fit.effect, fit.unit_effects))
+    effect = dataclasses.replace(effect, observed=fit.effect.observed)
+    return eqx.tree_at(
+        lambda old: (old.status, old.culprit, old.effect, old.unit_effects),
+        fit,
+        (*found, effect, unit_effects),
+    )
+
+
+def _panel_fault(panel: Panel, covariates: Sequence[str]) -> Fault:
+    infinite = jnp.isinf(panel.outcome) | jnp.isinf(panel.treatment)
+    for name in covariates:
+        if name in panel.covariates:
+            infinite |= jnp.isinf(panel.covariates[name])
+    seen = ~jnp.isnan(panel.outcome)
+    return first_fault(
+        fault(Status.INFINITE_VALUE, infinite.any(axis=0)),
+        fault(Status.MISSING_TREATMENT, jnp.isnan(panel.treatment).any(axis=0)),
+        fault(Status.ALL_MISSING, ~seen.any()),
+        fault(Status.NO_TREATED_UNIT, ~panel.treated.any()),
+        fault(Status.NO_TREATED_OUTCOME, ~(seen & panel.treated).any()),
+    )
+
+
+def check_level(level: Any) -> Any:
+    """Refuse a level outside (0, 1) at once, unless it is traced."""
+    if isinstance(level, int | float) and not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
+    return level
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
