@@ -1,0 +1,6 @@
+"""C-ARIMA (Menchetti, Cipollini and Mealli 2021) and REG-ARIMA, the intervention analysis it is compared with."""
+
+from jaxcausal.methods.arima.method import CausalArima, RegArima
+from jaxcausal.methods.arima.result import ArimaFit
+
+__all__ = ["ArimaFit", "CausalArima", "RegArima"]
