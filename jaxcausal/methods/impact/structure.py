@@ -1,0 +1,105 @@
+"""Which components the model has, and the parameters that they need."""
+
+import dataclasses
+import functools
+import operator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcausal.inference.nuts import check_count
+from jaxcausal.inference.parameters import Params
+from jaxcausal.method import check_choice
+from jaxcausal_kernels.statespace import components
+from jaxcausal_kernels.statespace.components import Component
+
+_TREND_PARAMETERS = {
+    "level": ("level_sd",),
+    "linear": ("level_sd", "slope_sd"),
+    "stationary_slope": ("level_sd", "slope_sd", "slope_persistence"),
+}
+_USUAL_HARMONICS = 3
+
+
+def cycle_name(period: float) -> str:
+    return f"cycle_{period:g}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    trend: str
+    seasons: int  # One means none.
+    duration: int
+    cycles: tuple[tuple[float, int], ...]  # Each period with its number of harmonics.
+    dynamic: bool
+
+    @classmethod
+    def checked(
+        cls, trend: str, seasons: Any, duration: Any, cycles: Any, harmonics: Any, dynamic: Any
+    ) -> "Structure":
+        check_choice("trend", trend, tuple(_TREND_PARAMETERS))
+        check_choice("dynamic_regression", dynamic, (False, True))
+        seasons = 1 if seasons is None else check_count("seasons", seasons, 1)
+        duration = check_count("season_duration", duration, 1)
+        if duration > 1 and seasons == 1:
+            raise ValueError("season_duration needs seasons, the number of seasons in a cycle.")
+        periods = np.atleast_1d(() if cycles is None else cycles)
+        if (
+            periods.ndim > 1
+            or periods.dtype.kind not in "iuf"
+            or not np.all((periods >= 2) & (periods < np.inf))
+        ):
+            raise ValueError(
+                f"cycles must be periods of at least 2 times, such as (7, 365.25); got {cycles!r}."
+            )
+        if len(set(map(cycle_name, periods))) < len(periods):
+            raise ValueError(f"cycles repeats a period: {cycles!r}.")
+        if harmonics is None:
+            harmonics = np.minimum(periods // 2, _USUAL_HARMONICS).astype(int)
+        elif not len(periods) or np.shape(harmonics) not in ((), (1,), periods.shape):
+            raise ValueError(f"harmonics needs cycles, and is one number or one a cycle; got {harmonics!r}.")
+        waves = [
+            check_count("harmonics", count, 1) for count in np.broadcast_to(harmonics, periods.shape).tolist()
+        ]
+        if np.any(2 * np.array(waves) > periods):
+            raise ValueError(f"harmonics can be at most half the period; got {waves} for {periods.tolist()}.")
+        return cls(
+            trend, seasons, duration, tuple(zip(map(float, periods), waves, strict=True)), bool(dynamic)
+        )
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return (
+            "observation_sd",
+            *_TREND_PARAMETERS[self.trend],
+            *["seasons_sd"] * (self.seasons > 1),
+            *(f"{cycle_name(period)}_sd" for period, _ in self.cycles),
+            *["coefficient_sd"] * self.dynamic,
+        )
+
+    def trend_component(self, params: Params) -> Component:
+        if self.trend == "level":
+            return components.level(params["level_sd"], name="trend")
+        if self.trend == "linear":
+            return components.local_linear_trend(params["level_sd"], params["slope_sd"])
+        return components.stationary_slope_trend(
+            params["level_sd"], params["slope_sd"], persistence=params["slope_persistence"]
+        )
+
+    def component(self, params: Params, regressors: Float[Array, "time regressor"]) -> Component:
+        """Everything but a static regression. The states of a dynamic one come last."""
+        parts = [self.trend_component(params)]
+        if self.seasons > 1:
+            parts.append(
+                components.dummy_seasons(
+                    self.seasons, params["seasons_sd"], duration=self.duration, times=len(regressors)
+                )
+            )
+        for period, harmonics in self.cycles:
+            parts.append(
+                components.trigonometric_seasons(period, harmonics, params[f"{cycle_name(period)}_sd"])
+            )
+        if self.dynamic:
+            parts.append(components.dynamic_regression(regressors, params["coefficient_sd"]))
+        return functools.reduce(operator.add, parts)

@@ -1,0 +1,185 @@
+"""Structural components of one time series. Add them with `+`, then call `state_space`.
+
+Standard deviations default to one, so a caller that scales the noise itself can read the structure alone.
+"""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcausal_kernels.statespace.model import StateSpace
+
+
+class Component(eqx.Module):
+    """States that add `loadings[t] @ x[t]` to a series, with `x[t + 1] = transition[t] @ x[t] + noise`.
+
+    `state_var` holds the variances of the independent noises, and `noisy` flags the states that have one.
+    `parts` names the blocks of a sum and counts their states. Arrays have a time axis only if they vary.
+    """
+
+    transition: Float[Array, "*time state state"]
+    loadings: Float[Array, "*time state"]
+    state_var: Float[Array, "*time state"]
+    noisy: tuple[bool, ...] = eqx.field(static=True)
+    parts: tuple[tuple[str, int], ...] = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return len(self.noisy)
+
+    def __add__(self, other: "Component") -> "Component":
+        if repeated := dict(self.parts).keys() & dict(other.parts).keys():
+            raise ValueError(f"Two components are named {min(repeated)!r}. Give one of them another name.")
+
+        def widen(block: Array, before: int, after: int) -> Array:
+            return jnp.pad(block, [(0, 0)] * (block.ndim - 1) + [(before, after)])
+
+        rows = widen(self.transition, 0, other.size), widen(other.transition, self.size, 0)
+        return Component(
+            _join(*rows, axis=-2),
+            _join(self.loadings, other.loadings, axis=-1),
+            _join(self.state_var, other.state_var, axis=-1),
+            self.noisy + other.noisy,
+            self.parts + other.parts,
+        )
+
+    def state_space(
+        self,
+        observation_sd: ArrayLike,
+        *,
+        initial_mean: ArrayLike = 0.0,
+        initial_sd: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> StateSpace:
+        """The model of a series that is these components, a known `offset` at each time, and noise.
+
+        The first states are independent normals or, without `initial_sd`, diffuse.
+        """
+        ones = jnp.ones(self.size, self.state_var.dtype)
+        return StateSpace(
+            transition=self.transition,
+            design=self.loadings[..., None, :],
+            state_var=self.state_var,
+            observation_var=jnp.square(observation_sd)[..., None],
+            observation_offset=None if offset is None else jnp.asarray(offset)[..., None],
+            initial_mean=ones * initial_mean,
+            initial_cov=None if initial_sd is None else jnp.diag(ones * jnp.square(initial_sd)),
+            diffuse=initial_sd is None,
+        )
+
+    def contributions(
+        self, states: Float[Array, "*draw time state"]
+    ) -> dict[str, Float[Array, "*draw time"]]:
+        """What each named part adds to the series."""
+        weighted, start, shares = states * self.loadings, 0, {}
+        for name, size in self.parts:
+            shares[name] = weighted[..., start : start + size].sum(axis=-1)
+            start += size
+        return shares
+
+
+def _join(first: Array, second: Array, axis: int) -> Array:
+    """Concatenate along a state axis, giving both a time axis if either has one."""
+    spans = {block.shape[:axis] for block in (first, second)} - {()}
+    if len(spans) > 1:
+        raise ValueError(f"The components cover different numbers of times: {len(first)} and {len(second)}.")
+    span = spans.pop() if spans else ()
+    return jnp.concatenate([jnp.broadcast_to(x, span + x.shape[axis:]) for x in (first, second)], axis)
+
+
+def _component(
+    name: str, transition: Array, loadings: Array, sd: Array, noisy: tuple[bool, ...]
+) -> Component:
+    # The type follows the standard deviations, so constants cannot widen a float32 model.
+    dtype = jnp.result_type(float, sd)
+    state_var = jnp.where(jnp.array(noisy, bool), jnp.square(sd), 0)
+    arrays = (x.astype(dtype) for x in (transition, loadings, state_var))
+    return Component(*arrays, noisy, ((name, len(noisy)),))
+
+
+def level(sd: ArrayLike = 1.0, *, name: str = "level") -> Component:
+    """A random walk."""
+    return _component(name, jnp.ones((1, 1)), jnp.ones(1), jnp.asarray(sd), (True,))
+
+
+def local_linear_trend(
+    level_sd: ArrayLike = 1.0, slope_sd: ArrayLike = 1.0, *, name: str = "trend"
+) -> Component:
+    """A level whose slope is a random walk too. The states are the level and the slope."""
+    sd = jnp.stack([jnp.asarray(level_sd), jnp.asarray(slope_sd)])
+    return _component(name, jnp.array([[1, 1], [0, 1]]), jnp.array([1, 0]), sd, (True, True))
+
+
+def stationary_slope_trend(
+    level_sd: ArrayLike = 1.0, slope_sd: ArrayLike = 1.0, *, persistence: ArrayLike, name: str = "trend"
+) -> Component:
+    """A level whose slope is an AR(1) process, with coefficient `persistence`, about a long-run slope.
+
+    The states are the level, the slope and the long-run slope, which is constant.
+    """
+    sd = jnp.stack([jnp.asarray(level_sd), jnp.asarray(slope_sd), jnp.zeros_like(slope_sd)])
+    transition = jnp.array([[1, 1, 0], [0, persistence, 1 - jnp.asarray(persistence)], [0, 0, 1]])
+    return _component(name, transition, jnp.array([1, 0, 0]), sd, (True, True, False))
+
+
+def dummy_seasons(
+    seasons: int, sd: ArrayLike = 1.0, *, duration: int = 1, times: int | None = None, name: str = "seasons"
+) -> Component:
+    """Effects of `seasons` seasons whose sum over a cycle is noise. The states are the latest effects.
+
+    Each season lasts `duration` steps, the first from time 0. Above 1 the model varies over `times` steps.
+    """
+    if seasons < 2 or duration < 1:
+        raise ValueError(f"seasons must be at least 2 and duration at least 1, got {seasons} and {duration}.")
+    size = seasons - 1
+    transition, sd = jnp.eye(size, k=-1).at[0].set(-1), jnp.asarray(sd)
+    if duration > 1:
+        if times is None:
+            raise ValueError("A duration above 1 needs times, the length of the series.")
+        ends = (jnp.arange(times) % duration == duration - 1)[:, None]
+        transition, sd = jnp.where(ends[..., None], transition, jnp.eye(size)), jnp.where(ends, sd, 0)
+    return _component(name, transition, jnp.eye(size)[0], sd, (True,) + (False,) * (size - 1))
+
+
+def trigonometric_seasons(
+    period: float, harmonics: int, sd: ArrayLike = 1.0, *, name: str | None = None
+) -> Component:
+    """The first `harmonics` waves of a cycle of any length, such as 365.25, with drifting amplitudes.
+
+    Each wave has two states, but one of period 2 has one. The default name is like "cycle_365.25".
+    """
+    if not 1 <= harmonics <= period / 2:
+        raise ValueError(f"harmonics must lie between 1 and half the period {period}, got {harmonics}.")
+    size = 2 * harmonics - (2 * harmonics == period)
+    rows = [[0.0] * (2 * harmonics) for _ in range(2 * harmonics)]
+    for j in range(0, 2 * harmonics, 2):
+        angle = math.pi * (j + 2) / period
+        rows[j][j : j + 2] = math.cos(angle), math.sin(angle)
+        rows[j + 1][j : j + 2] = -math.sin(angle), math.cos(angle)
+    transition, loadings = jnp.array(rows)[:size, :size], jnp.arange(size) % 2 == 0
+    return _component(name or f"cycle_{period:g}", transition, loadings, jnp.asarray(sd), (True,) * size)
+
+
+def static_regression(
+    regressors: Float[ArrayLike, "time regressor"], *, name: str = "regression"
+) -> Component:
+    """Constant coefficients, as states."""
+    return _regression(regressors, 0.0, False, name)
+
+
+def dynamic_regression(
+    regressors: Float[ArrayLike, "time regressor"], sd: ArrayLike = 1.0, *, name: str = "regression"
+) -> Component:
+    """Coefficients that are random walks; `sd` is shared, or has one entry a regressor."""
+    return _regression(regressors, sd, True, name)
+
+
+def _regression(regressors: ArrayLike, sd: ArrayLike, noisy: bool, name: str) -> Component:
+    regressors = jnp.asarray(regressors)
+    if regressors.ndim != 2:
+        raise ValueError(f"regressors must have shape (time, regressor), got {regressors.shape}.")
+    size = regressors.shape[1]
+    sd = jnp.asarray(sd, jnp.result_type(float, regressors, sd))
+    return _component(name, jnp.eye(size), regressors, sd, (noisy,) * size)
