@@ -1,0 +1,68 @@
+"""Forward chaining (section 3.4.3): predict each time before treatment from the times before it."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxcausal.methods.synth.pool import Pool
+from jaxcausal.methods.synth.regression import blocks_of, lasso_weights
+from jaxcausal_kernels.chaining import one_step_errors
+from jaxcausal_kernels.selected import for_selected
+
+_LASSO_ORIGINS = 5
+
+
+class Grid(NamedTuple):
+    scores: Float[Array, "time k"]
+    loadings: Float[Array, "unit k"]
+    ranks: Int[Array, " rank"]
+    penalties: Float[Array, " penalty"]
+    highest: Int[Array, ""]  # Ranks above this are not tried.
+
+
+def error_surface(grid: Grid, pool: Pool, *, sparse: bool, block: int) -> Float[Array, "rank penalty"]:
+    """The mean squared error over the later half of each treated unit's history, averaged over the units.
+
+    The earlier half only trains: predictions from a handful of times would drown the others.
+    """
+    visit = partial(_unit_surface, sparse=sparse, block=block)
+    total, _ = for_selected(visit, lax.stop_gradient((grid, pool)), pool.treated)
+    return jnp.where(grid.ranks[:, None] <= grid.highest, total / pool.treated.sum(), jnp.nan)
+
+
+def _unit_surface(shared: tuple[Grid, Pool], unit: Array, *, sparse: bool, block: int) -> tuple[Array, None]:
+    grid, pool = shared
+    target = pool.target(unit)
+    blocks = blocks_of(target, block)
+    design, response = blocks.means(grid.scores), blocks.means(target.outcome[:, None])[:, 0]
+    earlier, count = jnp.cumsum(blocks.used) - 1, blocks.used.sum()
+    first = jnp.maximum((count + 1) // 2, grid.highest)
+    if sparse:
+        origins = first + jnp.arange(_LASSO_ORIGINS + 1) * (count - first) // _LASSO_ORIGINS
+        squares = _lasso_errors(grid, design, response, earlier, origins)
+    else:
+        squares = one_step_errors(
+            design, response, grid.penalties, used=blocks.used, scored=earlier >= first, columns=grid.highest
+        )[jnp.clip(grid.ranks - 1, 0, design.shape[1] - 1)]
+    return squares / jnp.maximum(count - first, 1), None
+
+
+def _lasso_errors(grid: Grid, design: Array, response: Array, earlier: Array, origins: Array) -> Array:
+    """The lasso has no cheap update, so it is refitted at a few origins and predicts up to the next."""
+
+    def fold(rank: Array, origin: Array, end: Array) -> Array:
+        kept = design * (jnp.arange(design.shape[1]) < rank)
+        past = earlier < origin
+        weights = lasso_weights(kept * past[:, None], response * past, grid.loadings, grid.penalties).weights
+        return (response - weights @ grid.loadings @ kept.T) ** 2 @ (~past & (earlier < end)).astype(
+            kept.dtype
+        )
+
+    def of_rank(rank: Array) -> Array:
+        return jax.lax.map(lambda span: fold(rank, *span), (origins[:-1], origins[1:])).sum(axis=0)
+
+    return lax.map(of_rank, grid.ranks)

@@ -1,0 +1,120 @@
+"""Singular value thresholding, with derivatives that stay finite at repeated and zero singular values."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcausal_kernels.linalg import divide, precise
+
+
+class Decomposition(NamedTuple):
+    """`scores @ loadings.T` is the best approximation of its width, and `scores` is `matrix @ loadings`.
+
+    `values` holds every singular value, largest first. One that is lost in rounding is exactly zero, and so
+    are its score and loading. The other loadings are orthonormal.
+    """
+
+    values: Float[Array, " short"]
+    scores: Float[Array, "row width"]
+    loadings: Float[Array, "column width"]
+
+
+def _resolution(matrix: Array) -> float:
+    """The share of the largest singular value below which another cannot be told from zero."""
+    error = 4 * float(jnp.finfo(matrix.dtype).eps) * max(matrix.shape) ** 0.5
+    return error**0.5 if matrix.dtype == jnp.float64 else error
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+@precise
+def decompose(matrix: Float[Array, "row column"], width: int) -> Decomposition:
+    """The leading `width` principal components, uncentred.
+
+    Derivatives ignore rotations among components of equal singular value, so they are exact for every
+    function that those rotations leave alone.
+    """
+    wide = matrix.shape[0] < matrix.shape[1]
+    tall = matrix.T if wide else matrix
+    if matrix.dtype == jnp.float64:
+        # Ten times faster than the SVD, but it halves the digits, which only float64 can spare.
+        squares, basis = jnp.linalg.eigh(tall.T @ tall, symmetrize_input=False)
+        values, basis = jnp.sqrt(jnp.maximum(squares[::-1], 0)), basis[:, ::-1]
+    else:
+        square = jnp.linalg.qr(tall, mode="r") if len(tall) > 2 * tall.shape[1] else tall
+        _, values, transposed = jnp.linalg.svd(square, full_matrices=False)
+        basis = transposed.T
+    values = jnp.where(values <= _resolution(matrix) * values[0], 0, values)
+    leading = values[:width]
+    basis = jnp.where(leading == 0, 0, basis[:, :width])
+    if wide:
+        return Decomposition(values, basis * leading, divide(tall @ basis, leading, leading != 0))
+    return Decomposition(values, tall @ basis, basis)
+
+
+@decompose.defjvp
+@precise
+def _decompose_jvp(width: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Decomposition, ...]:
+    (matrix,), (change,) = primals, tangents
+    values, scores, loadings = decompose(matrix, min(matrix.shape))
+    pulled = change.T @ scores
+    coupling = loadings.T @ pulled
+    squares = values**2
+    gaps = squares[:width] - squares[:, None]
+    precision = values[0] if matrix.dtype == jnp.float64 else values[:width] + values[:, None]
+    distinct = jnp.abs(gaps) > 16 * jnp.finfo(matrix.dtype).eps * values[0] * precision
+    within = loadings @ divide((coupling + coupling.T)[:, :width], gaps, distinct)
+    outside = divide(pulled[:, :width] - loadings @ coupling[:, :width], squares[:width], values[:width] != 0)
+    turn = jnp.where(values[:width] == 0, 0, within + outside)
+    growth = divide(jnp.diagonal(coupling), values, values != 0)
+    return (
+        Decomposition(values, scores[:, :width], loadings[:, :width]),
+        Decomposition(growth, change @ loadings[:, :width] + matrix @ turn, turn),
+    )
+
+
+@precise
+def threshold_singular_values(
+    matrix: Float[Array, "*batch row column"],
+    *,
+    rank: ArrayLike | None = None,
+    threshold: ArrayLike | None = None,
+) -> Float[Array, "*batch row column"]:
+    """Keep the largest `rank` singular values, or those of at least `threshold`, and zero the rest.
+
+    Either may be traced, and broadcasts against the batch axes.
+    """
+    if (rank is None) == (threshold is None):
+        raise ValueError("Give exactly one of rank and threshold.")
+    matrix = jnp.asarray(matrix, jnp.result_type(matrix, float))
+    if matrix.ndim < 2:
+        raise ValueError(f"matrix must have shape (..., row, column), got {matrix.shape}.")
+
+    def truncate(one: Array, limit: Array) -> Array:
+        values, scores, loadings = decompose(one, min(one.shape))
+        keep = values >= limit if rank is None else jnp.arange(len(values)) < limit
+        return (scores * keep) @ loadings.T
+
+    return jnp.vectorize(truncate, signature="(m,n),()->(m,n)")(matrix, threshold if rank is None else rank)
+
+
+@jax.custom_jvp
+@precise
+def ridge_inverse(design: Float[Array, "row n"], penalty: Float[Array, ""]) -> Float[Array, "n n"]:
+    """The inverse of `design.T @ design + penalty * I` on the design's row space, and zero off it.
+
+    With no penalty that is the pseudo-inverse, which gives the least-squares solution of minimum norm.
+    """
+    values, _, loadings = decompose(design, min(design.shape))
+    return divide(loadings, values**2 + penalty, values != 0) @ loadings.T
+
+
+@ridge_inverse.defjvp
+@precise
+def _ridge_inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (design, penalty), (design_change, penalty_change) = primals, tangents
+    inverse = ridge_inverse(design, penalty)
+    half = (design @ inverse).T @ (design_change @ inverse)
+    return inverse, -half - half.T - penalty_change * (inverse @ inverse)
