@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcausal import estimate
 from jaxcausal.estimate import Estimate
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import divide, safe_sqrt
 
 
@@ -103,8 +104,17 @@ def effect_from_draws(
     counterfactual = counterfactuals.mean(axis=0)
     known = ~jnp.isnan(observed - counterfactual)
     counted = active & known
-    gaps = jnp.where(known, observed - counterfactuals, 0)
-    cumulative = estimate.from_draws(running_sum(gaps, counted), level)
+
+    def summarise(totals: Array, inputs: tuple[Array, ...]) -> tuple[Array, Estimate]:
+        value, draws, is_known, is_counted = inputs
+        gaps = jnp.where(is_known, value - draws, 0)
+        totals += jnp.where(is_counted, gaps, 0)
+        return totals, estimate.from_draws(jnp.stack([gaps, totals]).T, level)
+
+    # One time after another, so that its draws stay in the cache.
+    start = jnp.zeros(len(counterfactuals), jnp.result_type(observed, counterfactuals))
+    both = loops.scan(summarise, start, (observed, counterfactuals.T, known, counted))[1]
+    each, cumulative = (jax.tree.map(lambda leaf, row=row: leaf[:, row], both) for row in (0, 1))
 
     # While the counterfactual keeps its sign the ratio is monotone in it, so the bounds carry over.
     total = running_sum(observed, counted)
@@ -115,7 +125,7 @@ def effect_from_draws(
     size = jnp.abs(total - cumulative.value)
     sd = divide(cumulative.sd, size, defined) * divide(jnp.abs(total), size, defined)
     relative = Estimate(value, sd, jnp.minimum(*bounds), jnp.maximum(*bounds), cumulative.p_value)
-    each = estimate.masked(estimate.from_draws(gaps, level), known)
+    each = estimate.masked(each, known)
     relative = estimate.masked(relative, defined)
     return _assemble(each, cumulative, relative, counted, observed, counterfactual, active)
 
