@@ -1,15 +1,57 @@
 """The two ARIMA methods and their options."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, PRNGKeyArray
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxcausal import estimate
+from jaxcausal.effect import Effect, effect_from_draws, effect_from_moments
+from jaxcausal.inference.bootstrap import correlated_normals, shared_correlation
+from jaxcausal.inference.diagnostics import Diagnostics, diagnose
+from jaxcausal.inference.nuts import check_sizes
 from jaxcausal.method import Method, check_choice, check_level
+from jaxcausal.methods.arima import paths, posterior
+from jaxcausal.methods.arima.forecast import UnitFit, fit_unit
 from jaxcausal.methods.arima.orders import Family, model_family
 from jaxcausal.methods.arima.result import ArimaFit
+from jaxcausal.methods.arima.search import as_orders
+from jaxcausal.methods.arima.series import Unit
+from jaxcausal.methods.arima.units import (
+    Roles,
+    mean_over_units,
+    scan_units,
+    shares_of,
+    shown_shares,
+    split_panel,
+    variance_of_sum,
+)
 from jaxcausal.panel import Panel
+from jaxcausal.status import Fault, Status, first_fault
+from jaxcausal_kernels.linalg import divide
+
+
+class _Forecasts(NamedTuple):
+    """Every unit's fit, and how the units combine."""
+
+    units: Unit
+    fits: UnitFit
+    roles: Roles
+    predicted: Bool[Array, "time unit"]
+    shares: Float[Array, "time unit"]
+    observed: Float[Array, " time"]
+    correlation: Float[Array, ""]
+
+
+class _Summary(NamedTuple):
+    effect: Effect
+    unit_effects: estimate.Estimate
+    counterfactuals: Float[Array, "time unit"]
+    posterior: dict[str, Array] | None = None
+    diagnostics: Diagnostics | None = None
 
 
 class _Arima(Method[ArimaFit]):
@@ -48,22 +90,150 @@ class _Arima(Method[ArimaFit]):
             order, seasonal, period, intercept, drift, differences, criterion, max_order, max_terms
         )
         self.inference = check_choice("inference", inference, ("laplace", "mle", "bootstrap", "nuts"))
-        self.log = bool(log)
-        self.draws, self.warmup, self.chains = draws, warmup, chains
-        self.priors = dict(priors or {})
+        self.log = bool(check_choice("log", log, (True, False)))
+        self.draws, self.warmup, self.chains = check_sizes(draws, warmup, chains)
+        if priors and inference != "nuts":
+            raise ValueError(f'priors need inference="nuts", but inference is {inference!r}.')
+        self.priors = posterior.check_priors(priors, self.family, self._fits_shift) if priors else {}
         self.level = check_level(level)
 
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> ArimaFit:
-        raise NotImplementedError
+        units, roles, panel_fault = split_panel(panel, shift=self._fits_shift, log=self.log)
+        dtype, wanted = panel.outcome.dtype, roles.counted.any(axis=0)
+        # Each unit's own sum, and its part in the sum of the units' mean; for one series they are the same.
+        sums = [roles.counted.astype(dtype), shares_of(roles.counted, dtype)][: len(wanted)]
+        fits = scan_units(
+            lambda _, item: (None, fit_unit(self.family, self.inference == "laplace", *item)),
+            None,
+            (units, jnp.stack(sums, axis=2).swapaxes(0, 1)),
+            wanted,
+        )[1]
+
+        predicted = fits.predicted.T & roles.covered
+        if self._fits_shift:
+            predicted &= roles.seen | ~roles.treated
+        shares = shown_shares(roles, predicted, dtype)
+        observed, correlation = mean_over_units(shares, panel.outcome), shared_correlation(fits.residuals.T)
+        forecasts = _Forecasts(units, fits, roles, predicted, shares, observed, correlation)
+        closed_form = self.inference in ("laplace", "mle") and not self.log
+        summary = self._from_moments(forecasts) if closed_form else self._from_draws(forecasts, key)
+
+        worst = jnp.argmax(fits.fault.status != 0)
+        status, culprit = fits.fault.status[worst], fits.fault.culprit[worst]
+        about_unit = jnp.isin(status, jnp.array([member for member in Status if member.about == "unit"]))
+        found = first_fault(
+            panel_fault, Fault(status, jnp.where(about_unit, worst.astype(jnp.int32), culprit))
+        )
+        order, seasonal = as_orders(fits.choice.terms, fits.choice.differences.T, self.family.period)
+        return ArimaFit(
+            **found._asdict(),
+            **summary._asdict(),
+            **{name: jnp.where(wanted, values, 0).sum() for name, values in fits.scores.items()},
+            params=fits.params,
+            standard_errors=fits.standard_errors,
+            order=order,
+            seasonal=seasonal,
+            residuals=fits.residuals.T,
+            candidates=fits.candidates,
+        )
+
+    def _from_moments(self, forecasts: _Forecasts) -> _Summary:
+        units, fits, roles, predicted, shares, observed, correlation = forecasts
+        wanted, count = roles.counted.any(axis=0), roles.counted.sum(axis=0).astype(shares.dtype)
+        gap, variance, own, shared = (
+            jnp.where(wanted, values.T, 0)
+            for values in (
+                fits.gap,
+                fits.variance,
+                fits.running_variance[..., 0],
+                fits.running_variance[..., -1],
+            )
+        )
+        counterfactuals = jnp.where(predicted, units.outcome.T - gap, jnp.nan)
+        df = jnp.where(wanted, fits.df, jnp.inf).min() if self.inference == "laplace" else None
+        effect = effect_from_moments(
+            observed,
+            mean_over_units(shares, counterfactuals),
+            roles.active,
+            point_var=variance_of_sum(shares**2 * variance, correlation),
+            cumulative_var=variance_of_sum(shared, correlation),
+            level=self.level,
+            df=df,
+        )
+        if len(wanted) == 1:
+            return _Summary(effect, jax.tree.map(lambda leaf: leaf[None], effect.overall), counterfactuals)
+        mean = divide(jnp.where(roles.counted, gap, 0).sum(axis=0), count, wanted)
+        each = estimate.from_moments(mean, divide(own[-1], count**2, wanted), self.level, df)
+        return _Summary(effect, estimate.masked(each, wanted), counterfactuals)
+
+    def _from_draws(self, forecasts: _Forecasts, key: PRNGKeyArray) -> _Summary:
+        units, fits, roles, predicted, shares, observed, correlation = forecasts
+        (times, count), wanted = shares.shape, roles.counted.any(axis=0)
+        draws = self.draws * (self.chains if self.inference == "nuts" else 1)
+        shared_key, key = jax.random.split(key)
+        shared = jax.random.normal(shared_key, (times + fits.series.memory.shape[2] - 1, draws), shares.dtype)
+
+        def add_unit(total: Array, item: tuple[Any, ...]) -> tuple[Array, tuple[Any, ...]]:
+            unit, fit, share, counted, key = item
+            normal_key, key = jax.random.split(key)
+            normals = shared if count == 1 else correlated_normals(normal_key, shared, correlation)
+            gaps, sampled = self._draw_gaps(unit, fit, paths.split_normals(fit, normals), key)
+            outcome, drawn = unit.outcome[:, None], unit.outcome[:, None] - gaps
+            outcome, drawn = (jnp.exp(outcome), jnp.exp(drawn)) if self.log else (outcome, drawn)
+            average = jnp.where(counted[:, None], outcome - drawn, 0).sum(axis=0) / counted.sum().astype(
+                drawn.dtype
+            )
+            total += jnp.where(share[:, None] > 0, share[:, None] * drawn, 0)
+            return total, (average, drawn.mean(axis=1), sampled)
+
+        items = (units, fits, shares.T, roles.counted.T, jax.random.split(key, count))
+        total, (averages, means, sampled) = scan_units(
+            add_unit, jnp.zeros_like(shared[:times]), items, wanted
+        )
+        total = jnp.where((predicted | (shares == 0)).all(axis=1), total.T, jnp.nan)
+        effect = effect_from_draws(observed, total, roles.active, level=self.level)
+        each = estimate.masked(estimate.from_draws(jnp.where(wanted, averages.T, 0), self.level), wanted)
+        summary = _Summary(effect, each, jnp.where(predicted, means.T, jnp.nan))
+        if sampled is None:
+            return summary
+        params = {name: jnp.moveaxis(values, 0, 2) for name, values in sampled[0].items()}
+        return summary._replace(posterior=params, diagnostics=diagnose(params, sampled[1].sum()))
+
+    def _draw_gaps(
+        self, unit: Unit, fit: UnitFit, normals: paths.Normals, key: PRNGKeyArray
+    ) -> tuple[Array, Any]:
+        """Draws of one unit's gaps and, under NUTS, its parameters' draws and the count of divergences."""
+        if self.inference == "laplace":
+            return paths.laplace_gaps(self.family, unit, fit, normals, key), None
+        if self.inference != "nuts":
+            return paths.plug_in_gaps(self.family, unit, fit, normals, self.inference == "bootstrap"), None
+        draws, divergences = posterior.sample_posterior(
+            self.family, fit, self.priors, key, draws=self.draws, warmup=self.warmup, chains=self.chains
+        )
+        gaps, params = paths.posterior_gaps(self.family, unit, fit, normals, draws)
+        return gaps, (params, divergences)
 
 
 class CausalArima(_Arima):
-    """Forecast each treated unit from its pre-period by regression on every covariate with ARIMA errors."""
+    """Forecast each treated unit from its pre-period, by regression on every covariate with ARIMA errors.
+
+    `order` is (p, d, q) and `seasonal` is (P, D, Q, period). Without `order` it is chosen by `criterion`, and
+    so is `seasonal` if only its `period` is given. The search keeps within `max_order` (p, q, P, Q) and
+    `max_terms` coefficients, and tests for (d, D) unless `differences` fixes them. Differencing absorbs the
+    intercept. `drift` adds a linear trend; left out, the search decides when the series is differenced once.
+
+    `inference` is "laplace" (intervals carry the parameters' uncertainty), "mle" (the paper's plug-in
+    intervals), "bootstrap" (plug-in, with resampled residuals) or "nuts" (with `priors`, `warmup` and
+    `chains`). `log=True` models the logarithm and reports effects on the original scale, from `draws` paths.
+    """
 
     _fits_shift = False
 
 
 class RegArima(_Arima):
-    """Fit the treatment as one more regressor, so the effect is a level shift."""
+    """Fit the treatment as one more regressor, so that the effect is a level shift in proportion to the dose.
+
+    The options are those of `CausalArima`.
+    """
 
     _fits_shift = True

@@ -37,10 +37,25 @@ class Family:
         return max(1, *map(sum, self.terms))
 
     @property
+    def max_differences(self) -> tuple[int, int]:
+        return (2 if self.d is None else self.d), (1 if self.seasonal_d is None else self.seasonal_d)
+
+    @property
     def max_lost(self) -> int:
         """The most observations that differencing can use up."""
-        seasonal_d = 1 if self.seasonal_d is None else self.seasonal_d
-        return (2 if self.d is None else self.d) + self.period * seasonal_d
+        return self.max_differences[0] + self.period * self.max_differences[1]
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.intercept and not self.d and not self.seasonal_d
+
+    @property
+    def has_drift(self) -> bool:
+        return self.drift is not False
+
+    def undifferenced(self) -> "Family":
+        """The regression whose residuals the tests for differencing look at."""
+        return dataclasses.replace(self, d=0, seasonal_d=0, intercept=True)
 
     @property
     def degrees(self) -> tuple[int, int]:

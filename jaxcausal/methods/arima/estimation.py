@@ -1,0 +1,94 @@
+"""Maximum likelihood for one model, and the checks of whether the data can support it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcausal.inference.mle import Optimum, maximize
+from jaxcausal.methods.arima import likelihood
+from jaxcausal.methods.arima.orders import Family
+from jaxcausal.methods.arima.series import Series, Unit, lagged
+from jaxcausal.status import Fault, Status, fault, first_fault
+
+# Below this many residual degrees of freedom a t distribution has no standard deviation.
+_MIN_DF = 3
+
+
+def starting_angles(family: Family, series: Series, terms: Int[Array, " 4"]) -> Float[Array, " free"]:
+    """Each factor's first lag from an autocorrelation, after taking out the autoregressions so far."""
+    values, offsets = series.differenced[:, -1], jnp.cumsum(terms) - terms
+    angles = jnp.zeros(family.free, values.dtype)
+    for factor, lag in ((0, 1), (2, family.period), (1, 1), (3, family.period)):
+        if family.widths[factor]:
+            earlier = lagged(values, lag) * series.spanned
+            correlation = jnp.nan_to_num((values * earlier).sum() / jnp.square(values).sum())
+            partial = jnp.where(terms[factor] > 0, jnp.clip(correlation, -0.95, 0.95), 0)
+            angles += jnp.where(jnp.arange(family.free) == offsets[factor], jnp.arcsin(partial), 0)
+            if likelihood.FACTORS[factor].endswith("ar"):
+                values -= partial * earlier
+    return angles
+
+
+def idle_penalty(series: Series, terms: Int[Array, " 4"], angles: Float[Array, " free"]) -> Float[Array, ""]:
+    """Gives the angles that a model does not use the same curvature as the rest."""
+    idle = jnp.where(jnp.arange(len(angles)) >= terms.sum(), angles, 0)
+    return series.fitted.sum().astype(angles.dtype) * jnp.square(idle).sum() / 2
+
+
+def maximize_likelihood(
+    family: Family, series: Series, terms: Array, start: Array, *, exact: bool = True, **options: Any
+) -> Optimum:
+    """Without `exact`, differences that a gap spoils count as zero."""
+
+    def objective(params: dict[str, Array]) -> Array:
+        partials = likelihood.partials_from_angles(family, terms, params["angles"])
+        process = likelihood.stationary_process(family, partials)
+        sums = (
+            likelihood.exact_sums(family, series, process)
+            if exact
+            else likelihood.complete_sums(series, process)
+        )
+        return likelihood.scaled_log_likelihood(series, sums) - idle_penalty(series, terms, params["angles"])
+
+    scale = jnp.maximum(series.fitted.sum(), 1).astype(start.dtype) ** -0.5
+    return maximize(objective, {"angles": start}, scale={"angles": scale}, **options)
+
+
+def criteria(series: Series, terms: Int[Array, "*batch 4"], scaled_log_likelihood: Array) -> dict[str, Array]:
+    count = series.count
+    log_likelihood = scaled_log_likelihood - count * jnp.log(series.scale)
+    k = (series.used.sum() + terms.sum(axis=-1)).astype(count.dtype)  # The outcome's column stands for sigma.
+    aic = 2 * k - 2 * log_likelihood
+    return {
+        "log_likelihood": log_likelihood,
+        "aic": aic,
+        "aicc": aic + 2 * k * (k + 1) / jnp.maximum(count - k - 1, 1),
+        "bic": k * jnp.log(count) - 2 * log_likelihood,
+    }
+
+
+def too_short(family: Family, series: Series, terms: Int[Array, " 4"]) -> Bool[Array, ""]:
+    df = series.count - (series.used[:-1].sum() + terms.sum()).astype(series.count.dtype)
+    return (df < _MIN_DF) | (series.spanned.sum() <= family.period * terms[2:].max())
+
+
+def data_fault(
+    family: Family, unit: Unit, series: Series, terms: Array, regression: likelihood.Regression
+) -> Fault:
+    """Why the model cannot be estimated. The culprit is set only when it is a covariate."""
+    values = jnp.concatenate([unit.covariates, unit.outcome[:, None]], axis=1)
+    constant = ((values == values[jnp.argmax(unit.fitted)]) | ~unit.fitted[:, None]).all(axis=0)
+    # Gaps can hide from `arrange` that differencing removes a column; then the filter leaves none of it.
+    floor = float(jnp.finfo(values.dtype).eps) ** 0.5 / 10 * series.count
+    left = jnp.append(regression.information, regression.squares)
+    redundant = series.redundant | series.used & ~series.complete & (series.lost > 0) & (left < floor)
+    covariates = redundant[-len(constant) : -1]
+    return first_fault(
+        fault(Status.SHORT_PRE_PERIOD, too_short(family, series, terms)),
+        fault(Status.CONSTANT_OUTCOME, constant[-1]),
+        fault(Status.CONSTANT_COVARIATE, covariates & constant[:-1]),
+        fault(Status.COLLINEAR_COVARIATE, covariates),
+        fault(Status.SHORT_PRE_PERIOD, redundant[: -len(constant)].any()),
+        fault(Status.PERFECT_FIT, redundant[-1]),
+    )

@@ -1,0 +1,187 @@
+"""The exact likelihood of regression with ARIMA errors, with the regression and the variance concentrated out."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_all
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcausal.methods.arima.orders import Family
+from jaxcausal.methods.arima.series import Series
+from jaxcausal_kernels import arma
+from jaxcausal_kernels.linalg import divide, invert_unit_lower, ldl, safe_sqrt
+
+FACTORS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
+Partials = dict[str, Float[Array, " lag"]]
+
+# Keeps every root strictly outside the unit circle.
+_LARGEST_PARTIAL = 1 - 1e-4
+
+
+def partials_from_angles(family: Family, terms: Int[Array, " 4"], angles: Float[Array, " free"]) -> Partials:
+    """Share a vector out among the factors' partial autocorrelations. Orders are traced: later lags are zero.
+
+    Taking sines makes the curvature about the number of observations, however near a root is to the unit
+    circle, and puts the circle itself, where a moving average's optimum often lies, at a finite angle.
+    """
+    values, offsets = _LARGEST_PARTIAL * jnp.sin(angles), jnp.cumsum(terms) - terms
+    partials = {}
+    for name, width, order, offset in zip(FACTORS, family.widths, terms, offsets, strict=True):
+        lag = jnp.arange(width)[:, None]
+        partials[name] = jnp.where((lag < order) & (offset + lag == jnp.arange(len(angles))), values, 0).sum(
+            1
+        )
+    return partials
+
+
+def coefficients(partials: Partials) -> dict[str, Array]:
+    """Autoregressive polynomials are `1 - ar[0] B - ...` and moving-average ones `1 + ma[0] B + ...`."""
+    return {
+        name: arma.from_partial(values) if name.endswith("ar") else -arma.from_partial(-values)
+        for name, values in partials.items()
+    }
+
+
+def stationary_process(family: Family, partials: Partials) -> arma.Process:
+    """The process that the differenced errors follow."""
+    factors = coefficients(partials)
+    ar, ma = (
+        arma.multiply(
+            *(jnp.pad(sign * factors[key], (1, 0), constant_values=1) for key in (name, f"seasonal_{name}")),
+            family.period,
+        )
+        for name, sign in (("ar", -1), ("ma", 1))
+    )
+    size = max(family.degrees[0], family.degrees[1] + 1)
+    return arma.Process(arma.resize(-ar[1:], size), arma.resize(ma, size))
+
+
+class Sums(NamedTuple):
+    """What the likelihood needs: the whitened columns' products, a log-determinant and a sample size."""
+
+    gram: Float[Array, "column column"]
+    log_det: Float[Array, ""]
+    count: Float[Array, ""]
+
+
+class Filtered(NamedTuple):
+    """A pass over the undifferenced columns.
+
+    Missing values among the rows that differencing uses up have flat priors. `errors` are at their estimates,
+    `unknowns` is the effect of a standard error in each, and `undetermined` marks rows that depend on one that
+    no observation reveals, as when a season is never observed.
+    """
+
+    sums: Sums
+    errors: Float[Array, "time column"]
+    unknowns: Float[Array, "time unknown"]
+    undetermined: Bool[Array, " time"]
+    ar: Float[Array, " state"]
+    gains: arma.Gains
+
+
+def _sums(errors: Array, variance: Array, fitted: Array) -> Sums:
+    weighted = errors * jnp.where(fitted, 1 / variance, 0)[:, None]
+    log_det = jnp.log(jnp.where(fitted, variance, 1)).sum()
+    return Sums(weighted.T @ errors, log_det, fitted.sum().astype(errors.dtype))
+
+
+def filter_levels(family: Family, series: Series, process: arma.Process, observed: Array) -> Filtered:
+    """Filter with differencing merged into the autoregression. The gains count `observed` rows as seen."""
+    size = max(family.degrees[0] + family.max_lost, family.degrees[1] + 1)
+    times_ar = arma.convolution_matrix(arma.resize(jnp.pad(-process.ar, (1, 0), constant_values=1), size + 1))
+    ar = -times_ar[1:, : family.max_lost + 1] @ series.differencing
+    cov = jnp.pad(arma.stationary_cov(process), (0, size - len(process.ar)))
+    gains = arma.gains(arma.Process(ar, arma.resize(process.ma, size)), cov, observed)
+
+    unknown = series.memory.shape[1] - series.levels.shape[1]
+    columns = jnp.pad(series.levels, ((0, 0), (unknown, 0)))
+    initial = times_ar[:-1, : family.max_lost] @ series.memory
+    errors = columns - arma.predict(ar, gains, series.fitted, columns, initial)
+    gram, log_det, count = sums = _sums(errors, gains.variance, series.fitted)
+    if not unknown:
+        return Filtered(sums, errors, errors[:, :0], jnp.zeros_like(observed), ar, gains)
+
+    # A ridge at the level of rounding lets the factorisation pass over unknowns that are absent or unrevealed.
+    ridge = float(jnp.finfo(ar.dtype).eps) ** 0.8
+    corner = gram[:unknown, :unknown]
+    root = jnp.linalg.cholesky(corner + jnp.diag(ridge * (1 + jnp.diagonal(corner))))
+    pivots = jnp.diagonal(root) ** 2
+    revealed = pivots > 30 * ridge * (1 + jnp.diagonal(corner))
+    explained = (
+        jax.scipy.linalg.solve_triangular(root, gram[:unknown, unknown:], lower=True) * revealed[:, None]
+    )
+    loadings = jax.scipy.linalg.solve_triangular(root, errors[:, :unknown].T, lower=True).T
+    sums = Sums(
+        gram[unknown:, unknown:] - explained.T @ explained,
+        log_det + jnp.log(jnp.where(revealed, pivots, 1)).sum(),
+        count - revealed.sum().astype(count.dtype),
+    )
+    undetermined = (~revealed & (loadings**2 * pivots > 0.01)).any(axis=1)
+    return Filtered(
+        sums, errors[:, unknown:] - loadings @ explained, loadings * revealed, undetermined, ar, gains
+    )
+
+
+def complete_sums(series: Series, process: arma.Process) -> Sums:
+    """The fast route, exact when the fitted times have no gap."""
+    columns = series.differenced
+    gains = arma.stationary_gains(process, len(columns))
+    initial = jnp.zeros((len(process.ar), columns.shape[1]), columns.dtype)
+    errors = columns - arma.predict(process.ar, gains, series.spanned, columns, initial)
+    return _sums(errors, gains.variance, series.spanned)
+
+
+def exact_sums(family: Family, series: Series, process: arma.Process) -> Sums:
+    # Without the checkpoint, the fast route would spend its time zeroing the other's stored intermediates.
+    with_gaps = jax.checkpoint(lambda s, p: filter_levels(family, s, p, s.fitted).sums, prevent_cse=False)
+    # The general route is right for complete data too, so a whole vmapped batch can take one branch.
+    return lax.cond(unvmap_all(series.complete), complete_sums, with_gaps, series, process)
+
+
+def scaled_log_likelihood(series: Series, sums: Sums) -> Float[Array, ""]:
+    """The log-likelihood plus `series.count * log(series.scale)`, so that the outcome's unit adds no rounding."""
+    variance = ldl(sums.gram)[1][-1] / sums.count
+    rest = (series.count - sums.count) * jnp.log(series.scale)
+    return rest - (sums.count * (jnp.log(variance) + math.log(2 * math.pi) + 1) + sums.log_det) / 2
+
+
+class Regression(NamedTuple):
+    """Generalised least squares at given ARMA coefficients, in the units of `Series.levels`.
+
+    The coefficients are `-weights[:-1]`, and their errors are sigma times `root` times standard normals.
+    `log_det` and `df` are those of the likelihood with the coefficients integrated out.
+    """
+
+    weights: Float[Array, " column"]
+    root: Float[Array, "column regressor"]
+    information: Float[Array, " regressor"]
+    squares: Float[Array, ""]
+    log_det: Float[Array, ""]
+    df: Float[Array, ""]
+
+    def restricted_log_likelihood(self, sigma: Array) -> Float[Array, ""]:
+        return -self.df * jnp.log(sigma) - (self.log_det + self.squares / sigma**2) / 2
+
+
+def regress(sums: Sums) -> Regression:
+    lower, pivots = ldl(sums.gram)
+    inverse, information = invert_unit_lower(lower), pivots[:-1]
+    present = information > 0
+    root = divide(inverse[:-1].T, safe_sqrt(information), present)
+    log_det = sums.log_det + jnp.log(jnp.where(present, information, 1)).sum()
+    df = sums.count - present.sum().astype(pivots.dtype)
+    return Regression(inverse[-1], root, information, pivots[-1], log_det, df)
+
+
+def named_terms(family: Family, values: Float[Array, "regressor *rest"], shift: bool) -> dict[str, Array]:
+    """Split values, one a regressor, by the names that `params` gives them."""
+    named, rest = {}, values
+    for name, present in (("intercept", family.has_intercept), ("drift", family.has_drift)):
+        named[name], rest = (rest[0], rest[1:]) if present else (jnp.zeros(rest.shape[1:], rest.dtype), rest)
+    if shift:
+        named["shift"], rest = rest[0], rest[1:]
+    return named | {"coefficients": rest}

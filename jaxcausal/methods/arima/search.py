@@ -1,0 +1,113 @@
+"""Choosing the differences by tests and the other orders by an information criterion, all in one program."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcausal.methods.arima.differences import choose_differences
+from jaxcausal.methods.arima.estimation import criteria, maximize_likelihood, starting_angles, too_short
+from jaxcausal.methods.arima.orders import LONG_PERIOD, Family
+from jaxcausal.methods.arima.result import Candidates
+from jaxcausal.methods.arima.series import Series, Unit, arrange
+
+# Ranking needs less accuracy than the final fit, which starts from the winner's optimum.
+_TOLERANCE = 1e-4
+_MAX_EVALUATIONS = 150
+
+
+class Choice(NamedTuple):
+    """A model: (p, q, P, Q), (d, D) and whether it drifts; and where the search left its optimum."""
+
+    terms: Int[Array, " 4"]
+    differences: Int[Array, " 2"]
+    drift: Bool[Array, ""]
+    angles: Float[Array, " free"] | None
+
+
+def as_orders(
+    terms: Int[Array, "*batch 4"], differences: Int[Array, " 2"], period: int
+) -> tuple[Array, Array]:
+    """(p, d, q) and (P, D, Q, period)."""
+    p, q, seasonal_p, seasonal_q = jnp.moveaxis(terms, -1, 0)
+    d, seasonal_d, length = (jnp.full_like(p, value) for value in (*differences, period))
+    return jnp.stack([p, d, q], axis=-1), jnp.stack([seasonal_p, seasonal_d, seasonal_q, length], axis=-1)
+
+
+def choose_model(family: Family, unit: Unit) -> tuple[Choice, Candidates | None]:
+    terms = jnp.asarray(family.terms, jnp.int32)
+    if not family.searched:
+        differences = jnp.asarray(family.max_differences, jnp.int32)
+        return Choice(terms[0], differences, jnp.asarray(family.has_drift), None), None
+
+    unit = lax.stop_gradient(unit)
+    differences = choose_differences(family, unit)
+
+    def score(drift: Array) -> tuple[Array, dict[str, Array]]:
+        series = arrange(family, unit, differences, drift)
+        offered = ~drift | (differences.sum() == 1) | (family.drift is True)
+        angles, values = _fit_candidates(family, series, offered)
+        return angles, criteria(series, terms, values)
+
+    drifts = jnp.asarray([False, True] if family.drift is None else [family.drift])
+    angles, scores = lax.map(score, drifts)
+    scores = {name: values.ravel() for name, values in scores.items()}
+    # If every candidate failed this is the simplest, whose own fit then finds the reason.
+    best = jnp.argmin(jnp.where(jnp.isfinite(scores[family.criterion]), scores[family.criterion], jnp.inf))
+    terms, drifts = jnp.tile(terms, (len(drifts), 1)), jnp.repeat(drifts, len(terms))
+    table = Candidates(*as_orders(terms, differences, family.period), drifts, **scores)
+    return Choice(terms[best], differences, drifts[best], angles.reshape(-1, family.free)[best]), table
+
+
+def _parents(family: Family) -> np.ndarray:
+    """For each candidate and factor, the candidate with one lag fewer, or else itself."""
+    index = {terms: i for i, terms in enumerate(family.terms)}
+    steps = np.eye(4, dtype=int)
+    return np.array([[index.get(tuple(terms - step), i) for step in steps] for terms, i in index.items()])
+
+
+def _fit_candidates(family: Family, series: Series, offered: Array) -> tuple[Array, Array]:
+    """Fit from simplest to richest. Each starts at the best model nested in it, and so improves on that."""
+    dtype, slot = series.levels.dtype, jnp.arange(family.free)
+    all_terms, parents = jnp.asarray(family.terms, jnp.int32), jnp.asarray(_parents(family))
+    simplest = starting_angles(family, series, all_terms[0])
+    # Filtering gaps exactly costs the square of the season's length, so only the winner gets that.
+    exact = family.period <= LONG_PERIOD
+
+    def fit(terms: Array, start: Array) -> tuple[Array, Array]:
+        optimum = maximize_likelihood(
+            family,
+            series,
+            terms,
+            start,
+            exact=exact,
+            standard_errors=False,
+            tolerance=_TOLERANCE,
+            max_evaluations=_MAX_EVALUATIONS,
+        )
+        return optimum.params["angles"], optimum.log_likelihood
+
+    def skip(terms: Array, start: Array) -> tuple[Array, Array]:
+        return start, jnp.array(jnp.nan, dtype)
+
+    def visit(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        angles, values = found
+        terms, nested = all_terms[i], values[parents[i]]
+        factor = jnp.argmax(jnp.nan_to_num(nested, nan=-jnp.inf))
+        inherited, new = angles[parents[i, factor]], jnp.cumsum(terms)[factor] - 1
+        start = jnp.where(slot < new, inherited, jnp.where(slot > new, jnp.roll(inherited, 1), 0))
+        start = jnp.where(jnp.isfinite(nested).any(), start, jnp.where(i == 0, simplest, 0))
+        affordable = (i == 0) | (3 * terms.sum() + series.used.sum() <= series.count.astype(int))
+        wanted = offered & affordable & ~too_short(family, series, terms)
+        best, value = lax.cond(unvmap_any(wanted), fit, skip, terms, start)
+        # On the unit circle the gradient vanishes, so no later search may start there.
+        best = jnp.clip(jnp.arcsin(jnp.sin(best)), -1.4, 1.4)
+        return angles.at[i].set(best), values.at[i].set(
+            jnp.where(wanted & jnp.isfinite(value), value, jnp.nan)
+        )
+
+    blank = jnp.zeros((len(all_terms), family.free), dtype), jnp.full(len(all_terms), jnp.nan, dtype)
+    return lax.fori_loop(0, len(all_terms), visit, blank)

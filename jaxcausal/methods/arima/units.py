@@ -1,0 +1,101 @@
+"""From a panel to its units' series, and from their forecasts back to one effect."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxcausal.methods.arima.series import Unit
+from jaxcausal.panel import Panel, covariate_names, stack_covariates
+from jaxcausal.status import Fault, Status, fault, first_fault
+from jaxcausal_kernels.linalg import divide, safe_sqrt
+
+
+class Roles(NamedTuple):
+    """What each cell of the panel is used for."""
+
+    treated: Bool[Array, "time unit"]
+    seen: Bool[Array, "time unit"]
+    fitted: Bool[Array, "time unit"]
+    covered: Bool[Array, "time unit"]  # Every covariate is known.
+
+    @property
+    def ever_treated(self) -> Bool[Array, " unit"]:
+        return self.treated.any(axis=0)
+
+    @property
+    def active(self) -> Bool[Array, " time"]:
+        return self.treated.any(axis=1)
+
+    @property
+    def counted(self) -> Bool[Array, "time unit"]:
+        return self.treated & self.seen
+
+
+def split_panel(panel: Panel, *, shift: bool, log: bool) -> tuple[Unit, Roles, Fault]:
+    """The units on a first axis. A shift is fitted up to the last treated time, a forecast before the first."""
+    outcome, treated = panel.outcome, panel.treated
+    time, seen = jnp.arange(len(outcome))[:, None], ~jnp.isnan(outcome)
+    before = (time < jnp.argmax(treated, axis=0)) & seen
+    fitted = seen & (time < len(outcome) - jnp.argmax(treated[::-1], axis=0)) if shift else before
+    needed = (fitted | treated & seen) & treated.any(axis=0)
+    covariates = stack_covariates(panel, covariate_names(panel))
+    known = jnp.isfinite(covariates)
+    found = first_fault(
+        fault(Status.MISSING_COVARIATE, (~known & needed[:, :, None]).any(axis=(0, 1))),
+        fault(Status.NONPOSITIVE_OUTCOME, (needed & (outcome <= 0)).any(axis=0) & log),
+        fault(Status.SHORT_PRE_PERIOD, needed.any(axis=0) & (before.sum(axis=0) < 3)),
+    )
+    outcome = jnp.log(jnp.where(outcome > 0, outcome, 1)) if log else jnp.where(seen, outcome, 0)
+    dose = panel.treatment.T[:, :, None][:, :, : int(shift)]
+    units = Unit(outcome.T, dose, jnp.where(known, covariates, 0).swapaxes(0, 1), fitted.T)
+    return units, Roles(treated, seen, fitted, known.all(axis=2)), found
+
+
+def scan_units(
+    step: Callable[[Any, Any], tuple[Any, Any]], start: PyTree, items: PyTree, wanted: Bool[Array, " unit"]
+) -> tuple[Any, Any]:
+    """`lax.scan` over units, at no cost for one that is not wanted. Its results are NaN, 0 or False."""
+    first = jax.tree.map(lambda leaf: leaf[0], items)
+    if len(wanted) == 1:
+        end, result = step(start, first)
+        return end, jax.tree.map(lambda leaf: leaf[None], result)
+    step = jax.jit(step)
+    shapes = jax.eval_shape(step, start, first)[1]
+    blank = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan if x.dtype.kind == "f" else 0, x.dtype), shapes)
+
+    def visit(carry: Any, inputs: tuple[Any, Array]) -> tuple[Any, Any]:
+        item, want = inputs
+        done = lax.cond(unvmap_any(want), step, lambda carry, _: (carry, blank), carry, item)
+        return jax.tree.map(lambda new, old: jnp.where(want, new, old), done, (carry, blank))
+
+    return lax.scan(visit, start, (items, wanted))
+
+
+def shares_of(members: Bool[Array, "time unit"], dtype: Any) -> Float[Array, "time unit"]:
+    """The weights of a mean over each time's members."""
+    count = members.sum(axis=1, keepdims=True).astype(dtype)
+    return divide(members.astype(dtype), count, count > 0)
+
+
+def shown_shares(roles: Roles, predicted: Bool[Array, "time unit"], dtype: Any) -> Float[Array, "time unit"]:
+    """Each time shows the units under treatment, or else all that are ever treated; observed ones if any."""
+    members = jnp.where(roles.active[:, None], roles.treated, roles.ever_treated)
+    for preferred in (roles.seen, predicted):
+        members = jnp.where((members & preferred).any(axis=1, keepdims=True), members & preferred, members)
+    return shares_of(members, dtype)
+
+
+def mean_over_units(shares: Float[Array, "time unit"], values: Float[Array, "time unit"]) -> Array:
+    """NaN where a member's value is, with finite gradients."""
+    missing = jnp.isnan(values)
+    mean = (shares * jnp.where(missing, 0, values)).sum(axis=1)
+    return jnp.where((missing & (shares > 0)).any(axis=1), jnp.nan, mean)
+
+
+def variance_of_sum(variances: Float[Array, "time unit"], correlation: Float[Array, ""]) -> Array:
+    return (1 - correlation) * variances.sum(axis=1) + correlation * safe_sqrt(variances).sum(axis=1) ** 2
