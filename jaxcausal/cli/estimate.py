@@ -1,0 +1,107 @@
+"""`jaxcausal estimate`."""
+
+import argparse
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxcausal.cli import console, flags
+from jaxcausal.tables.errors import DataError, FitError, MissingExtraError
+
+if TYPE_CHECKING:
+    from jaxcausal.tables.study import Study
+
+_EXAMPLES = """\
+examples:
+  One series, with a weekly season:
+    jaxcausal estimate sales.csv --method arima --outcome sales --time date \\
+        --start 2024-03-01 --covariates price --set period=7
+
+  One treated unit among many, with plots and a report in results/:
+    jaxcausal estimate smoking.csv --method synth --outcome packs --time year \\
+        --unit state --treated California --start 1989 --out results
+
+  An experiment with a treatment column, as JSON:
+    jaxcausal estimate geo.xlsx --method transfer --outcome sales --time date \\
+        --unit geo --treatment treated --json"""
+
+
+def register(subparsers: Any) -> None:
+    parser = flags.add_command(subparsers, "estimate", "estimate an intervention's effect", _EXAMPLES)
+    flags.add_method_flags(parser)
+    flags.add_data_flags(parser)
+    flags.add_run_flags(parser, "write the report, plots, tables and the saved study here")
+    parser.add_argument(
+        "--forecast", type=int, metavar="N", help="also forecast the effect N steps on (transfer)"
+    )
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.forecast is not None and (arguments.method != "transfer" or arguments.forecast < 1):
+        raise DataError("--forecast needs --method transfer and a number of steps from 1 up.")
+    method, data = flags.method_and_data(arguments)
+    from jaxcausal.tables.analysis import fit_study
+    from jaxcausal.tables.writing import json_text
+
+    if arguments.out:  # Find out before a long fit that its results have nowhere to go.
+        Path(arguments.out).expanduser().mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=Path(arguments.out).expanduser()).close()
+    try:
+        with console.progress("Compiling and fitting"):
+            study = fit_study(method, data, arguments.seed)
+            result = _result(study, arguments)
+    except FitError as error:
+        if arguments.json:
+            blank = dict.fromkeys(["overall", "cumulative", "relative", "series"])
+            console.show(
+                json_text({"method": arguments.method, "status": error.status, "level": method.level} | blank)
+            )
+        raise
+    for warning in study.warnings:
+        console.say("warning", warning)
+    if arguments.out:
+        with console.progress("Writing"):
+            _write_all(study, Path(arguments.out), arguments.forecast)
+        console.say("note", f"The results are in {arguments.out}")
+    console.show(result)
+
+
+def _result(study: "Study", arguments: argparse.Namespace) -> str:
+    from jaxcausal.report import formats, summary
+    from jaxcausal.tables.writing import json_text
+
+    future = None
+    if steps := arguments.forecast:
+        labels = study.data.timeline.following(steps).labels
+        future = study.forecast(steps).set_axis(labels).rename_axis("time")
+    if arguments.json:
+        extra = {} if future is None else {"forecast": future.reset_index().to_dict("records")}
+        return json_text(study.to_dict() | extra)
+    text: str = summary.summarise(study, with_messages=False)
+    if future is not None:
+        shown = future[["point", "point_lower", "point_upper", "cumulative"]]
+        text += "\n\nForecast\n" + formats.aligned(formats.frame_cells(shown, steps))
+    return text
+
+
+def _write_all(study: "Study", folder: Path, steps: int | None) -> None:
+    from jaxcausal.report.plots import ready
+    from jaxcausal.tables.writing import atomic, csv_text, write_text
+
+    write_text(folder / "summary.txt", study.summary() + "\n")
+    study.to_json(folder / "result.json")
+    for table in study.tables:
+        study.to_csv(folder / f"{table}.csv", table)
+    study.save(folder / "study.jaxcausal")
+    plots = ready(study)
+    if steps:
+        write_text(folder / "forecast.csv", csv_text(study.forecast(steps)))
+        plots["forecast"] = lambda study: study.plot("forecast", steps=steps)
+    try:
+        study.report(folder / "report.html")
+        for kind, plot in plots.items():
+            with atomic(folder / f"{kind}.png") as stream:
+                plot(study).savefig(stream, format="png", dpi=150)
+    except MissingExtraError as error:
+        console.say("warning", f"No report or plots were written. {error}")

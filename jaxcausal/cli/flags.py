@@ -1,0 +1,100 @@
+"""The flags that every command which reads a table shares, and what they stand for."""
+
+import argparse
+import dataclasses
+import sys
+from typing import TYPE_CHECKING, Any
+
+from jaxcausal.cli import console
+from jaxcausal.cli.cache import add_cache_flag, use_cache
+from jaxcausal.cli.settings import build_method, split_names
+from jaxcausal.tables.catalogue import METHODS
+from jaxcausal.tables.errors import DataError
+from jaxcausal.tables.reading.request import DATE_ORDERS, FREQUENCIES, Request
+
+if TYPE_CHECKING:
+    from jaxcausal.tables.reading.dataset import Dataset
+
+
+def add_command(subparsers: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
+    return subparsers.add_parser(
+        name,
+        help=summary,
+        usage="%(prog)s FILE [options]",
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=examples,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # An abbreviation would break when a later flag shares its start.
+    )
+
+
+def add_method_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("method")
+    group.add_argument("--method", required=True, choices=METHODS, metavar="NAME", help=", ".join(METHODS))
+    group.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        dest="settings",
+        metavar="NAME=VALUE",
+        help="an argument of the method, such as order=1,0,1 or rank=2; may be repeated",
+    )
+
+
+def add_data_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV, xlsx or Parquet; - for standard input")
+    names: dict[str, Any] = {"action": "extend", "type": split_names, "default": [], "metavar": "A,B"}
+    units: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME"}
+
+    add = parser.add_argument_group("columns").add_argument
+    add("--outcome", metavar="COL", help="what the intervention may have changed")
+    add("--time", metavar="COL", required=True, help="dates, years or other numbers")
+    add("--unit", metavar="COL", help="the store, state or region; not needed for one series")
+    add("--covariates", **names, help="further columns; text becomes indicators")
+    add("--groups", **names, help="columns by which to report effects (transfer, imputation)")
+    add("--exclude", **units, help="a unit to leave out; may be repeated")
+    add("--wide", action="store_true", help="every other column is a unit")
+    add("--log", action="store_true", help="analyse the outcome's logarithm")
+
+    add = parser.add_argument_group("treatment (--treatment, or --start with --treated)").add_argument
+    add("--treatment", metavar="COL", help="0/1, true/false or a dose, for each row")
+    add("--start", metavar="T", help="the first treated time")
+    add("--treated", **units, help="a treated unit; may be repeated")
+    add("--end", metavar="T", help="the last treated time")
+
+    add = parser.add_argument_group("if the file is ambiguous").add_argument
+    add("--date-order", choices=DATE_ORDERS, help="how to read 01/02/2024")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
+    add("--frequency", choices=FREQUENCIES, metavar="STEP", help=", ".join(FREQUENCIES))
+    add("--timezone", metavar="ZONE", help="of local clock times, such as Europe/London")
+    add("--sheet", metavar="NAME", help="the workbook's sheet")
+
+
+def add_run_flags(parser: argparse.ArgumentParser, out_help: str) -> None:
+    group = parser.add_argument_group("results")
+    group.add_argument("--level", type=float, metavar="P", help="of the intervals (default 0.95)")
+    group.add_argument("--seed", type=int, default=0, metavar="N", help="of all random draws (default 0)")
+    group.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    group.add_argument("--out", metavar="DIR", help=out_help)
+    add_cache_flag(group)
+
+
+def request_from(arguments: argparse.Namespace) -> Request:
+    if arguments.file == "-" and (sys.stdin is None or sys.stdin.isatty()):
+        raise DataError("FILE is -, but nothing is piped to standard input.")
+    return Request(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Request)})
+
+
+def method_and_data(arguments: argparse.Namespace, *, needs_treatment: bool = True) -> tuple[Any, "Dataset"]:
+    """Switch on the cache, build the method, read the table for it and print the notices."""
+    request = request_from(arguments)
+    use_cache(arguments)
+    from jaxcausal.tables.analysis import prepare
+
+    method, matrices = build_method(arguments.method, arguments.settings, arguments.level)
+    with console.progress("Reading"):
+        method, data = prepare(arguments.file, method, request, needs_treatment=needs_treatment, **matrices)
+    for notice in data.notices:
+        console.say("note", notice)
+    return method, data

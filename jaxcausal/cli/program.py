@@ -1,0 +1,72 @@
+"""Parse the command line, run a subcommand, and turn its errors into messages and exit codes."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import jaxcausal
+from jaxcausal.cli import console, estimate
+from jaxcausal.tables.errors import FitError, MissingExtraError
+
+# Each has `register(subparsers)`, whose parser sets the default `run(arguments)`.
+COMMANDS = (estimate,)
+
+_EPILOG = """\
+example:
+  jaxcausal estimate sales.csv --method arima --outcome sales --time date --start 2024-03-01
+
+'jaxcausal COMMAND --help' lists a command's options, with more examples.
+Exit codes: 0 success, 1 a fit that failed, 2 bad input or usage."""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxcausal",
+        description="What did this intervention do? Causal inference for time series and panels.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxcausal {jaxcausal.__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in COMMANDS:
+        command.register(subparsers)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: console.say("warning", message)
+            arguments.run(arguments)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        console.say("error", "Interrupted.")
+        return 130
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if os.environ.get("JAXCAUSAL_DEBUG"):
+            raise
+        message, code = _explain(error)
+        console.say("error", message)
+        return code
+    return 0
+
+
+def _explain(error: Exception) -> tuple[str, int]:
+    if isinstance(error, FitError):
+        return str(error), 1
+    if isinstance(error, ValueError | MissingExtraError):
+        return str(error), 2
+    if isinstance(error, OSError):
+        return (f"Cannot use {str(error.filename)!r}: {error.strerror}." if error.filename else str(error)), 2
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "Out of memory. Use fewer draws, units or times.", 1
+    return f"{type(error).__name__}: {error}\nThis is unexpected. JAXCAUSAL_DEBUG=1 shows the traceback.", 1

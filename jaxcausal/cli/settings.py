@@ -1,0 +1,85 @@
+"""`--set NAME=VALUE` as arguments of a method's constructor."""
+
+import ast
+import difflib
+import inspect
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from jaxcausal.tables.catalogue import method_class
+from jaxcausal.tables.errors import DataError
+
+_WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": None, "null": None}
+_COLUMN_LISTS = ("baseline", "effect", "propensity", "coordinates")
+_COLUMNS = ("weights", "clusters", "region")
+_MATRICES = ("graph", "pools")
+
+
+def split_names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def parse_value(text: str) -> Any:
+    """A number, true, false, none, a Python literal or a word; with commas, a tuple of them."""
+    text = text.strip()
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError, RecursionError):
+        return tuple(map(parse_value, split_names(text))) if "," in text else text
+
+
+def _parse_setting(name: str, text: str) -> Any:
+    # A column may be called "2019" or "no".
+    if name in _COLUMN_LISTS:
+        return tuple(
+            part.strip("'\"") for part in split_names(text.strip().removeprefix("[").removesuffix("]"))
+        )
+    if name in _COLUMNS:
+        return text.strip() or None
+    value = parse_value(text)
+    if name == "graph" and isinstance(value, tuple) and math.isqrt(len(value)) ** 2 == len(value):
+        side = math.isqrt(len(value))
+        if all(isinstance(item, int | float) for item in value):
+            return [value[row * side : (row + 1) * side] for row in range(side)]
+    return value
+
+
+def build_method(
+    name: str, settings: Sequence[str], level: float | None = None
+) -> tuple[Any, dict[str, str]]:
+    """The method, and the files that hold its labelled matrices."""
+    cls = method_class(name)
+    known = [parameter for parameter in inspect.signature(cls.__init__).parameters if parameter != "self"]
+    options: dict[str, Any] = {} if level is None else {"level": level}
+    for setting in settings:
+        option, equals, text = setting.partition("=")
+        option, _, entry = option.strip().replace("-", "_").partition(".")
+        if not equals:
+            raise DataError(f"--set takes NAME=VALUE, such as --set level=0.9; got {setting!r}.")
+        if option not in known:
+            near = "".join(f" Did you mean {n!r}?" for n in difflib.get_close_matches(option, known, 1))
+            raise DataError(f"--method {name} has no setting {option!r}.{near} It has: {', '.join(known)}.")
+        value = _parse_setting(option, text)
+        options[option] = {**(options.get(option) or {}), entry: value} if entry else value
+    files = {matrix: options.pop(matrix) for matrix in _MATRICES if isinstance(options.get(matrix), str)}
+    parameters = inspect.signature(cls.__init__).parameters
+    for option, value in options.items():
+        _check_kind(option, value, parameters[option])
+    try:
+        return cls(**options), files
+    except (TypeError, ValueError) as error:
+        raise DataError(f"A setting of --method {name} is wrong: {error}") from error
+
+
+def _check_kind(option: str, value: Any, parameter: inspect.Parameter) -> None:
+    """A mistyped word would count as true, or surface only deep inside the fit."""
+    if isinstance(parameter.default, bool) and value not in (True, False):
+        raise DataError(f"--set {option} takes true or false; got {value!r}.")
+    takes_words = isinstance(parameter.default, str) or any(
+        word in str(parameter.annotation) for word in ("str", "Literal")
+    )
+    if isinstance(value, str) and not takes_words:
+        raise DataError(f"--set {option} does not take a word; got {value!r}. Give a number or numbers.")

@@ -1,0 +1,1 @@
+"""What the table layer knows about each method, one module a method."""

@@ -1,0 +1,222 @@
+"""The spatial model: each unit's verdict from its trend test, the selected controls and the EMVS paths."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.report import canvas, formats, plots
+from jaxcausal.report.methods.presenter import Plot, Presenter, sampler_run
+from jaxcausal.tables.arrays import to_panel
+from jaxcausal.tables.errors import DataError, counted, listing, quoted
+from jaxcausal.tables.reading.dataset import Dataset
+from jaxcausal.tables.reading.request import Request
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxcausal.tables.study import Study
+
+_MAX_PANELS = 12
+
+
+def _tests(study: "Study") -> dict[str, int]:
+    """Each test unit's position on the fit's test axis."""
+    return {study.units[unit]: test for test, unit in enumerate(study.fit.test_units) if unit >= 0}
+
+
+def _control_names(study: "Study") -> list[str]:
+    return [*study.units, *sorted(study.data.covariates)]
+
+
+def _verdicts(study: "Study") -> pd.DataFrame:
+    """At the last treated time at which each unit was tested."""
+    result, rows = study.fit.trend_test, {}
+    for name, test in _tests(study).items():
+        for last in np.flatnonzero(np.isfinite(result.p_value[test]))[-1:]:
+            at = (test, last)
+            direction = "increase" if result.increase[at] >= result.decrease[at] else "decrease"
+            rows[name] = {
+                "effect": study.fit.by_unit.overall.value[test],
+                "ks_distance": max(result.increase[at], result.decrease[at]),
+                "threshold": result.threshold[at],
+                "p_value": result.p_value[at],
+                "verdict": direction if result.significant[at] else "not significant",
+            }
+    names = ["effect", "ks_distance", "threshold", "p_value", "verdict"]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="unit"), names)
+
+
+def _controls(study: "Study") -> pd.DataFrame:
+    selection, names = study.fit.selection, _control_names(study)
+    rows = [
+        (unit, names[candidate], selection.selected[test, slot], study.fit.params["coefficients"][test, slot])
+        for unit, test in _tests(study).items()
+        for slot, candidate in enumerate(selection.candidates[test])
+        if candidate >= 0
+    ]
+    return pd.DataFrame(rows, columns=["unit", "control", "selected", "coefficient"]).set_index(
+        ["unit", "control"]
+    )
+
+
+def _panels(study: "Study", unit: str | None, title: str) -> tuple["Figure", list[tuple[Any, int]]]:
+    """A titled panel for the unit that is named, or for each of the first few."""
+    tests = _tests(study)
+    shown = list(tests)[:_MAX_PANELS] if unit is None else [study.units[plots.treated_unit(study, unit)]]
+    columns = min(len(shown), 2 if len(shown) == 4 else 3)
+    rows = -(-len(shown) // columns)
+    figure, panels = canvas.new_figure(rows, columns, height=2.4 + 0.9 / rows)
+    for axes in panels[len(shown) :]:
+        axes.remove()
+    for axes, name in zip(panels, shown, strict=False):
+        canvas.heading(axes, canvas.literal(name, 24))
+    part = (
+        f" (the first {len(shown)} of {len(tests)} units)" if unit is None and len(shown) < len(tests) else ""
+    )
+    figure.suptitle(title + part, x=0.01, ha="left", fontsize=11)
+    return figure, [(axes, tests[name]) for axes, name in zip(panels, shown, strict=False)]
+
+
+def _shared_legend(figure: "Figure") -> None:
+    entries = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    labels = [label for label in entries if not str(label).startswith("_")]
+    figure.legend([entries[x] for x in labels], labels, loc="outside lower center", ncols=4, frameon=False)
+
+
+def trend_test(study: "Study", unit: str | None = None) -> "Figure":
+    """How far each unit's trend has moved from its counterfactual. Dots mark a significant p-value."""
+    figure, panels = _panels(study, unit, "Kolmogorov-Smirnov distance against its threshold")
+    result, active = study.fit.trend_test, np.flatnonzero(study.fit.effect.active)
+    span = slice(active[0], active[-1] + 1)
+    for axes, test in panels:
+        x = canvas.time_axis(axes, study.times[span], ticks=4 if len(panels) > 1 else 10)
+        up, down, significant = (
+            y[test, span] for y in (result.increase, result.decrease, result.significant)
+        )
+        canvas.line(axes, x, up, color=canvas.BLUE, label="Increase")
+        canvas.line(axes, x, down, color=canvas.ORANGE, label="Decrease")
+        canvas.line(
+            axes, x, result.threshold[test, span], color=canvas.INK, linestyle="--", label="Threshold"
+        )
+        axes.plot(
+            x[significant], np.maximum(up, down)[significant], ".", color=canvas.INK, label="Significant"
+        )
+        axes.set_ylim(-0.03, 1.03)
+    _shared_legend(figure)
+    return figure
+
+
+def selection(study: "Study", unit: str | None = None) -> "Figure":
+    """EMVS paths: each control's standardised coefficient. One inside the grey threshold is dropped."""
+    figure, panels = _panels(study, unit, "Selection of controls")
+    found, names = study.fit.selection, _control_names(study)
+    for axes, test in panels:
+        grid, threshold = found.spike_variances, found.threshold[test]
+        axes.fill_between(grid, -threshold, threshold, color=canvas.GREY, alpha=0.25, linewidth=0)
+        for slot in np.flatnonzero(found.candidates[test] >= 0):
+            color, label = (
+                (canvas.BLUE, "Selected") if found.selected[test, slot] else (canvas.GREY, "Dropped")
+            )
+            canvas.line(axes, grid, found.path[test, :, slot], color=color, label=label)
+        sizes = np.where(found.selected[test], np.abs(found.path[test, 0]), 0)
+        for slot in np.argsort(-sizes)[: min(3, np.count_nonzero(sizes))]:
+            name = canvas.literal(names[found.candidates[test, slot]], 20)
+            axes.annotate(
+                name, (grid[0], found.path[test, 0, slot]), (0, 2), textcoords="offset points", fontsize=8
+            )
+        axes.axvline(grid[found.chosen[test]], color=canvas.INK, linestyle=":", label="Chosen")
+        axes.set(xscale="log", xlabel="spike variance", ymargin=0.12)
+    _shared_legend(figure)
+    return figure
+
+
+class SpatialPresenter(Presenter):
+    title = "Spatial structural model"
+    treats_all_by_default = True
+    summary_tables = ("trend_test",)
+
+    def seasons(self, method: Any) -> Sequence[float]:
+        return (method.seasons or 1,)
+
+    def extend_request(self, method: Any, request: Request) -> Request:
+        covariates = [name for name in request.covariates if name != method.region]
+        return dataclasses.replace(
+            request,
+            covariates=(*covariates, *(method.coordinates or ())),
+            groups=(*request.groups, *filter(None, [method.region])),
+        )
+
+    def prepare(self, method: Any, data: Dataset, request: Request) -> tuple[Any, Dataset]:
+        covariates = dict(data.covariates)
+        for name in method.coordinates or ():
+            if name in data.factors:
+                raise DataError(f"The coordinate {quoted(name)} is text. Write it as plain numbers.")
+            values = np.broadcast_to(covariates[name], data.outcome.shape)
+            low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+            for unit in np.flatnonzero(data.ever_treated & (low != high)):
+                raise DataError(
+                    f"The coordinate {quoted(name)} is missing or changes over time for unit "
+                    f"{quoted(data.units[unit])}. Give each unit one value."
+                )
+            covariates[name] = low[None]
+        data = dataclasses.replace(data, covariates=covariates)
+        if method.region is not None:
+            data = data.with_group_codes(method.region)
+        return (method.for_panel(to_panel(data)) if data.ever_treated.any() else method), data
+
+    def assumptions(self, study: "Study") -> str:
+        return (
+            "the intervention did not affect the controls; each unit's relation to its controls would have "
+            "stayed as it was; nothing else changed the treated units at the same time"
+        )
+
+    def facts(self, study: "Study") -> dict[str, str]:
+        method: Any = study.method
+        regions = len(set(study.fit.region[study.fit.test_units >= 0]))
+        selected = study.to_frame("controls")["selected"]
+        parts = [
+            f"{method.slope.replace('_', ' ')} slope",
+            *([f"{method.seasons} seasons"] if method.seasons else []),
+            "each unit alone" if method.univariate else counted(regions, "region"),
+            f"{selected.sum():,} of {len(selected):,} candidate controls selected",
+        ]
+        return {"Model": ", ".join(parts), "Inference": f"gibbs, {sampler_run(study)}"}
+
+    def remarks(self, study: "Study") -> list[str]:
+        verdicts = study.to_frame("trend_test")["verdict"]
+        up, down = (int((verdicts == direction).sum()) for direction in ("increase", "decrease"))
+        return [
+            f"The verdict on each unit comes from the p-value of its own trend test: of "
+            f"{counted(len(verdicts), 'unit')}, it finds an increase in {up or 'none'} and a decrease in "
+            f"{down or 'none'}."
+        ]
+
+    def warnings(self, study: "Study") -> list[str]:
+        method: Any = study.method
+        found = []
+        if (method.counterfactuals + 1) * (1 - study.level) <= 1 + 1e-9:
+            found.append(
+                f"With {method.counterfactuals} counterfactual sets the trend test cannot reject at the "
+                f"{formats.level(study.level)} level. Raise counterfactuals to "
+                f"{round(1.5 / (1 - study.level))}."
+            )
+        if alone := [
+            name for name, test in _tests(study).items() if not study.fit.selection.selected[test].any()
+        ]:
+            found.append(
+                f"No control was selected for {listing(alone, 4)}, which rely on their own history alone."
+            )
+        return found
+
+    def tables(self, study: "Study") -> dict[str, pd.DataFrame]:
+        return {"trend_test": _verdicts(study), "controls": _controls(study)}
+
+    def plots(self, study: "Study") -> dict[str, Plot]:
+        return {"trend_test": trend_test, "selection": selection}
+
+    def posterior_axes(self, study: "Study") -> dict[str, dict[str, Sequence[Any]]]:
+        units = [study.units[unit] for unit in study.fit.test_units]
+        return {name: {"unit": units} for name in study.fit.posterior}

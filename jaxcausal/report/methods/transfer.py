@@ -1,0 +1,226 @@
+"""Causal Transfer and Bayesian imputation: the estimand, coefficients, groups and forecasts."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.methods.transfer.settings import PRE_OUTCOME, PROPENSITY
+from jaxcausal.report import canvas, formats, summary
+from jaxcausal.report.methods.presenter import Plot, Presenter
+from jaxcausal.tables import frames, queries
+from jaxcausal.tables.errors import listing
+from jaxcausal.tables.reading.dataset import Dataset
+from jaxcausal.tables.reading.request import Request
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxcausal.tables.study import Study
+
+_ESTIMANDS = {
+    "ate": "ATE, the expected effect averaged over all units",
+    "att": "ATT, the expected effect averaged over the treated units",
+    "sate": "SATE, the effect on these units' own outcomes",
+    "sarte": "SARTE, the effect as a share of each unit's untreated outcome",
+}
+_POOR_OVERLAP = 0.8
+_HIGH_AUTOCORRELATION = 0.3
+_OUTLIER_WEIGHT = 0.5
+
+
+def _has_doses(study: "Study") -> bool:
+    return not np.isin(study.data.treatment, (0, 1)).all()
+
+
+def groups(study: "Study", by: queries.Grouping) -> "Figure":
+    """The average effect in each group of units."""
+    name = canvas.literal(by) if isinstance(by, str) else "group"
+    return _group_intervals(study, study.effects_by(by), name)
+
+
+def named_groups(study: "Study", by: queries.Grouping | None = None) -> "Figure":
+    """The average effect in each group of units."""
+    if by is not None:
+        return groups(study, by)
+    table = study.to_frame("groups")
+    return _group_intervals(
+        study, table.set_axis([f"{column}: {group}" for column, group in table.index]), "group"
+    )
+
+
+def _group_intervals(study: "Study", table: pd.DataFrame, name: str) -> "Figure":
+    title = f"Average effect by {name}, with {formats.level(study.level)} intervals"
+    return canvas.intervals(table, title, canvas.literal(summary.outcome_label(study)))
+
+
+def forecast(study: "Study", steps: int, **options: Any) -> "Figure":
+    """The effect so far, and its forecast."""
+    past, future = study.to_frame(), study.forecast(steps, **options)
+    figure, (axes,) = canvas.new_figure(height=3.6)
+    x = canvas.time_axis(axes, past.index.append(future.index), study.data.time_name)
+    parts = (
+        (past, x[: len(past)], canvas.BLUE, "Estimate"),
+        (future, x[len(past) :], canvas.ORANGE, "Forecast"),
+    )
+    for part, times, color, label in parts:
+        canvas.band(axes, times, part["point"], part["point_lower"], part["point_upper"], color, label=label)
+    canvas.shade(axes, x, np.append(past["active"], future["active"]))
+    canvas.zero_line(axes)
+    axes.set_ylabel(canvas.literal(summary.outcome_label(study), 28))
+    canvas.heading(axes, f"Point effect and its forecast, with {formats.level(study.level)} interval")
+    canvas.legend(axes)
+    return figure
+
+
+class ImputationPresenter(Presenter):
+    title = "Bayesian imputation"
+    summary_tables = ("groups",)
+
+    def _named(self, method: Any) -> list[str]:
+        """The columns behind the covariates that the method names and does not build itself."""
+        built = [PRE_OUTCOME] * bool(getattr(method, "pre_period", None))
+        built += [PROPENSITY] * bool(getattr(method, "propensity", ()))
+        names = (
+            *method.baseline,
+            *method.effect,
+            *getattr(method, "propensity", ()),
+            getattr(method, "weights", None),
+        )
+        return [name.partition("=")[0] for name in names if name is not None and name not in built]
+
+    def extend_request(self, method: Any, request: Request) -> Request:
+        clusters = getattr(method, "clusters", None)
+        return dataclasses.replace(
+            request,
+            covariates=(*request.covariates, *self._named(method)),
+            groups=(*request.groups, *filter(None, [clusters])),
+        )
+
+    def prepare(self, method: Any, data: Dataset, request: Request) -> tuple[Any, Dataset]:
+        clusters = getattr(method, "clusters", None)
+        offered = [str(name) for name in dict.fromkeys(request.covariates)]
+        offered = [name for name in offered if name not in (clusters, getattr(method, "weights", None))]
+        if offered and not method.baseline:
+            method = copy.copy(method)
+            object.__setattr__(method, "baseline", tuple(offered))
+        elif unused := [name for name in offered if name not in self._named(method)]:
+            data = data.with_notices(
+                f"The model does not use {listing(unused)}: the method's baseline and effect name others."
+            )
+        if clusters is not None:
+            data = data.with_group_codes(clusters)
+            if clusters not in request.groups:
+                data = dataclasses.replace(data, groups={name: data.groups[name] for name in request.groups})
+        return method, data
+
+    def assumptions(self, study: "Study") -> str:
+        return (
+            "treatment was assigned at random, or according to the baseline covariates only; the treatment "
+            "of one unit did not affect another, nor the covariates; the outcome is linear in the covariates"
+        )
+
+    def subject(self, study: "Study") -> str | None:
+        method: Any = study.method
+        share = ", as a share of its untreated value," if method.estimand == "sarte" else ""
+        return None if method.estimand == "att" or len(study.units) == 1 else f"the average unit{share}"
+
+    def facts(self, study: "Study") -> dict[str, str]:
+        method: Any = study.method
+
+        def terms(names: Sequence[str]) -> str:
+            return ", ".join(dict.fromkeys(name.partition("=")[0] for name in names))
+
+        facts = {
+            "Estimand": _ESTIMANDS[method.estimand],
+            "Baseline": terms(study.fit.baseline_terms),
+            "Effect": terms(study.fit.effect_terms),
+        }
+        if _has_doses(study):
+            value, _, lower, upper, _ = map(formats.number, study.to_frame("per_dose").iloc[-1])
+            facts["Per dose"] = (
+                f"{value} for each unit of dose ({formats.level(study.level)} interval {lower} to {upper})"
+            )
+        return facts
+
+    def warnings(self, study: "Study") -> list[str]:
+        return list(
+            filter(None, (queries.unmodelled_grouping(study, column) for column in study.data.groups))
+        )
+
+    def tables(self, study: "Study") -> dict[str, pd.DataFrame]:
+        tables = {}
+        if study.data.groups:
+            by_column = {column: study.effects_by(column) for column in study.data.groups}
+            tables["groups"] = pd.concat(by_column, names=["column"])
+        if _has_doses(study):
+            running = pd.DataFrame(
+                frames.columns(queries.ask(study, "effect_per_dose")), study.times.rename("time")
+            )
+            tables["per_dose"] = running[study.fit.effect.active]
+        return tables
+
+    def plots(self, study: "Study") -> dict[str, Plot]:
+        return {"groups": named_groups if study.data.groups else groups}
+
+
+class TransferPresenter(ImputationPresenter):
+    title = "Causal Transfer"
+
+    def seasons(self, method: Any) -> Sequence[float]:
+        return (method.baseline_seasons or 1, method.effect_seasons or 1)
+
+    def facts(self, study: "Study") -> dict[str, str]:
+        method: Any = study.method
+        fit, facts = study.fit, super().facts(study) | {"Inference": method.inference}
+        if fit.weights is not None:
+            low, total = (fit.weights < _OUTLIER_WEIGHT).sum(), np.isfinite(fit.weights).sum()
+            facts["Outliers"] = f"{low:,} of {total:,} observations got less than half weight"
+        if fit.overlap is not None:
+            facts["Overlap"] = f"{fit.overlap:.0%} of the units have a propensity between 0.1 and 0.9"
+        return facts
+
+    def warnings(self, study: "Study") -> list[str]:
+        method: Any = study.method
+        fit, found = study.fit, super().warnings(study)
+        if fit.overlap is not None and fit.overlap < _POOR_OVERLAP:
+            found.append(
+                f"Overlap is poor: {1 - fit.overlap:.0%} of the units have a propensity below 0.1 or above "
+                "0.9, so their effects are extrapolated. Leave them out, or use fewer covariates for the "
+                "score."
+            )
+        if fit.residual_autocorrelation > _HIGH_AUTOCORRELATION and method.inference != "bootstrap":
+            found.append(
+                f"Units differ in lasting ways that the model misses (residual autocorrelation "
+                f"{fit.residual_autocorrelation:.2f}), so the intervals are too narrow. Adjust for earlier "
+                "outcomes with the setting pre_period or unit_states, or set inference to 'bootstrap'."
+            )
+        return found
+
+    def tables(self, study: "Study") -> dict[str, pd.DataFrame]:
+        fit, times = study.fit, study.times.rename("time")
+        paths = {
+            f"{side}: {term}": path
+            for side, terms in (("baseline", fit.baseline_terms), ("effect", fit.effect_terms))
+            if fit.coefficients[side].ndim == 2
+            for term, path in zip(terms, fit.coefficients[side].T, strict=True)
+        }
+        tables = super().tables(study) | {"coefficients": pd.DataFrame(paths, times)}
+        if fit.propensity is not None:
+            scores = {"treated": study.data.ever_treated, "propensity": fit.propensity}
+            tables["propensity"] = pd.DataFrame(scores, pd.Index(study.units, name="unit"))
+        if fit.weights is not None:
+            time, unit = np.nonzero(fit.weights < _OUTLIER_WEIGHT)
+            cells = pd.MultiIndex.from_arrays(
+                [np.array(study.units)[unit], times[time]], names=["unit", "time"]
+            )
+            tables["outliers"] = pd.DataFrame({"weight": fit.weights[time, unit]}, cells).sort_values(
+                "weight"
+            )
+        return tables
+
+    def plots(self, study: "Study") -> dict[str, Plot]:
+        return super().plots(study) | {"forecast": forecast}

@@ -1,0 +1,125 @@
+"""The plots that every method has."""
+
+import inspect
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcausal.report import canvas, formats, summary
+from jaxcausal.report.methods.presenter import Plot
+from jaxcausal.tables.catalogue import presenter_for
+from jaxcausal.tables.errors import listing
+from jaxcausal.tables.reading.names import find
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxcausal.tables.study import Study
+
+_FEWEST_RESIDUALS = 8
+
+
+def available(study: "Study") -> dict[str, Plot]:
+    kinds: dict[str, Plot] = {"effect": effect}
+    if "units" in study.tables:
+        kinds["units"] = units
+    kinds |= presenter_for(study.method).plots(study)
+    if np.isfinite(pre_period_gaps(study)).sum() >= _FEWEST_RESIDUALS:
+        kinds.setdefault("residuals", residuals)
+    return kinds
+
+
+def ready(study: "Study") -> dict[str, Plot]:
+    """The plots that need no further argument."""
+    return {
+        kind: plot
+        for kind, plot in available(study).items()
+        if sum(option.default is option.empty for option in inspect.signature(plot).parameters.values()) == 1
+    }
+
+
+def draw(study: "Study", kind: str, **options: Any) -> "Figure":
+    kinds = available(study)
+    if kind not in kinds:
+        raise ValueError(f"This study has no plot {kind!r}; it has {listing(list(kinds), 20)}.")
+    return kinds[kind](study, **options)
+
+
+def treated_unit(study: "Study", name: str | None) -> int:
+    """The index of the treated unit that a plot is asked for, or of the first."""
+    treated = np.flatnonzero(study.data.ever_treated)
+    return int(
+        treated[0 if name is None else find(name, [study.units[unit] for unit in treated], "treated unit")]
+    )
+
+
+def effect(study: "Study") -> "Figure":
+    """What happened against what was expected, and the difference. Treated times are tinted."""
+    series, level = study.to_frame(), formats.level(study.level)
+    figure, panels = canvas.new_figure(3, height=2.6, sharex=True)
+    paths, point, cumulative = panels
+    x = canvas.time_axis(cumulative, study.times, study.data.time_name)
+    bounds = series["counterfactual_lower"], series["counterfactual_upper"]
+    canvas.band(paths, x, series["counterfactual"], *bounds, linestyle="--", label="Counterfactual")
+    canvas.line(paths, x, series["observed"], color=canvas.INK, label="Observed")
+    paths.set_ylabel(canvas.literal(summary.outcome_label(study), 28))
+    canvas.heading(paths, "Observed and counterfactual")
+    canvas.legend(paths)
+    for axes, name in ((point, "point"), (cumulative, "cumulative")):
+        canvas.band(axes, x, series[name], series[f"{name}_lower"], series[f"{name}_upper"])
+        canvas.zero_line(axes)
+        canvas.heading(axes, f"{name.title()} effect, with {level} interval")
+    for axes in panels:
+        canvas.shade(axes, x, series["active"].to_numpy())
+    return figure
+
+
+def units(study: "Study") -> "Figure":
+    """Each unit's average effect over its treated times."""
+    return canvas.intervals(
+        study.to_frame("units").sort_values("value", ascending=False),
+        f"Average effect by unit, with {formats.level(study.level)} intervals",
+        canvas.literal(summary.outcome_label(study)),
+    )
+
+
+def pre_period_gaps(study: "Study") -> np.ndarray:
+    effect = study.fit.effect
+    return np.where(np.cumsum(effect.active) == 0, effect.observed - effect.counterfactual, np.nan)
+
+
+def residuals(study: "Study") -> "Figure":
+    """The gaps before treatment. A trend or a pattern in them means that the model misses something."""
+    return residual_panels(study, pre_period_gaps(study), "Gap before treatment")
+
+
+def residual_panels(study: "Study", values: np.ndarray, title: str, lags: int = 24) -> "Figure":
+    """Residuals over time, their autocorrelations and their normal quantiles."""
+    known = np.isfinite(values)
+    count, span = int(known.sum()), slice(known.argmax(), len(known) - known[::-1].argmax())
+    figure, (over_time, spare, correlations, quantiles) = canvas.new_figure(2, 2, height=2.8)
+    spare.remove()
+    over_time.set_subplotspec(over_time.get_gridspec()[0, :])
+    x = canvas.time_axis(over_time, study.times[span], study.data.time_name)
+    canvas.line(over_time, x, values[span], color=canvas.BLUE)
+    canvas.zero_line(over_time)
+    canvas.heading(over_time, canvas.literal(title, 80))
+
+    centred = np.where(known, values - values[known].mean(), 0)
+    lag = np.arange(1, min(lags, count // 2) + 1)
+    acf = np.array([centred[k:] @ centred[:-k] for k in lag]) / (centred @ centred or 1)
+    correlations.axhspan(-1.96 / count**0.5, 1.96 / count**0.5, color=canvas.GREY, alpha=0.2, linewidth=0)
+    correlations.bar(lag, acf, width=0.4, color=canvas.BLUE)
+    correlations.set_xlabel("lag")
+    correlations.locator_params(axis="x", integer=True)
+    canvas.zero_line(correlations)
+    canvas.heading(correlations, "Autocorrelation, with 95% band for noise")
+
+    ranks = np.unique(np.linspace(0, count - 1, 1000).round().astype(int))
+    normal = np.array([NormalDist().inv_cdf((rank + 0.5) / count) for rank in ranks])
+    quantiles.plot(normal, values[known].mean() + values[known].std() * normal, color=canvas.GREY)
+    quantiles.plot(normal, np.sort(values[known])[ranks], ".", color=canvas.BLUE, markersize=4)
+    quantiles.set_xlabel("normal quantile")
+    canvas.heading(quantiles, "Sorted, against a normal distribution")
+    return figure

@@ -1,0 +1,19 @@
+"""Files and data frames in, studies out. Names load on first use, so that `--help` stays quick."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxcausal.tables.errors import DataError, FitError, StudyWarning
+
+if TYPE_CHECKING:
+    from jaxcausal.tables.analysis import analyze
+    from jaxcausal.tables.study import Study, load
+
+__all__ = ["DataError", "FitError", "Study", "StudyWarning", "analyze", "load"]
+_HOMES = {"analyze": "analysis", "Study": "study", "load": "study"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,68 @@
+"""Matrices over units, such as a graph, put into the panel's order by their labels."""
+
+import dataclasses
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.method import Method
+from jaxcausal.tables.errors import DataError, listing, quoted
+from jaxcausal.tables.reading import names
+from jaxcausal.tables.reading.dataset import Dataset
+from jaxcausal.tables.reading.numbers import read_cell
+from jaxcausal.tables.reading.sources import read_bytes
+from jaxcausal.tables.reading.text import decode
+
+
+def with_matrices(method: Method, data: Dataset, matrices: Mapping[str, Any]) -> tuple[Method, Dataset]:
+    for name in ("graph", "pools"):
+        if matrices.get(name) is not None:
+            if not hasattr(method, name):
+                raise DataError(f"{name} is for SpatialImpact; {type(method).__name__} has no use for it.")
+            method = dataclasses.replace(method, **{name: _in_unit_order(name, matrices[name], data)})
+        elif (given := getattr(method, name, None)) is not None:
+            rows = np.array(data.units)[data.ever_treated | (len(given) == len(data.units))]
+            data = data.with_notices(
+                f"The rows of {name} were taken in the units' sorted order: {listing(list(rows))}. To match "
+                f"them by name, pass a labelled frame to analyze as {name}= (--set {name}=FILE)."
+            )
+    return method, data
+
+
+def _in_unit_order(name: str, source: Any, data: Dataset) -> np.ndarray:
+    frame = source if isinstance(source, pd.DataFrame) else _read_labelled(name, source)
+    hint = f"The rows and columns of {name} must be labelled with unit names."
+    rows, columns = (
+        [names.find(label, data.units, "unit", hint) for label in labels]
+        for labels in (frame.index, frame.columns)
+    )
+    if len(set(rows)) < len(rows) or len(set(columns)) < len(columns):
+        raise DataError(f"A unit appears twice in {name}. Give each one row and one column.")
+    for unit in np.flatnonzero(data.ever_treated):
+        if unit not in rows or (name == "graph" and unit not in columns):
+            raise DataError(f"The treated unit {quoted(data.units[unit])} is not in {name}. Add it.")
+    matrix = np.zeros((len(data.units),) * 2)
+    for (row, column), cell in np.ndenumerate(frame.to_numpy(object)):
+        value = read_cell(cell).point
+        if value is None or (np.isnan(value) and rows[row] != columns[column]):
+            raise DataError(
+                f"In {name}, the cell for {quoted(frame.index[row])} and {quoted(frame.columns[column])} is "
+                f"{quoted(cell)}. Use 1 for a link and 0 for none."
+            )
+        matrix[rows[row], columns[column]] = np.nan_to_num(value)
+    return matrix
+
+
+def _read_labelled(name: str, source: Any) -> pd.DataFrame:
+    text = decode(read_bytes(source), None)[0].lstrip("\ufeff")
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    try:
+        cells = pd.read_csv(
+            io.StringIO(text), sep=delimiter, header=None, dtype=str, na_filter=False
+        ).to_numpy()
+    except ValueError as error:
+        raise DataError(f"Cannot read {name} as a table with unit names along both edges: {error}") from None
+    return pd.DataFrame(cells[1:, 1:], index=cells[1:, 0], columns=cells[0, 1:])

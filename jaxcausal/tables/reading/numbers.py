@@ -1,0 +1,188 @@
+"""Numbers as people write them. A column has one decimal mark, and an ambiguous one is never guessed."""
+
+import decimal
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.tables.errors import option, quoted
+from jaxcausal.tables.reading.names import tidy
+from jaxcausal.tables.reading.table import Table
+
+MISSING = frozenset(
+    ["", "n/a", "#n/a", "n.a.", "nan", "<na>", "nat", "null", "\\n", "-", "--", "---", ".", "..", "?"]
+)
+# In a column of text these may be a region or a kind of promotion.
+_MISSING_NUMBER = MISSING | {"na", "none", "nil", "missing", "#nv", "n.a", "...", ":"}
+_TRUTH = {
+    **dict.fromkeys(["true", "t", "yes", "y", "on", "wahr", "vrai", "verdadero"], 1.0),
+    **dict.fromkeys(["false", "f", "no", "n", "off", "falsch", "faux", "falso"], 0.0),
+}
+_SIGNS = str.maketrans("\u2212\u2013\u2014\u2019", "---'")
+_CURRENCY = r"(?:[a-z]{0,2}\$|[\u00a2-\u00a5\u20a0-\u20bf]|usd|eur|gbp|jpy|cny|chf|cad|aud|inr|kr\.?|z\u0142)"
+_DRESSED = re.compile(
+    rf"([-+]?) ?({_CURRENCY}?) ?([-+(]?) ?([\d.,](?:[\d.,' ]*[\d.,])?)(e[-+]?\d+)? ?([-)]?) ?({_CURRENCY}|%|)"
+)
+_NOT_PLAIN = re.compile(r"[^0-9eE.+\-\n]")
+_PLAIN_GROUP = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+
+
+def _convention(point: str, groups: str) -> re.Pattern[str]:
+    # Groups of two are the Indian lakh and crore.
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+|[1-9]\d?(?:[{groups}]\d\d)+[{groups}]\d{{3}}"
+    return re.compile(rf"(?:{whole})(?:[{point}]\d*)?|[{point}]\d+", re.ASCII)
+
+
+_CONVENTIONS = {".": _convention(".", ",' "), ",": _convention(",", ".' ")}
+_TO_PLAIN = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
+
+
+class Reading(NamedTuple):
+    """A cell's value under each decimal mark; None where it is not a number under that mark."""
+
+    point: float | None
+    comma: float | None
+    unit: str = ""
+
+
+def read_cell(cell: Any) -> Reading:
+    if isinstance(cell, numbers.Real | decimal.Decimal | np.bool_):
+        return Reading(float(cell), float(cell))
+    text = str(cell)
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFKC", tidy(text)).translate(_SIGNS)
+    text = text.strip().lower()
+    if text in _MISSING_NUMBER or text in _TRUTH:
+        return Reading(_TRUTH.get(text, np.nan), _TRUTH.get(text, np.nan))
+    if text[0] == "(" and text[-1] == ")":
+        text = "-" + text[1:-1]
+    parts = _DRESSED.fullmatch(text)
+    if not parts:
+        return Reading(None, None)
+    before, prefix, opening, digits, exponent, closing, suffix = parts.groups("")
+    sign = before + opening + closing
+    if sign not in ("", "+", "-", "()"):
+        return Reading(None, None)
+    minus = "-" if sign in ("-", "()") else ""
+    point, comma = (
+        float(minus + digits.translate(_TO_PLAIN[mark]) + exponent) if pattern.fullmatch(digits) else None
+        for mark, pattern in _CONVENTIONS.items()
+    )
+    return Reading(point, comma, prefix + suffix)
+
+
+def _marks_shown(readings: Iterable[Reading]) -> set[str]:
+    """The decimal marks that some cell can only be read with."""
+    return {"." if r.comma is None else "," for r in readings if (r.point is None) != (r.comma is None)}
+
+
+def _read_plain(cells: np.ndarray) -> np.ndarray | None:
+    """The quick route for a column of bare numbers, unless each of its points could separate thousands."""
+    try:
+        joined = "\n".join(cells)
+        if _NOT_PLAIN.search(joined):
+            return None
+        values = np.where(cells == "", "nan", cells).astype(float)
+    except (TypeError, ValueError):
+        return None
+    clear = "." not in joined or any("." in cell and not _PLAIN_GROUP.fullmatch(cell) for cell in cells)
+    return values if clear else None
+
+
+def is_numeric(cells: pd.Series) -> bool:
+    """Whether most of what a column holds are numbers, so that any text in it is a mistake."""
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        return False
+    if pd.api.types.is_numeric_dtype(cells):
+        return True
+    counts = cells.iloc[:: max(1, len(cells) // 5000)].value_counts()
+    numeric = text = 0
+    for cell, count in counts.items():
+        point, comma, _ = read_cell(cell)
+        if point is None and comma is None:
+            # "12 kg" is a number that cannot be read, and must not turn into a level.
+            measure = re.fullmatch(r"-?\d[\d.,]* ?[^\W\d]{1,4}", str(cell)) and len(counts) > 12
+            numeric, text = (numeric + count, text) if measure else (numeric, text + count)
+        elif point == point:
+            numeric += count
+    words = [cell for cell in counts.index if read_cell(cell)[:2] == (None, None)]
+    all_words = not any(re.search(r"\d", str(cell)) or not isinstance(cell, str) for cell in counts.index)
+    return not words or (numeric >= text and not all_words)
+
+
+def read_numbers(table: Table, column: int, mark: str | None) -> np.ndarray:
+    """The column as floats, with NaN for missing."""
+    cells = table.cells[column]
+    if pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_complex_dtype(cells):
+        values = cells.to_numpy(float, na_value=np.nan)
+    else:
+        codes, distinct = pd.factorize(cells)
+        distinct = np.asarray(distinct, object)
+        parsed = None if mark == "," else _read_plain(distinct)
+        if parsed is None:
+            parsed = _read_dressed(table, column, codes, distinct, mark)
+        values = np.append(parsed, np.nan)[codes]
+    if np.isinf(values).any():
+        raise table.refuse(int(np.isinf(values).argmax()), column, "is infinite. Correct it or empty it.")
+    return values
+
+
+def _read_dressed(
+    table: Table, column: int, codes: np.ndarray, distinct: np.ndarray, mark: str | None
+) -> np.ndarray:
+    def refuse(index: int, problem: str) -> Exception:
+        return table.refuse(int((codes == index).argmax()), column, problem)
+
+    readings = [read_cell(cell) for cell in distinct]
+    unit = ""
+    for index, reading in enumerate(readings):
+        if reading.point is None and reading.comma is None:
+            raise refuse(index, "is not a number. Correct it, or empty the cell if the value is missing.")
+        if reading.unit and reading.unit != (unit := unit or reading.unit):
+            raise refuse(index, f"is not in {quoted(unit)} like the values before it. Convert it.")
+    if unit == "%":
+        for index, reading in enumerate(readings):
+            if not reading.unit and reading.point and reading.point == reading.point:
+                raise refuse(index, "has no per cent sign, unlike other values. Write them all alike.")
+        table.notices.append(f"Column {quoted(table.header[column])} is in per cent: 12% was read as 12.")
+
+    unclear = [index for index, r in enumerate(readings) if r.point != r.comma and r.point == r.point]
+    if mark is None and unclear:
+        mark = _decimal_mark(table, readings, distinct, unclear)
+        if mark is None:
+            first = readings[unclear[0]]
+            raise refuse(
+                unclear[0],
+                f"could be {first.point:g} or {first.comma:g}. Name the decimal mark with "
+                f"{option('decimal', '.')} or {option('decimal', ',')}.",
+            )
+    values = [reading.comma if mark == "," else reading.point for reading in readings]
+    if None in values:
+        raise refuse(
+            values.index(None),
+            f"is not a number with the decimal mark {mark!r}. Write the whole column one way, or check "
+            f"{option('decimal')}.",
+        )
+    return np.array(values, float)
+
+
+def _decimal_mark(table: Table, readings: list[Reading], cells: np.ndarray, unclear: list[int]) -> str | None:
+    """From the column's own cells, then from the rest of the file, then from the kind of file."""
+    if _marks_shown(readings):
+        points, commas = sum(r.comma is None for r in readings), sum(r.point is None for r in readings)
+        return "." if points >= commas else ","
+    # A date such as 1.2015 or a version number says nothing, so one odd cell is not enough.
+    sample = [read_cell(cell) for cell in table.sample if isinstance(cell, str)]
+    elsewhere = _marks_shown(sample)
+    if len(elsewhere) == 1 and sum((r.point is None) != (r.comma is None) for r in sample) > 1:
+        return elsewhere.pop()
+    only_points = not any("," in str(cells[index]) for index in unclear)
+    all_have_points = len(unclear) == sum(reading.point == reading.point for reading in readings)
+    if only_points and (table.delimiter in (",", None) or (table.delimiter != ";" and all_have_points)):
+        return "."
+    return None
