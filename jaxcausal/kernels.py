@@ -1,19 +1,30 @@
 """The public array kernels: pure functions that work under `jit`, `vmap` and `grad`."""
 
+from jaxcausal_kernels.statespace import components
 from jaxcausal_kernels.statespace.filtering import Filtered, Forecast, forecast, kalman_filter, log_likelihood
 from jaxcausal_kernels.statespace.model import StateSpace
+from jaxcausal_kernels.statespace.nonlinear import NonlinearStateSpace
+from jaxcausal_kernels.statespace.particle import Particles, particle_filter, particle_smoother
 from jaxcausal_kernels.statespace.sampling import simulate, simulation_smoother
 from jaxcausal_kernels.statespace.smoothing import Smoothed, kalman_smoother
+from jaxcausal_kernels.statespace.unscented import unscented_filter, unscented_smoother
 
 __all__ = [
     "Filtered",
     "Forecast",
+    "NonlinearStateSpace",
+    "Particles",
     "Smoothed",
     "StateSpace",
+    "components",
     "forecast",
     "kalman_filter",
     "kalman_smoother",
     "log_likelihood",
+    "particle_filter",
+    "particle_smoother",
     "simulate",
     "simulation_smoother",
+    "unscented_filter",
+    "unscented_smoother",
 ]

@@ -36,6 +36,8 @@ class Status(enum.IntEnum):
     INVALID_WEIGHT = 23
     UNEQUAL_TREATMENT_TIMES = 24
     TOO_FEW_PLACEBOS = 25
+    WRONG_GRAPH_SIZE = 26
+    TOO_MANY_TREATED = 27
 
     @property
     def about(self) -> str | None:
@@ -108,7 +110,8 @@ _MESSAGES: dict[Status, tuple[str | None, str]] = {
     ),
     Status.NO_CONTROL_SELECTED: (
         "unit",
-        "Selection eliminated every control of {}. Give it other controls, or leave it out.",
+        "Selection eliminated every control of {}. Give it other controls, leave it out, "
+        "or set require_controls=False to rely on its trend alone.",
     ),
     Status.ASYMMETRIC_GRAPH: (
         "unit",
@@ -132,6 +135,12 @@ _MESSAGES: dict[Status, tuple[str | None, str]] = {
         "unit",
         "{} is treated at other times than the other treated units. Fit each group of units on its own.",
     ),
+    Status.WRONG_GRAPH_SIZE: (
+        None,
+        "The number of treated units does not match the graph, the pools or max_treated. "
+        "Give the graph a row for each treated unit, or for each unit.",
+    ),
+    Status.TOO_MANY_TREATED: (None, "More units are treated than max_treated allows. Raise it."),
     Status.TOO_FEW_PLACEBOS: (
         None,
         "The data allow too few placebos for this level. Add controls or history, or lower the level.",

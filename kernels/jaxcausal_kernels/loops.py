@@ -30,12 +30,22 @@ _INLINE = frozenset(
     """abs add add_any and atan2 bitcast_convert_type broadcast_in_dim clamp closed_call concatenate cond
     convert_element_type copy copy_p cos custom_jvp_call div dynamic_slice dynamic_update_slice eq erf
     erf_inv erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt lt_to
-    max min mul ne neg not optimization_barrier or pad pow rem reshape rev rsqrt scan select_n
+    max min mul ne neg not optimization_barrier or pad platform_index pow rem reshape rev rsqrt scan select_n
     shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
     stop_gradient sub tanh tile transpose unstack whole_loop while xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset(
-    ["reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin"]
+    [
+        "reduce",
+        "reduce_sum",
+        "reduce_prod",
+        "reduce_max",
+        "reduce_min",
+        "reduce_and",
+        "reduce_or",
+        "argmax",
+        "argmin",
+    ]
 )
 
 

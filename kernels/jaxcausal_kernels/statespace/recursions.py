@@ -3,7 +3,7 @@
 Covariances do not depend on the data, so they have passes of their own that any number of means can share.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def update_cov(predicted: Array, design: Array, variance: Array, seen: Array) ->
     tolerance = float(jnp.finfo(predicted.dtype).eps) ** 0.75
     prior_var = jnp.diagonal(predicted)
 
-    def observe(cov: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+    def observe(cov: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
         row, noise, is_seen = inputs
         cross = cov @ row
         total = row @ cross + noise

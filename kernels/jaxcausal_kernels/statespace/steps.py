@@ -62,10 +62,8 @@ def prepare(
     if model.observation_var is not None:
         variance = jnp.where(seen, model.observation_var, 0)
     else:
-        cov = jnp.where(seen[:, :, None] & seen[:, None, :], model.observation_cov, 0)  # type: ignore[arg-type]
-        lower, variance = jax.vmap(linalg.ldl)(cov)
-        decorrelate = jax.vmap(linalg.invert_unit_lower)(lower)
-        design, values = decorrelate @ design, decorrelate @ values
+        cov = jnp.broadcast_to(jnp.asarray(model.observation_cov), (times, series, series))
+        design, values, variance = jax.vmap(decorrelate)(cov, seen, design, values)
 
     loadings = jnp.eye(states, dtype=dtype)[:, jnp.array(flat, int)]
     unmoved = jnp.zeros((states, simulated.shape[-1]), dtype)
@@ -84,6 +82,13 @@ def prepare(
         jnp.concatenate([model.initial_mean[:, None], loadings, unmoved], axis=1),
         initial_cov,
     )
+
+
+def decorrelate(cov: Array, seen: Array, design: Array, values: Array) -> tuple[Array, Array, Array]:
+    """One time's design, values and variances, with each series net of the noise in those before it."""
+    lower, variance = linalg.ldl(jnp.where(seen[:, None] & seen, cov, 0))
+    inverse = linalg.invert_unit_lower(lower) * seen
+    return inverse @ design, inverse @ values, variance
 
 
 def _natural_spread(state_cov: Array, design: Array, variance: Array) -> Float[Array, " state"]:

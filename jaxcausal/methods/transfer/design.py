@@ -1,0 +1,154 @@
+"""The regression's columns, in standard units, so that results do not depend on the data's.
+
+Covariates are scaled but not centred: their coefficients move independently, so the origin is part of the
+model.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxcausal.methods.transfer.covariates import pre_period_window
+from jaxcausal.methods.transfer.settings import Model
+from jaxcausal.panel import Panel
+from jaxcausal_kernels.linalg import divide, safe_sqrt
+
+_SLAB_ELEMENTS = 2**20
+
+
+class Columns(NamedTuple):
+    """Each column keeps its broadcast shape until one time's rows are needed. Intercepts come first."""
+
+    baseline: tuple[Float[Array, "#time #unit"], ...]
+    effect: tuple[Float[Array, "#time #unit"], ...]
+    dose: Float[Array, "time unit"]
+
+    def stacked(self) -> tuple[Float[Array, "column unit"], Float[Array, "column unit"]]:
+        """One time's baseline and effect columns."""
+        baseline, effect = (
+            jnp.stack([jnp.broadcast_to(column, self.dose.shape) for column in side])
+            for side in (self.baseline, self.effect)
+        )
+        return baseline, effect
+
+
+class Working(NamedTuple):
+    """The standardised response and precisions of a Gaussian regression. Precision zero leaves a cell out."""
+
+    values: Float[Array, "time unit"]
+    precision: Float[Array, "time unit"]
+    count: Float[Array, " unit"]  # How many observations each unit is worth.
+
+
+class Design(NamedTuple):
+    columns: Columns
+    working: Working
+    outcome: Float[Array, "time unit"]
+    weights: Float[Array, "time unit"]
+    present: Bool[Array, "time unit"]  # Every covariate is known.
+    used: Bool[Array, "time unit"]  # Enters the likelihood.
+    centre: Float[Array, ""]
+    spread: Float[Array, ""]
+    dose_scale: Float[Array, ""]
+    # What one standard unit of each coefficient is in the data's units.
+    baseline_unit: Float[Array, " column"]
+    effect_unit: Float[Array, " column"]
+    # How far from zero the covariates lie, which the intercepts' priors must span.
+    reach: Float[Array, ""]
+
+    @property
+    def seen(self) -> Bool[Array, "time unit"]:
+        return self.present & ~jnp.isnan(self.outcome)
+
+
+def masked_mean(values: Array, mask: Array, axis: int | None = None) -> Array:
+    """The mean where `mask` is set, and zero where nothing is."""
+    return jnp.where(mask, values, 0).sum(axis) / jnp.maximum(mask.sum(axis), 1).astype(values.dtype)
+
+
+def _moments(values: Array, mask: Array) -> tuple[Array, Array]:
+    values = lax.stop_gradient(values)
+    mean = masked_mean(values, mask)
+    size = jnp.where(mask, jnp.abs(values - mean), 0).max()  # Squares of raw data can overflow float32.
+    sd = size * safe_sqrt(masked_mean(divide(values - mean, size, size > 0) ** 2, mask))
+    return mean, jnp.where(sd > 0, sd, 1)
+
+
+def build_design(model: Model, panel: Panel) -> Design:
+    dtype, shape = panel.outcome.dtype, panel.outcome.shape
+    present = jnp.ones(shape, bool)
+    for name in {*model.baseline, *model.effect}:
+        present &= ~jnp.isnan(panel.covariates[name])
+    used = present & ~jnp.isnan(panel.outcome)
+    if model.pre_period is not None:
+        # These outcomes are a covariate now, and cannot be evidence for its coefficient too.
+        used &= ~pre_period_window(panel, model.pre_period)[:, None]
+    weights = jnp.ones(shape, dtype)
+    if model.weights is not None:
+        given = jnp.broadcast_to(panel.covariates[model.weights], shape)
+        weights = jnp.where(given > 0, given, masked_mean(given, used))
+
+    response = model.first_predictor(panel.outcome)
+    centre, spread = _moments(response, used)
+    values = jnp.where(used, response - centre, 0) / spread
+    dose_scale = lax.stop_gradient(masked_mean(jnp.abs(panel.treatment), used & panel.treated))
+    dose_scale = jnp.where(dose_scale > 0, dose_scale, 1)
+    one = jnp.ones((), dtype)
+    standard, sds, reach = {}, {}, one
+    for name in dict.fromkeys([*model.baseline, *model.effect]):
+        mean, sds[name] = _moments(panel.covariates[name], used)
+        standard[name] = jnp.nan_to_num(panel.covariates[name]) / sds[name]
+        reach += (mean / sds[name]) ** 2
+    baseline, effect = (
+        (one[None, None], *(standard[name] for name in names)) for names in (model.baseline, model.effect)
+    )
+    baseline_unit, effect_unit = (
+        spread / jnp.stack([one, *(sds[name] for name in names)]) for names in (model.baseline, model.effect)
+    )
+    if model.joint_units is not None:
+        baseline = (baseline[0], *(_varying_part(column, used) for column in baseline[1:]))
+    return Design(
+        Columns(baseline, effect, panel.treatment / dose_scale),
+        Working(values, jnp.where(used, weights, 0), used.sum(axis=0, dtype=dtype)),
+        panel.outcome,
+        weights,
+        present,
+        used,
+        centre,
+        spread,
+        dose_scale,
+        baseline_unit,
+        effect_unit / dose_scale,
+        reach,
+    )
+
+
+def varies(values: Array, mask: Array, axis: int | None = None) -> Array:
+    return jnp.where(mask, values, -jnp.inf).max(axis) > jnp.where(mask, values, jnp.inf).min(axis)
+
+
+def _varying_part(column: Array, used: Array) -> Array:
+    """A unit's own intercept absorbs a covariate that is constant for that unit."""
+    return jnp.where(varies(column, used, axis=0), column, 0)
+
+
+def at_time(tree: PyTree, t: Array) -> PyTree:
+    return jax.tree.map(lambda x: x[0] if len(x) == 1 else lax.dynamic_index_in_dim(x, t, 0, False), tree)
+
+
+def map_time(function: Callable[..., Any], columns: Columns, *rest: PyTree) -> Any:
+    """`function` on each time's slices, in slabs that bound the memory of the stacked columns."""
+    leaves, structure = jax.tree.flatten((columns, *rest))
+    times, units = columns.dose.shape
+    varying = {i: leaf for i, leaf in enumerate(leaves) if len(leaf) == times}
+
+    def one(slices: dict[int, Array]) -> Any:
+        merged = [slices[i] if i in slices else leaf[0] for i, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, merged))
+
+    slab = max(_SLAB_ELEMENTS // (units * (len(columns.baseline) + len(columns.effect))), 1)
+    return jax.vmap(one)(varying) if slab >= times else lax.map(one, varying, batch_size=slab)

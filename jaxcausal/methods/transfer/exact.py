@@ -1,0 +1,195 @@
+"""Effects that are linear in the states, with exact moments from the joint posterior over time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxcausal import estimate
+from jaxcausal.effect import Base, Effect, effect_from_moments, running_sum
+from jaxcausal.estimate import Estimate
+from jaxcausal.inference.laplace import mix
+from jaxcausal.inference.parameters import Params
+from jaxcausal.methods.transfer.blocks import Block, each_block, total
+from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean, shares_of, unit_shares
+from jaxcausal.methods.transfer.design import Columns, Design, Working, at_time, map_time
+from jaxcausal.methods.transfer.likelihood import Likelihood
+from jaxcausal_kernels.statespace.information import Chain, chain_covs, chain_means, running_variances
+
+# The weighted sums that are followed. The third, the first two added, gives their covariance.
+_EFFECT, _BASE, _BOTH, _SHOWN = range(4)
+
+
+class Sums(NamedTuple):
+    """Each sum is `known + states @ loadings` plus the noise of imputed outcomes."""
+
+    loadings: tuple[Float[Array, "*block time state sum"], ...]
+    known: Float[Array, "time sum"]
+    noise: Float[Array, "time sum #unit"]  # Its variance over each unit's noise variance.
+
+
+class Moments(NamedTuple):
+    """Means, or variances."""
+
+    point: Float[Array, "time sum"]
+    running: Float[Array, "time sum"]
+    units: Float[Array, " unit"]
+
+
+def weighted_sums(blocks: tuple[Block, ...], design: Design, contrast: Contrast) -> Sums:
+    def weights(columns: Columns, contrast: Contrast, seen: Array) -> tuple[Array, ...]:
+        # A sample estimand keeps each outcome that was seen, and imputes the others.
+        sample = contrast.kind == "sample"
+        on, off = (seen & (columns.dose != 0) & sample), (seen & (columns.dose == 0) & sample)
+        share, base = contrast.shares, contrast.base_shares
+        zero, shown = jnp.zeros_like(share), shares_of(contrast.shown[None], share.dtype)[0]
+
+        def sums(effect: Array, untreated: Array, for_shown: Array) -> Array:
+            return jnp.stack([effect, untreated, effect + untreated, for_shown])
+
+        imputed_on, imputed_off = sums(share * ~on, zero, zero), sums(-share * ~off, base * ~off, zero)
+        return (
+            imputed_on + imputed_off + sums(zero, zero, shown),
+            imputed_on * contrast.dose,
+            sums(share * on - share * off, base * off, zero),
+            (imputed_on**2 + imputed_off**2) * sample + sums(zero, zero, shown**2),
+        )
+
+    def loadings(block: Block) -> Array:
+        def one_time(columns: Columns, contrast: Contrast, seen: Array) -> Array:
+            return block.loadings(columns, *weights(columns, contrast, seen)[:2])
+
+        return map_time(one_time, design.columns, contrast, design.seen)
+
+    def rest(columns: Columns, contrast: Contrast, seen: Array, outcome: Array, precision: Array) -> tuple:
+        _, _, on_outcome, noise = weights(columns, contrast, seen)
+        known = (on_outcome * jnp.where(seen, outcome - design.centre, 0)).sum(axis=1) / design.spread
+        noise = noise / precision
+        return known, noise.sum(axis=1, keepdims=True) if blocks[0].units is None else noise
+
+    return Sums(
+        each_block(loadings, blocks),
+        *map_time(rest, design.columns, contrast, design.seen, design.outcome, design.weights),
+    )
+
+
+def moments(likelihood: Likelihood, design: Design, sums: Sums, params: Params) -> tuple[Moments, Moments]:
+    """Means and variances given the parameters, in standard units."""
+    by_unit = design.columns._replace(dose=unit_shares(design))
+
+    def of_block(block: Block, chain: Chain, path: Array, loadings: Array) -> tuple[Array, ...]:
+        means, covs = path + chain_means(chain), chain_covs(chain)
+        point_var, running_var = running_variances(chain, covs, lambda t: loadings[t])
+        unit_mean = unit_var = jnp.zeros((), means.dtype)
+        if (side := block.effect) is not None:
+
+            def unit_rows(columns: Columns) -> Array:
+                rows = side.rows(columns.stacked()[1] * columns.dose)
+                return jnp.pad(rows, ((means.shape[1] - side.size, 0), (0, 0)))
+
+            unit_mean = map_time(lambda x, mean: (mean[:, None] * unit_rows(x)).sum(0), by_unit, means).sum(
+                axis=0
+            )
+            unit_var = running_variances(chain, covs, lambda t: unit_rows(at_time(by_unit, t)))[1][-1]
+        return (means[..., None] * loadings).sum(axis=1), point_var, running_var, unit_mean, unit_var
+
+    parts = each_block(
+        of_block, likelihood.blocks, likelihood.chains(params), likelihood.paths, sums.loadings
+    )
+    mean, point_var, running_var, unit_mean, unit_var = total(parts)
+    mean += sums.known
+    noise = (sums.noise * (likelihood.noise_sd(params) / design.spread) ** 2).sum(axis=-1)
+    # A residual varies less than the noise by what the fit took from it; a held-out error, more.
+    fitted = (design.used.any(axis=1)[:, None]) & (jnp.arange(4) == _SHOWN)
+    point_var = noise + jnp.where(fitted, -point_var, point_var)
+    return (
+        Moments(mean, jnp.cumsum(mean, axis=0), unit_mean),
+        Moments(point_var, running_var + jnp.cumsum(noise, axis=0), unit_var),
+    )
+
+
+def mixed_moments(
+    likelihood: Likelihood, design: Design, sums: Sums, points: Params
+) -> tuple[Moments, Moments]:
+    """Over equally weighted sets of parameters."""
+    means, variances = lax.map(lambda params: moments(likelihood, design, sums, params), points)
+    mixed = [mix(*pair) for pair in zip(means, variances, strict=True)]
+    return Moments(*(pair[0] for pair in mixed)), Moments(*(pair[1] for pair in mixed))
+
+
+def excess_variance(
+    likelihood: Likelihood,
+    design: Design,
+    working: Working,
+    sums: Sums,
+    params: Params,
+    clusters: Float[Array, " unit"],
+    key: PRNGKeyArray,
+    draws: int,
+) -> Moments:
+    """How much more the estimates vary over resampled clusters than independent noise explains.
+
+    Clusters get exponential weights (Rubin 1981), so no draw loses a group and with it a coefficient.
+    """
+    precision, ordered = working.precision, jnp.sort(clusters)
+    place = jnp.searchsorted(ordered, clusters)
+    count = 1 + jnp.sum(ordered[1:] != ordered[:-1], dtype=precision.dtype)
+
+    def refit(key: PRNGKeyArray) -> Moments:
+        weights = jax.random.exponential(key, clusters.shape, precision.dtype)[place]
+        weights = jnp.pad(weights / weights.mean(), (0, precision.shape[1] - len(weights)))
+        weighted = working._replace(precision=precision * weights)
+        return moments(
+            likelihood.with_data(design.columns, weighted, likelihood.paths), design, sums, params
+        )[0]
+
+    def variances(factor: Array) -> Moments:
+        return moments(likelihood, design, sums, params | {"noise_sd": params["noise_sd"] * factor})[1]
+
+    batch = max(min(2**20 // precision.size, 25), 1)
+    resampled = lax.map(refit, jax.random.split(key, draws), batch_size=batch)
+    # The smoother is optimal, so the noise's part in its variance is that variance's slope in log noise.
+    step = 0.05
+    stretched = lax.map(variances, jnp.exp(jnp.array([step / 2, -step / 2], precision.dtype)))
+    terms = len(design.columns.baseline) + len(design.columns.effect)
+    small_sample = (count + 1) / jnp.maximum(count - terms, count / 2)
+    return jax.tree.map(
+        lambda x, pair: jnp.maximum(
+            small_sample * x.var(axis=0, ddof=1) - (pair[0] - pair[1]) / (2 * step), 0
+        ),
+        resampled,
+        stretched,
+    )
+
+
+def summarise(
+    design: Design, contrast: Contrast, means: Moments, variances: Moments, level: Array
+) -> tuple[Effect, Estimate]:
+    """The effect and each unit's, in the data's units."""
+    active, spread = contrast.active, design.spread
+    observed, estimable = observed_mean(design, contrast), is_estimable(design, contrast)
+    counterfactual = jnp.where(
+        contrast.shown.any(axis=1), design.centre + spread * means.point[:, _SHOWN], jnp.nan
+    )
+    gap = jnp.where(estimable, observed, 0) - jnp.where(estimable, counterfactual, 0)
+    point = jnp.where(active, spread * means.point[:, _EFFECT], gap)
+    running = spread**2 * variances.running
+    base = Base(
+        running_sum(design.centre + spread * means.point[:, _BASE], active & estimable),
+        running[:, _BASE],
+        (running[:, _BOTH] - running[:, _BASE] - running[:, _EFFECT]) / 2,
+    )
+    effect = effect_from_moments(
+        observed,
+        counterfactual,
+        active,
+        point=jnp.where(estimable, point, jnp.nan),
+        point_var=spread**2 * jnp.where(active, variances.point[:, _EFFECT], variances.point[:, _SHOWN]),
+        cumulative_var=running[:, _EFFECT],
+        base=base,
+        level=level,
+    )
+    units = estimate.scaled(estimate.from_moments(means.units, variances.units, level), spread)
+    return effect, estimate.masked(units, unit_shares(design).any(axis=0))
