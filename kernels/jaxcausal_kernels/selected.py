@@ -1,4 +1,4 @@
-"""A loop over the few set entries of a traced mask, which can still be differentiated."""
+"""Work whose amount is traced, which is skipped also under `vmap` and can still be differentiated."""
 
 from collections.abc import Callable
 from functools import partial
@@ -55,3 +55,21 @@ def _loop_jvp(visit: Visit, primals: tuple[PyTree, Array], tangents: tuple[PyTre
         return lax.scan(step, zeros[0], jnp.arange(len(selected), dtype=jnp.int32))
 
     return jax.jvp(every_index, (shared,), (tangents[0],))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def update_if(
+    update: Callable[[Any, Any], PyTree], needed: Bool[Array, ""], shared: PyTree, state: PyTree
+) -> PyTree:
+    """`update(shared, state)` if needed, else `state`. Unlike `cond`, a batch with no need pays nothing."""
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(needed), update(shared, carry[1])),
+        (needed, state),
+    )[1]
+
+
+@update_if.defjvp
+def _update_jvp(update: Callable[[Any, Any], PyTree], primals: tuple, tangents: tuple) -> Any:
+    branch = partial(lax.cond, primals[0], update, lambda _, state: state)
+    return jax.jvp(branch, primals[1:], tangents[1:])

@@ -14,6 +14,7 @@ from jaxcausal_kernels.chaining import one_step_errors
 from jaxcausal_kernels.selected import for_selected
 
 _LASSO_ORIGINS = 5
+_FEW_PREDICTIONS = 9
 
 
 class Grid(NamedTuple):
@@ -24,6 +25,12 @@ class Grid(NamedTuple):
     highest: Int[Array, ""]  # Ranks above this are not tried.
 
 
+def highest_rank(values: Array, donors: Array, length: Array) -> Array:
+    """A rank needs twice as many times, to be validated, and beyond five thrice as many donors, to denoise."""
+    limit = jnp.minimum((length + 1) // 2, jnp.maximum(donors.sum() // 3, 5))
+    return jnp.clip(jnp.sum(values > 0), 1, limit)
+
+
 def error_surface(grid: Grid, pool: Pool, *, sparse: bool, block: int) -> Float[Array, "rank penalty"]:
     """The mean squared error over the later half of each treated unit's history, averaged over the units.
 
@@ -32,6 +39,19 @@ def error_surface(grid: Grid, pool: Pool, *, sparse: bool, block: int) -> Float[
     visit = partial(_unit_surface, sparse=sparse, block=block)
     total, _ = for_selected(visit, lax.stop_gradient((grid, pool)), pool.treated)
     return jnp.where(grid.ranks[:, None] <= grid.highest, total / pool.treated.sum(), jnp.nan)
+
+
+def choose(error: Float[Array, "rank penalty"], penalties: Array, predictions: Array) -> tuple[Array, Array]:
+    """The largest penalty whose error is within chance of the least, and the best rank for it.
+
+    On a short history the least error itself is mostly luck, and its weights extrapolate badly. So up to
+    twice the least is close enough after a few predictions, and the margin vanishes with many.
+    """
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    tolerance = (_FEW_PREDICTIONS / jnp.maximum(predictions, _FEW_PREDICTIONS)) ** 2
+    close = error.min(axis=0) <= error.min() * (1 + tolerance)
+    column = jnp.argmax(jnp.where(close, penalties, -1))
+    return jnp.argmin(error[:, column]), column
 
 
 def _unit_surface(shared: tuple[Grid, Pool], unit: Array, *, sparse: bool, block: int) -> tuple[Array, None]:

@@ -40,7 +40,7 @@ def _running(values: Array, decay: Array | float = 1.0) -> Array:
 
 
 def autocorrelation(residual: Array, training: Bool[Array, " time"], absorbed: Array | float = 0.0) -> Array:
-    """The lag-one coefficient, raised by its small-sample bias. Fitting `absorbed` slow terms adds to that."""
+    """The lag-one coefficient, raised by its small-sample bias. Each `absorbed` slow term adds to that."""
     count = training.sum().astype(residual.dtype)
     pairs = jnp.sum(training[1:] & training[:-1]).astype(residual.dtype)
     squares = jnp.sum(residual**2) * (pairs + 1) / jnp.maximum(count, 1)

@@ -1,14 +1,16 @@
 """Who is treated, who is a donor, and the donors' outcomes with their gaps filled."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.panel import Panel
 from jaxcausal.status import Fault, Status, fault, first_fault
 from jaxcausal_kernels.completion import complete
+from jaxcausal_kernels.selected import for_selected, update_if
 
 MIN_PRE_PERIOD = 3
 
@@ -35,20 +37,24 @@ class Pool(NamedTuple):
     donors: Bool[Array, " unit"]
     covered: Bool[Array, " time"]  # Some donor is observed.
     starts: Int[Array, " unit"]
-    training: Bool[Array, "time unit"]
     shortest: Int[Array, ""]  # The fewest training times of any treated unit.
     active: Bool[Array, " time"]
     members: Float[Array, " time"]  # How many observed units the mean at each time is over.
 
+    @property
+    def training(self) -> Bool[Array, "time unit"]:
+        before = jnp.arange(len(self.covered))[:, None] < self.starts
+        return jnp.isfinite(self.panel.outcome) & self.treated & before & self.covered[:, None]
+
     def target(self, unit: Array) -> Target:
         outcome, treated = self.panel.outcome[:, unit], self.panel.treatment[:, unit] != 0
-        seen = jnp.isfinite(outcome)
+        seen, later = jnp.isfinite(outcome), jnp.arange(len(outcome)) >= self.starts[unit]
         member = (treated | ~self.active) & (seen | (self.members == 0))
         return Target(
             (jnp.where(seen, outcome, self.centre) - self.centre) / self.scale,
-            self.training[:, unit],
+            seen & ~later & self.covered,
             treated & seen & self.covered,
-            jnp.arange(len(outcome)) >= self.starts[unit],
+            later,
             member / jnp.maximum(self.members, 1),
         )
 
@@ -65,6 +71,58 @@ def as_mask(donors: Any) -> Array | None:
     return mask
 
 
+class _Donors(NamedTuple):
+    matrix: Float[Array, "time unit"]
+    centre: Float[Array, ""]
+    scale: Float[Array, ""]
+    observed_share: Float[Array, ""]
+    covered: Bool[Array, " time"]
+    empty: Bool[Array, " unit"]
+
+
+def _standardise(outcome: Array, seen: Array, lows: Array, highs: Array, centred: bool) -> tuple[Array, ...]:
+    """The range is the donors' alone, so that the effect cannot reach the counterfactual."""
+    low, high = (jnp.where(jnp.isfinite(bound), bound, 0) for bound in (lows.min(), highs.max()))
+    centre = (low + high) / 2 if centred else jnp.zeros_like(low)
+    scale = jnp.maximum(high - centre, centre - low)
+    scale = jnp.where(scale > 0, scale, 1)
+    return (jnp.where(seen, outcome, centre) - centre) * (1 / scale), centre, scale
+
+
+def _complete_donors(outcome: Array, donors: Array, gappy: Array, centred: bool) -> _Donors:
+    usable = donors & ~gappy
+    lows, highs = (
+        jnp.where(usable, outcome.min(axis=0), jnp.inf),
+        jnp.where(usable, outcome.max(axis=0), -jnp.inf),
+    )
+    matrix, centre, scale = _standardise(outcome, usable, lows, highs, centred)
+    return _Donors(matrix, centre, scale, jnp.ones_like(scale), jnp.ones(len(outcome), bool), gappy & False)
+
+
+def _fill(seen: Array, matrix: Array) -> Array:
+    return complete(matrix, seen)
+
+
+def _gappy_donors(shared: tuple[Array, Array], _: _Donors, *, centred: bool, impute: bool) -> _Donors:
+    outcome, donors = shared
+    seen = jnp.isfinite(outcome) & donors
+    lows, highs = jnp.where(seen, outcome, jnp.inf), jnp.where(seen, outcome, -jnp.inf)
+    matrix, centre, scale = _standardise(outcome, seen, lows, highs, centred)
+    covered = seen.any(axis=1)
+    cells = covered.sum() * donors.sum()
+    share = (jnp.maximum(seen.sum(), 1) / jnp.maximum(cells, 1)).astype(outcome.dtype)
+    matrix = update_if(_fill, seen.sum() < cells, seen, matrix) if impute else matrix / share
+    return _Donors(matrix, centre, scale, share, covered, donors & ~seen.any(axis=0))
+
+
+def _count(shared: tuple[Panel, Array, Array, Array], unit: Array) -> tuple[Array, Array]:
+    """The times at which a treated unit is part of the mean, and the length of its history."""
+    panel, starts, active, covered = shared
+    seen, dtype = jnp.isfinite(panel.outcome[:, unit]), panel.outcome.dtype
+    member = seen & ((panel.treatment[:, unit] != 0) | ~active)
+    return member.astype(dtype), jnp.sum(seen & covered & (jnp.arange(len(seen)) < starts[unit]), dtype=dtype)
+
+
 def build_pool(panel: Panel, allowed: Array | None, *, centred: bool, impute: bool) -> tuple[Pool, Fault]:
     """Donors are the allowed units that are never treated. A unit trains on the times before its start."""
     outcome = panel.outcome
@@ -75,37 +133,23 @@ def build_pool(panel: Panel, allowed: Array | None, *, centred: bool, impute: bo
     starts = jnp.min(jnp.where(panel.treated, time, times), axis=0)
     treated = starts < times
     donors = ~treated if allowed is None else ~treated & allowed
-    finite = jnp.isfinite(outcome)
-    seen = finite & donors
-    per_time = seen.sum(axis=1, dtype=jnp.int32)
-    covered = per_time > 0
-    cells = covered.sum() * donors.sum()
-    share = (jnp.maximum(per_time.sum(), 1) / jnp.maximum(cells, 1)).astype(outcome.dtype)
-
-    # The range is the donors' alone, so that the effect cannot reach the counterfactual.
-    low, high = jnp.min(jnp.where(seen, outcome, jnp.inf)), jnp.max(jnp.where(seen, outcome, -jnp.inf))
-    low, high = (jnp.where(covered.any(), bound, 0) for bound in (low, high))
-    centre = (low + high) / 2 if centred else jnp.zeros_like(low)
-    scale = jnp.maximum(high - centre, centre - low)
-    scale = jnp.where(scale > 0, scale, 1)
-    matrix = (jnp.where(seen, outcome, centre) - centre) / scale
-    if impute:
-        matrix = lax.cond(per_time.sum() < cells, complete, lambda full, _: full, matrix, seen)
-    else:
-        matrix = matrix / share
-
-    training = finite & treated & (time < starts) & covered[:, None]
-    lengths = jnp.where(treated, training.sum(axis=0, dtype=jnp.int32), times)
+    gappy = donors & ~jnp.isfinite(outcome.sum(axis=0))
+    matrix, centre, scale, share, covered, empty = update_if(
+        partial(_gappy_donors, centred=centred, impute=impute),
+        gappy.any(),
+        (outcome, donors),
+        _complete_donors(outcome, donors, gappy, centred),
+    )
     active = panel.treated.any(axis=1)
-    members = jnp.sum(finite & jnp.where(active[:, None], panel.treated, treated), axis=1, dtype=jnp.int32)
+    members, lengths = for_selected(_count, (jax.lax.stop_gradient(panel), starts, active, covered), treated)
+    shortest = jnp.where(treated, lengths, times).min().astype(jnp.int32)
     found = first_fault(
         fault(Status.NO_DONOR, ~donors.any()),
-        fault(Status.EMPTY_DONOR, donors & ~finite.any(axis=0)),
+        fault(Status.EMPTY_DONOR, empty),
         fault(Status.SHORT_PRE_PERIOD, treated & (lengths < MIN_PRE_PERIOD)),
         fault(Status.NO_DONOR, ~(active & covered & (members > 0)).any()),
     )
     pool = Pool(
-        panel, matrix, centre, scale, share, treated, donors, covered, starts, training,
-        lengths.min(), active, members.astype(outcome.dtype),
-    )  # fmt: skip
+        panel, matrix, centre, scale, share, treated, donors, covered, starts, shortest, active, members
+    )
     return pool, found

@@ -13,7 +13,7 @@ from jaxcausal_kernels.linalg import divide
 from jaxcausal_kernels.nonnegative import Solution, lasso
 from jaxcausal_kernels.svt import decompose, ridge_inverse
 
-_PLACEBOS = 48
+_PLACEBOS = 40
 
 
 class Components(NamedTuple):

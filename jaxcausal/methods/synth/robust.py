@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from jaxcausal.method import Method, check_choice, check_level
-from jaxcausal.methods.synth.chaining import Grid, error_surface
+from jaxcausal.methods.synth.chaining import Grid, choose, error_surface, highest_rank
 from jaxcausal.methods.synth.fit import SynthFit, Validation
 from jaxcausal.methods.synth.pool import MIN_PRE_PERIOD, Pool, as_mask, build_pool
 from jaxcausal.methods.synth.regression import Components, fit_unit, make_blocks, sample_variance
@@ -26,7 +26,7 @@ from jaxcausal_kernels.svt import Decomposition, decompose
 _RANKS_TRIED = 10
 _SMALL_RANK = 16
 # As shares of the largest squared singular value.
-_PENALTIES_TRIED = np.logspace(-8, -1, 20)
+_PENALTIES_TRIED = np.append(0, np.logspace(-8, -1, 19))
 _OMEGA = 0.5  # The paper allows any value between 0.1 and 1.
 
 
@@ -129,10 +129,10 @@ class RobustSynth(Method[SynthFit]):
         penalty, validation = penalties[0], None
         if rank is None or len(penalties) > 1:
             ranks = jnp.arange(1, scores.shape[1] + 1, dtype=jnp.int32) if rank is None else rank[None]
-            highest = jnp.clip(jnp.sum(values > 0), 1, (length + 1) // 2) if rank is None else rank
+            highest = highest_rank(values, pool.donors, length) if rank is None else rank
             grid = Grid(scores, loadings, ranks, penalties, jnp.minimum(highest, allowed))
             error = error_surface(grid, pool, sparse=self.sparse, block=self.block)
-            row, column = jnp.divmod(jnp.argmin(jnp.where(jnp.isnan(error), jnp.inf, error)), len(penalties))
+            row, column = choose(error, penalties, length // 2 * pool.treated.sum())
             rank, penalty = ranks[row], penalties[column]
             validation = Validation(ranks, penalties * unit**2, error * pool.scale**2)
 
