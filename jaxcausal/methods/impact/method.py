@@ -1,17 +1,33 @@
 """The method and its result."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxcausal import estimate
+from jaxcausal.effect import effect_from_draws
 from jaxcausal.estimate import Estimate
-from jaxcausal.inference.diagnostics import Diagnostics
-from jaxcausal.inference.nuts import check_sizes
+from jaxcausal.inference.diagnostics import Diagnostics, diagnose
+from jaxcausal.inference.nuts import check_count, check_sizes, map_chains
+from jaxcausal.inference.parameters import Params
 from jaxcausal.method import Fit, Method, check_choice, check_level
+from jaxcausal.methods.impact.counterfactual import decompose, draw_counterfactuals
+from jaxcausal.methods.impact.gibbs import sample_chain, spike_and_slab
+from jaxcausal.methods.impact.horseshoe import sample_horseshoe
+from jaxcausal.methods.impact.priors import check_priors, make_priors
+from jaxcausal.methods.impact.series import Series, to_series
 from jaxcausal.methods.impact.structure import Structure
 from jaxcausal.panel import Panel
+from jaxcausal.status import Status, fault, first_fault
+from jaxcausal_kernels import noise
+from jaxcausal_kernels.linalg import safe_sqrt
 
 _DEFAULT_RUN = {"gibbs": (100, 1), "nuts": (500, 2)}  # Warm-up draws and chains.
 
@@ -92,11 +108,82 @@ class CausalImpact(Method[ImpactFit]):
         self.structure = Structure.checked(
             trend, seasons, season_duration, cycles, harmonics, dynamic_regression
         )
-        self.gap = gap
-        self.prior_level_sd = prior_level_sd
-        self.expected_model_size = expected_model_size
-        self.priors = dict(priors or {})
+        self.gap = gap if isinstance(gap, jax.Array) else check_count("gap", gap, 0)
+        self.prior_level_sd = _check_positive("prior_level_sd", prior_level_sd)
+        self.expected_model_size = _check_positive("expected_model_size", expected_model_size)
+        self.priors = check_priors(priors, self.structure)
         self.level = check_level(level)
 
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> ImpactFit:
-        raise NotImplementedError
+        series, found = to_series(panel, self.gap)
+        seeds = noise.seeds(key, self.chains + 1)
+        params, static, inclusion, divergences = self._sample(series, key, seeds[1:])
+        flat = jax.tree.map(lambda x: lax.collapse(x, 0, 2), (params, static))
+        paths = draw_counterfactuals(series, self.structure, *flat, seeds[0])
+        active, treated = panel.treated.any(axis=1), panel.treated.any(axis=0)
+        effect = effect_from_draws(series.observed, paths, active, level=self.level)
+        components, last_mean, last_var = decompose(
+            series, self.structure, *jax.tree.map(lambda x: x.mean(axis=0), flat)
+        )
+
+        posterior = {
+            name: x * (1 if name == "slope_persistence" else series.scale) for name, x in params.items()
+        }
+        means = {name: x.mean() for name, x in posterior.items()}
+        gaps = jnp.where(active & ~jnp.isnan(series.observed), series.observed - paths, 0)
+        posterior["cumulative_effect"] = gaps.sum(axis=1).reshape(self.chains, self.draws)
+        diagnostics = diagnose(posterior, divergences)
+
+        def in_data_units(values: Array) -> Array:
+            return _with_every_unit(values * series.scale / series.regressor_scales, panel)
+
+        if self.structure.dynamic:
+            last = slice(len(last_mean) - len(series.usable), None)
+            value, sd = (
+                in_data_units(jnp.where(series.usable, x[last], 0)) for x in (last_mean, safe_sqrt(last_var))
+            )
+            coefficients = estimate.from_moments(value, sd**2, self.level)
+            inclusion = series.usable.astype(value.dtype)
+        else:
+            posterior["coefficients"] = in_data_units(static)
+            coefficients = estimate.from_draws(lax.collapse(posterior["coefficients"], 0, 2), self.level)
+
+        valid = (self.gap >= 0) & (self.prior_level_sd > 0) & (self.expected_model_size > 0)
+        alone = treated & (treated.sum() == 1)
+        return ImpactFit(
+            *first_fault(fault(Status.INVALID_SETTING, ~valid), found),
+            params=means,
+            effect=effect,
+            unit_effects=estimate.masked(effect.overall, alone),
+            inclusion=_with_every_unit(inclusion, panel),
+            coefficients=coefficients,
+            components=components,
+            posterior=posterior,
+            diagnostics=diagnostics,
+        )
+
+    def _sample(
+        self, series: Series, key: PRNGKeyArray, seeds: Array
+    ) -> tuple[Params, Array, Array, ArrayLike]:
+        """Draws of the parameters and static coefficients, standardised; inclusion; and divergences."""
+        priors = make_priors(self.structure, self.prior_level_sd, series.usable.any(), self.priors)
+        if self.inference == "nuts":
+            sizes = {"draws": self.draws, "warmup": self.warmup, "chains": self.chains}
+            return sample_horseshoe(series, self.structure, priors, self.expected_model_size, key, **sizes)
+        regression = spike_and_slab(series, self.structure, self.expected_model_size)
+        chain = partial(sample_chain, series, self.structure, priors, regression, self.draws, self.warmup)
+        params, static = map_chains(chain, seeds)
+        return params, static, (static != 0).mean(axis=(0, 1), dtype=static.dtype), 0
+
+
+def _with_every_unit(values: Float[Array, "*draw regressor"], panel: Panel) -> Array:
+    """A lone unit is never among the sampler's regressors, but has its place in the results."""
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, int(panel.outcome.shape[1] == 1))])
+
+
+def _check_positive(name: str, value: Any) -> Any:
+    if isinstance(value, jax.Array):
+        return value
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 < value < np.inf:
+        raise ValueError(f"{name} must be a positive number, got {value!r}.")
+    return float(value)

@@ -3,8 +3,10 @@
 import dataclasses
 import functools
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,6 +15,7 @@ from jaxcausal.inference.parameters import Params
 from jaxcausal.method import check_choice
 from jaxcausal_kernels.statespace import components
 from jaxcausal_kernels.statespace.components import Component
+from jaxcausal_kernels.statespace.structural import Lanes, dummy_season_frame, trigonometric_frame
 
 _TREND_PARAMETERS = {
     "level": ("level_sd",),
@@ -24,6 +27,13 @@ _USUAL_HARMONICS = 3
 
 def cycle_name(period: float) -> str:
     return f"cycle_{period:g}"
+
+
+class Frame(NamedTuple):
+    """The part of `Lanes` that no parameter changes."""
+
+    loadings: Float[Array, "time state"]
+    shock: Float[Array, "time state"] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,3 +113,29 @@ class Structure:
         if self.dynamic:
             parts.append(components.dynamic_regression(regressors, params["coefficient_sd"]))
         return functools.reduce(operator.add, parts)
+
+    def frame(self, regressors: Float[Array, "time regressor"]) -> Frame:
+        times, dtype = len(regressors), regressors.dtype
+        trend = self.trend_component(dict.fromkeys(self.parameters, jnp.ones((), dtype)))
+        blocks, shock = [jnp.broadcast_to(trend.loadings, (times, trend.size))], None
+        if self.seasons > 1:
+            loadings, shock = dummy_season_frame(self.seasons, self.duration, times)
+            blocks.append(loadings)
+        blocks += [trigonometric_frame(*cycle, times) for cycle in self.cycles] + [regressors] * self.dynamic
+        loadings = jnp.concatenate([block.astype(dtype) for block in blocks], axis=1)
+        if shock is not None:
+            later = loadings.shape[1] - trend.size - shock.shape[1]
+            shock = jnp.pad(shock, ((0, 0), (trend.size, later))).astype(dtype)
+        return Frame(loadings, shock)
+
+    def lanes(self, frame: Frame, params: Params) -> Lanes:
+        """The model of `component`, for a vector of values of each parameter."""
+        parts = jax.vmap(self.trend_component, out_axes=-1)(params)
+        variances = {name: jnp.square(value) for name, value in params.items()}
+        rows = [*parts.state_var, *[jnp.zeros_like(variances["level_sd"])] * (self.seasons - 1)]
+        for period, harmonics in self.cycles:
+            rows += [variances[f"{cycle_name(period)}_sd"]] * (2 * harmonics - (2 * harmonics == period))
+        if self.dynamic:
+            rows += [variances["coefficient_sd"]] * (frame.loadings.shape[1] - len(rows))
+        trend = None if self.trend == "level" else parts.transition
+        return Lanes(*frame, trend, jnp.stack(rows), variances.get("seasons_sd"), variances["observation_sd"])
