@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import console
 from jaxcausal.cli.cache import add_cache_flag, use_cache
-from jaxcausal.cli.settings import build_method, split_names
+from jaxcausal.cli.settings import build_method, setting_name, split_names
 from jaxcausal.tables.catalogue import METHODS
 from jaxcausal.tables.errors import DataError
 from jaxcausal.tables.reading.request import DATE_ORDERS, FREQUENCIES, Request
@@ -95,6 +95,16 @@ def method_and_data(arguments: argparse.Namespace, *, needs_treatment: bool = Tr
     method, matrices = build_method(arguments.method, arguments.settings, arguments.level)
     with console.progress("Reading"):
         method, data = prepare(arguments.file, method, request, needs_treatment=needs_treatment, **matrices)
+    settled = {setting_name(setting) for setting in arguments.settings}
+    if arguments.method == "transfer" and not settled & {
+        "baseline",
+        "pre_period",
+        "propensity",
+        "unit_states",
+    }:
+        from jaxcausal.report.methods.transfer import with_default_baseline
+
+        method, data = with_default_baseline(method, data)
     for notice in data.notices:
         console.say("note", notice)
     return method, data

@@ -20,6 +20,10 @@ def split_names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
+def setting_name(setting: str) -> str:
+    return setting.partition("=")[0].strip().replace("-", "_")
+
+
 def parse_value(text: str) -> Any:
     """A number, true, false, none, a Python literal or a word; with commas, a tuple of them."""
     text = text.strip()
@@ -55,15 +59,15 @@ def build_method(
     known = [parameter for parameter in inspect.signature(cls.__init__).parameters if parameter != "self"]
     options: dict[str, Any] = {} if level is None else {"level": level}
     for setting in settings:
-        option, equals, text = setting.partition("=")
-        option, _, entry = option.strip().replace("-", "_").partition(".")
-        if not equals:
+        option, text = setting_name(setting), setting.partition("=")[2]
+        if "=" not in setting:
             raise DataError(f"--set takes NAME=VALUE, such as --set level=0.9; got {setting!r}.")
         if option not in known:
             near = "".join(f" Did you mean {n!r}?" for n in difflib.get_close_matches(option, known, 1))
             raise DataError(f"--method {name} has no setting {option!r}.{near} It has: {', '.join(known)}.")
-        value = _parse_setting(option, text)
-        options[option] = {**(options.get(option) or {}), entry: value} if entry else value
+        if option == "priors":
+            raise DataError("priors takes NumPyro distributions, so it can only be set from Python.")
+        options[option] = _parse_setting(option, text)
     files = {matrix: options.pop(matrix) for matrix in _MATRICES if isinstance(options.get(matrix), str)}
     parameters = inspect.signature(cls.__init__).parameters
     for option, value in options.items():

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-INK, BLUE, ORANGE, GREY, SHADE = "#1f2328", "#1f6fb2", "#d55e00", "#8c959f", "#f6ecd9"
+INK, BLUE, ORANGE, GREY, SHADE = "#1f2328", "#1f6fb2", "#d55e00", "#8c959f", "#faf3e3"
 MAX_ROWS = 30
 
 

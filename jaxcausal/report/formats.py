@@ -43,6 +43,7 @@ def cell(value: Any, column: str) -> str:
 
 def frame_cells(frame: pd.DataFrame, limit: int) -> list[list[str]]:
     """A header and at most `limit` rows, then a row that counts the rest."""
+    limit += len(frame) == limit + 1  # Counting one row takes as much room as showing it.
     shown = frame.head(limit).reset_index(allow_duplicates=True)
     header = [str(name) for name in shown.columns]
     rows = [list(map(cell, row, header)) for row in shown.itertuples(index=False)]

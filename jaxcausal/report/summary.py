@@ -46,8 +46,10 @@ def _treated_names(study: "Study") -> str:
 def facts(study: "Study") -> dict[str, str]:
     data, timeline = study.data, study.data.timeline
     active = np.flatnonzero(study.fit.effect.active)
-    when = f"{timeline.label(active[0])} to {timeline.label(active[-1])}, {counted(len(active), timeline.period)}"
-    extent = f"{timeline.label(0)} to {timeline.label(-1)}, {counted(len(timeline), timeline.period)}"
+    when, extent = (
+        f"{timeline.label(times[0])} to {timeline.label(times[-1])}, {counted(len(times), timeline.period)}"
+        for times in (active, np.arange(len(timeline)))
+    )
     if len(data.units) > 1:
         when, extent = f"{_treated_names(study)}; {when}", f"{counted(len(data.units), 'unit')}; {extent}"
     return {"Data": extent, "Treated": when} | presenter_for(study.method).facts(study)

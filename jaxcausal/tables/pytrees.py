@@ -12,7 +12,13 @@ import numpy as np
 
 from jaxcausal.tables.arrays import double_precision
 
-_SHARED = ("jaxcausal.effect", "jaxcausal.estimate", "jaxcausal.inference", "jaxcausal_kernels")
+_SHARED = (
+    "jaxcausal.panel",
+    "jaxcausal.effect",
+    "jaxcausal.estimate",
+    "jaxcausal.inference",
+    "jaxcausal_kernels",
+)
 
 
 def record_classes(method_class: type) -> dict[str, type]:

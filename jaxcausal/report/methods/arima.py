@@ -10,6 +10,8 @@ from jaxcausal.report import formats, plots
 from jaxcausal.report.methods.presenter import Plot, Presenter
 from jaxcausal.tables.arrays import double_precision, to_numpy
 from jaxcausal.tables.errors import listing
+from jaxcausal.tables.reading.dataset import Dataset
+from jaxcausal.tables.reading.request import Request
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,6 +102,18 @@ class ArimaPresenter(Presenter):
 
     def seasons(self, method: Any) -> Sequence[float]:
         return (method.family.period,)
+
+    def prepare(self, method: Any, data: Dataset, request: Request) -> tuple[Any, Dataset]:
+        timeline = data.timeline
+        season = {"hour": 24, "day": timeline.weekmask.count("1"), "month": 12, "quarter": 4}.get(
+            timeline.period
+        )
+        if season and method.family.searched and method.family.period == 1 and len(timeline) > 3 * season:
+            data = data.with_notices(
+                f"The search has no seasonal terms. If the {timeline.period}s follow a cycle, give the "
+                f"method period={season} (--set period={season})."
+            )
+        return method, data
 
     def assumptions(self, study: "Study") -> str:
         covariates = "; the intervention did not affect the covariates" if study.data.covariates else ""

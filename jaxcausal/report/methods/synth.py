@@ -56,7 +56,8 @@ def validation(study: "Study") -> "Figure":
     figure, (axes,) = canvas.new_figure(height=1.8 + 0.22 * len(ranks))
     scale = colors.LogNorm() if np.nanmax(error) > 10 * np.nanmin(error) > 0 else None
     image = axes.imshow(error, aspect="auto", origin="lower", cmap="viridis_r", norm=scale)
-    figure.colorbar(image, label="root mean squared error", format=ticker.FormatStrFormatter("%.3g"))
+    ticks = ticker.LogLocator(subs=(1, 2, 5)) if scale else None
+    figure.colorbar(image, label="root mean squared error", format="%.3g", ticks=ticks).minorticks_off()
     chosen = (
         np.abs(x - study.fit.params[key]).argmin() for x, key in ((grid.penalties, name), (ranks, "rank"))
     )

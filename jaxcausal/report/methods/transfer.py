@@ -27,8 +27,9 @@ _ESTIMANDS = {
     "sate": "SATE, the effect on these units' own outcomes",
     "sarte": "SARTE, the effect as a share of each unit's untreated outcome",
 }
-_POOR_OVERLAP = 0.8
+_POOR_OVERLAP = 0.9
 _HIGH_AUTOCORRELATION = 0.3
+_FEWEST_UNITS = 8
 _OUTLIER_WEIGHT = 0.5
 
 
@@ -76,9 +77,41 @@ def forecast(study: "Study", steps: int, **options: Any) -> "Figure":
     return figure
 
 
+def with_default_baseline(method: Any, data: Dataset) -> tuple[Any, Dataset]:
+    """Adjust a bare model for earlier outcomes, if units differ so much that they would hide any effect."""
+    before = data.outcome[: int((data.treatment != 0).any(axis=1).argmax())]
+    length = len(before) // 2
+    if (
+        method.baseline
+        or length < 2
+        or len(data.units) < _FEWEST_UNITS
+        or np.isnan(before[-length:]).all(0).any()
+    ):
+        return method, data
+    window = pd.DataFrame(before[-length:])
+    window = window.sub(window.mean(axis=1), axis=0)
+    if not window.mean().var() > window.var().mean():
+        return method, data
+    return _replaced(method, pre_period=length), data.with_notices(
+        "No baseline covariate was given and the units differ in level, so the model adjusts for each unit's "
+        f"earlier outcomes (--set pre_period={length}). To fit without, pass --set pre_period=none."
+    )
+
+
+def _replaced(method: Any, **changes: Any) -> Any:
+    """Without the constructor, which a subclass may have changed."""
+    method = copy.copy(method)
+    for name, value in changes.items():
+        object.__setattr__(method, name, value)
+    return method
+
+
 class ImputationPresenter(Presenter):
     title = "Bayesian imputation"
     summary_tables = ("groups",)
+
+    def remarks(self, study: "Study") -> list[str]:
+        return ["Each time is fitted on its own, and the totals take the times as independent."]
 
     def _named(self, method: Any) -> list[str]:
         """The columns behind the covariates that the method names and does not build itself."""
@@ -105,8 +138,7 @@ class ImputationPresenter(Presenter):
         offered = [str(name) for name in dict.fromkeys(request.covariates)]
         offered = [name for name in offered if name not in (clusters, getattr(method, "weights", None))]
         if offered and not method.baseline:
-            method = copy.copy(method)
-            object.__setattr__(method, "baseline", tuple(offered))
+            method = _replaced(method, baseline=tuple(offered))
         elif unused := [name for name in offered if name not in self._named(method)]:
             data = data.with_notices(
                 f"The model does not use {listing(unused)}: the method's baseline and effect name others."
@@ -147,9 +179,13 @@ class ImputationPresenter(Presenter):
         return facts
 
     def warnings(self, study: "Study") -> list[str]:
-        return list(
-            filter(None, (queries.unmodelled_grouping(study, column) for column in study.data.groups))
-        )
+        found = [queries.unmodelled_grouping(study, column) for column in study.data.groups]
+        low, high = np.nanmin(study.data.outcome), np.nanmax(study.data.outcome)
+        if getattr(study.method, "estimand", None) == "sarte" and low <= 0 <= high:
+            found.append(
+                "The outcome reaches zero or changes sign, so ratios to it are unstable. Use 'sate'."
+            )
+        return list(filter(None, found))
 
     def tables(self, study: "Study") -> dict[str, pd.DataFrame]:
         tables = {}
@@ -169,6 +205,9 @@ class ImputationPresenter(Presenter):
 
 class TransferPresenter(ImputationPresenter):
     title = "Causal Transfer"
+
+    def remarks(self, study: "Study") -> list[str]:
+        return []
 
     def seasons(self, method: Any) -> Sequence[float]:
         return (method.baseline_seasons or 1, method.effect_seasons or 1)

@@ -1,7 +1,9 @@
 """Where each row of a long or wide table belongs on the (time, unit) grid."""
 
 import dataclasses
+import difflib
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -66,6 +68,7 @@ def lay_out(table: Table, request: Request, *, whole_weeks: bool) -> Layout:
             table, layout, request, first, positions[first], codes[first], int(overwritten.sum())
         )
 
+    _notice_split_unit(table, layout)
     absent = (rows < 0) & (rows >= 0).any(axis=1, keepdims=True)
     if count := int(absent.sum()):
         table.notices.append(
@@ -74,6 +77,24 @@ def lay_out(table: Table, request: Request, *, whole_weeks: bool) -> Layout:
             "zeros."
         )
     return layout
+
+
+def _notice_split_unit(table: Table, layout: Layout) -> None:
+    """A unit with few rows, all at times that a similarly named unit lacks, is probably a misspelling."""
+    present = layout.rows >= 0
+    counts = present.sum(axis=0)
+    for rare in np.argsort(counts)[: min(20, int((2 * counts <= counts.max()).sum()))]:
+        name = names.key(layout.units[rare])
+        for other in np.flatnonzero(~present[present[:, rare]].any(axis=0))[:200]:
+            usual = names.key(layout.units[other])
+            alike = usual in name or difflib.SequenceMatcher(None, name, usual).ratio() > 0.7
+            if alike and re.findall(r"\d+", name) == re.findall(r"\d+", usual):
+                table.notices.append(
+                    f"{quoted(layout.units[rare])} ({table.place(layout.rows[:, rare].max())}) was taken as "
+                    f"a unit of its own, but it may be a misspelling of {quoted(layout.units[other])}. If "
+                    "so, correct it."
+                )
+                return
 
 
 def _duplicate(
@@ -102,7 +123,7 @@ def _long_units(table: Table, request: Request) -> tuple[np.ndarray, tuple[str, 
     column = table.index(request.unit)
     codes, units = names.group(table.cells[column])
     if (codes < 0).any():
-        raise table.refuse(int(codes.argmin()), column, "names no unit. Fill it in on every row.")
+        raise table.refuse(int(codes.argmin()), column, "names no unit. Fill it in or remove the row.")
     kept = _without_excluded(units, table, request)
     if len(kept) < len(units):
         wanted = np.isin(codes, kept)

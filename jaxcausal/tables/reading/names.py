@@ -26,6 +26,7 @@ def tidy(value: object) -> str:
 def key(value: object) -> str:
     """What two spellings of one name share."""
     text = unicodedata.normalize("NFKC", tidy(value)).translate(_PUNCTUATION).casefold()
+    text = text.removesuffix(".") or text
     whole = _WHOLE_NUMBER.fullmatch(text)
     return whole[1] if whole else text
 
@@ -51,7 +52,7 @@ def find(name: object, known: Sequence[object], kind: str, hint: str = "") -> in
     if found:
         raise DataError(f"{len(found)} {kind}s are called {quoted(name)}. Rename all but one.")
     by_key = {key(other): other for other in known if key(other)}
-    near = difflib.get_close_matches(key(name), by_key, n=1) or [k for k in by_key if key(name) in k]
+    near = difflib.get_close_matches(key(name), by_key, 1, 0.7) or [k for k in by_key if key(name) in k]
     suggestion = f" Did you mean {quoted(by_key[near[0]])}?" if near else ""
     raise DataError(
         f"There is no {kind} {quoted(name)}.{suggestion} The {kind}s are "

@@ -29,6 +29,7 @@ _DRESSED = re.compile(
     rf"([-+]?) ?({_CURRENCY}?) ?([-+(]?) ?([\d.,](?:[\d.,' ]*[\d.,])?)(e[-+]?\d+)? ?([-)]?) ?({_CURRENCY}|%|)"
 )
 _NOT_PLAIN = re.compile(r"[^0-9eE.+\-\n]")
+_MEASURE = re.compile(r"-?\d[\d.,]* ?[^\W\d]{1,4}")
 _PLAIN_GROUP = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
@@ -81,8 +82,17 @@ def _marks_shown(readings: Iterable[Reading]) -> set[str]:
     return {"." if r.comma is None else "," for r in readings if (r.point is None) != (r.comma is None)}
 
 
-def _read_plain(cells: np.ndarray) -> np.ndarray | None:
-    """The quick route for a column of bare numbers, unless each of its points could separate thousands."""
+def _marks_in_file(table: Table) -> set[str]:
+    if table.marks_shown is None:
+        sample = [read_cell(cell) for cell in table.sample if isinstance(cell, str)]
+        # A version number in a note says nothing, so one odd cell is not enough.
+        telling = sum((reading.point is None) != (reading.comma is None) for reading in sample)
+        table.marks_shown = _marks_shown(sample) if telling > 1 else set()
+    return table.marks_shown
+
+
+def _read_plain(table: Table, cells: np.ndarray, mark: str | None) -> np.ndarray | None:
+    """The quick route for a column of bare numbers, unless its points could separate thousands."""
     try:
         joined = "\n".join(cells)
         if _NOT_PLAIN.search(joined):
@@ -90,8 +100,11 @@ def _read_plain(cells: np.ndarray) -> np.ndarray | None:
         values = np.where(cells == "", "nan", cells).astype(float)
     except (TypeError, ValueError):
         return None
-    clear = "." not in joined or any("." in cell and not _PLAIN_GROUP.fullmatch(cell) for cell in cells)
-    return values if clear else None
+    if "." not in joined or mark is not None:
+        return values if "." not in joined or mark == "." else None
+    if any("." in cell and not _PLAIN_GROUP.fullmatch(cell) for cell in cells):
+        return values
+    return values if table.delimiter in (",", None) and _marks_in_file(table) != {","} else None
 
 
 def is_numeric(cells: pd.Series) -> bool:
@@ -101,18 +114,13 @@ def is_numeric(cells: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(cells):
         return True
     counts = cells.iloc[:: max(1, len(cells) // 5000)].value_counts()
-    numeric = text = 0
-    for cell, count in counts.items():
-        point, comma, _ = read_cell(cell)
-        if point is None and comma is None:
-            # "12 kg" is a number that cannot be read, and must not turn into a level.
-            measure = re.fullmatch(r"-?\d[\d.,]* ?[^\W\d]{1,4}", str(cell)) and len(counts) > 12
-            numeric, text = (numeric + count, text) if measure else (numeric, text + count)
-        elif point == point:
-            numeric += count
-    words = [cell for cell in counts.index if read_cell(cell)[:2] == (None, None)]
-    all_words = not any(re.search(r"\d", str(cell)) or not isinstance(cell, str) for cell in counts.index)
-    return not words or (numeric >= text and not all_words)
+    is_text = np.array([read_cell(cell)[:2] == (None, None) for cell in counts.index], bool)
+    # "12 kg" is a number that cannot be read, and must not turn into a level.
+    is_measure = np.array(
+        [len(counts) > 12 and bool(_MEASURE.fullmatch(str(cell))) for cell in counts.index], bool
+    )
+    has_digit = np.array([any(map(str.isdigit, str(cell))) for cell in counts.index], bool)
+    return counts[(has_digit & ~is_text) | is_measure].sum() >= counts[is_text & ~is_measure].sum()
 
 
 def read_numbers(table: Table, column: int, mark: str | None) -> np.ndarray:
@@ -123,7 +131,7 @@ def read_numbers(table: Table, column: int, mark: str | None) -> np.ndarray:
     else:
         codes, distinct = pd.factorize(cells)
         distinct = np.asarray(distinct, object)
-        parsed = None if mark == "," else _read_plain(distinct)
+        parsed = _read_plain(table, distinct, mark)
         if parsed is None:
             parsed = _read_dressed(table, column, codes, distinct, mark)
         values = np.append(parsed, np.nan)[codes]
@@ -153,7 +161,7 @@ def _read_dressed(
 
     unclear = [index for index, r in enumerate(readings) if r.point != r.comma and r.point == r.point]
     if mark is None and unclear:
-        mark = _decimal_mark(table, readings, distinct, unclear)
+        mark = _decimal_mark(table, column, readings, distinct, unclear)
         if mark is None:
             first = readings[unclear[0]]
             raise refuse(
@@ -171,18 +179,30 @@ def _read_dressed(
     return np.array(values, float)
 
 
-def _decimal_mark(table: Table, readings: list[Reading], cells: np.ndarray, unclear: list[int]) -> str | None:
-    """From the column's own cells, then from the rest of the file, then from the kind of file."""
+def _decimal_mark(
+    table: Table, column: int, readings: list[Reading], cells: np.ndarray, unclear: list[int]
+) -> str | None:
+    """From the column's own cells, then from the rest of the file, then from the separator's custom."""
     if _marks_shown(readings):
         points, commas = sum(r.comma is None for r in readings), sum(r.point is None for r in readings)
         return "." if points >= commas else ","
-    # A date such as 1.2015 or a version number says nothing, so one odd cell is not enough.
-    sample = [read_cell(cell) for cell in table.sample if isinstance(cell, str)]
-    elsewhere = _marks_shown(sample)
-    if len(elsewhere) == 1 and sum((r.point is None) != (r.comma is None) for r in sample) > 1:
-        return elsewhere.pop()
-    only_points = not any("," in str(cells[index]) for index in unclear)
-    all_have_points = len(unclear) == sum(reading.point == reading.point for reading in readings)
-    if only_points and (table.delimiter in (",", None) or (table.delimiter != ";" and all_have_points)):
+    if len(elsewhere := _marks_in_file(table)) == 1:
+        return next(iter(elsewhere))
+    written = {mark for index in unclear for mark in ".," if mark in str(cells[index])}
+    if written == {"."} and table.delimiter in (",", None):
         return "."
-    return None
+    # Three decimals come with every value, but a thousands separator only with the large ones.
+    on_every_value = len(unclear) == sum(reading.point == reading.point for reading in readings)
+    if table.delimiter == "," and written == {","}:
+        mark, other = ".", ","
+    elif on_every_value and table.delimiter and written == {"," if table.delimiter == ";" else "."}:
+        mark, other = (",", ".") if table.delimiter == ";" else (".", ",")
+    else:
+        return None
+    first = readings[unclear[0]]
+    table.notices.append(
+        f"In column {quoted(table.header[column])}, {quoted(cells[unclear[0]])} was read as "
+        f"{first.point if mark == '.' else first.comma:g}, as is usual with this separator. If that is "
+        f"wrong, pass {option('decimal', other)}."
+    )
+    return mark

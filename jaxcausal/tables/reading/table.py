@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.tables.errors import DataError, quoted
+from jaxcausal.tables.errors import DataError, counted, quoted
 from jaxcausal.tables.reading import names
 from jaxcausal.tables.reading.request import Request
 
@@ -31,6 +31,7 @@ class Table:
     line_word: str = "row"
     delimiter: str | None = None
     sample: Sequence[Any] = ()  # Cells of every column, as evidence of the decimal mark.
+    marks_shown: set[str] | None = None  # That evidence, once it has been weighed.
     hint: str = ""  # What may explain a name that is not found.
     notices: list[str] = dataclasses.field(default_factory=list)
 
@@ -98,15 +99,19 @@ def from_rows(rows: Iterator[Row], request: Request, *, delimiter: str | None, h
             cells = [*cells, *[""] * (width - len(cells))]
         if len(cells) != width or cells[time] == "" or cells[-1] == "" or cells[0] == header_cells[0]:
             filled = _filled(cells)
-            if not filled or cells == header_cells or (len(filled) == 1 and str(cells[0]).startswith("#")):
+            if (
+                not filled
+                or cells == header_cells
+                or (len(filled) == 1 and str(cells[0]).startswith(("#", "```")))
+            ):
                 continue
             if len(filled) == 1 and _is_prose(filled[0]):
                 notes.append((line, filled))
                 continue
             if len(cells) < width or (delimiter and _filled(cells[width:])):
                 raise DataError(
-                    f"Line {line} has {len(cells)} fields, but the header on line {header_line} has {width}. "
-                    f"Complete the line, or put quotes around values that contain {delimiter!r}."
+                    f"Line {line} has {counted(len(cells), 'field')}, but the header on line {header_line} "
+                    f"has {width}. Complete the line, or put quotes around values that contain {delimiter!r}."
                 )
         kept.extend(pick(cells))
         lines.append(line)

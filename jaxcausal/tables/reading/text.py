@@ -42,6 +42,13 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
         raise DataError(f"There is no text encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        lenient = data.decode("utf-8", "replace")
+        flaws = lenient.count("\ufffd")
+        if not known and len(lenient) - len(lenient.encode("ascii", "ignore")) - flaws > 2 * flaws:
+            raise DataError(
+                f"The file is UTF-8 except on line {line}. Retype that line, or name the "
+                f"{option('encoding')}."
+            ) from None
         if known:
             raise DataError(
                 f"Line {line} is not valid {known}. Name the file's encoding with {option('encoding')}."
