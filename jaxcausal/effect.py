@@ -11,6 +11,7 @@ from jaxcausal import estimate
 from jaxcausal.estimate import Estimate
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import divide, safe_sqrt
+from jaxcausal_kernels.order_statistics import mean_and_squares
 
 
 class Effect(eqx.Module):
@@ -75,7 +76,8 @@ def effect_from_moments(
     critical = estimate.critical_value(level, None if df is None else jnp.asarray(df, total.dtype))
     relative = _fieller(cumulative, cumulative_var, base, critical.astype(total.dtype))
     each = estimate.masked(each, known)
-    return _assemble(each, cumulative, relative, counted, observed, counterfactual, active)
+    count = jnp.cumsum(counted).astype(each.value.dtype)
+    return _assemble(each, cumulative, relative, count, observed, counterfactual, active)
 
 
 def _fieller(cumulative: Estimate, variance: Array, base: Base, critical: Array) -> Estimate:
@@ -101,23 +103,31 @@ def effect_from_draws(
     level: ArrayLike,
 ) -> Effect:
     """Summarise joint draws of the counterfactual path, observation noise included."""
-    counterfactual = counterfactuals.mean(axis=0)
-    known = ~jnp.isnan(observed - counterfactual)
-    counted = active & known
+    return _summarise_draws(observed, counterfactuals.T, active, level)
 
-    def summarise(totals: Array, inputs: tuple[Array, ...]) -> tuple[Array, Estimate]:
-        value, draws, is_known, is_counted = inputs
-        gaps = jnp.where(is_known, value - draws, 0)
-        totals += jnp.where(is_counted, gaps, 0)
-        return totals, estimate.from_draws(jnp.stack([gaps, totals]).T, level)
+
+@loops.whole
+def _summarise_draws(
+    observed: Array, counterfactuals: Float[Array, "time draw"], active: Array, level: Array
+) -> Effect:
+    def summarise(sums: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple]:
+        value, draws, is_active = inputs
+        mean = mean_and_squares(draws)[0]
+        known = ~jnp.isnan(value - mean)
+        gaps = jnp.where(known, value - draws, 0)
+        sums = tuple(
+            old + jnp.where(is_active & known, new, 0)
+            for old, new in zip(sums, (gaps, value, 1), strict=True)
+        )
+        return sums, (mean, *sums[1:], estimate.from_draws(jnp.stack([gaps, sums[0]]).T, level))
 
     # One time after another, so that its draws stay in the cache.
-    start = jnp.zeros(len(counterfactuals), jnp.result_type(observed, counterfactuals))
-    both = loops.scan(summarise, start, (observed, counterfactuals.T, known, counted))[1]
+    zero = jnp.zeros((), jnp.result_type(observed, counterfactuals))
+    start = jnp.full(counterfactuals.shape[1], zero), zero, zero
+    counterfactual, total, count, both = loops.scan(summarise, start, (observed, counterfactuals, active))[1]
     each, cumulative = (jax.tree.map(lambda leaf, row=row: leaf[:, row], both) for row in (0, 1))
 
     # While the counterfactual keeps its sign the ratio is monotone in it, so the bounds carry over.
-    total = running_sum(observed, counted)
     defined = jnp.sign(total - cumulative.lower) * jnp.sign(total - cumulative.upper) > 0
     value, *bounds = (
         divide(x, jnp.abs(total - x), defined) for x in (cumulative.value, cumulative.lower, cumulative.upper)
@@ -125,21 +135,20 @@ def effect_from_draws(
     size = jnp.abs(total - cumulative.value)
     sd = divide(cumulative.sd, size, defined) * divide(jnp.abs(total), size, defined)
     relative = Estimate(value, sd, jnp.minimum(*bounds), jnp.maximum(*bounds), cumulative.p_value)
-    each = estimate.masked(each, known)
+    each = estimate.masked(each, ~jnp.isnan(observed - counterfactual))
     relative = estimate.masked(relative, defined)
-    return _assemble(each, cumulative, relative, counted, observed, counterfactual, active)
+    return _assemble(each, cumulative, relative, count, observed, counterfactual, active)
 
 
 def _assemble(
     point: Estimate,
     cumulative: Estimate,
     relative: Estimate,
-    counted: Array,
+    count: Array,
     observed: Array,
     counterfactual: Array,
     active: Array,
 ) -> Effect:
-    count = jnp.cumsum(counted).astype(point.value.dtype)
     nothing_yet = Estimate(0.0, 0.0, 0.0, 0.0, 1.0)  # type: ignore[arg-type]
     cumulative, relative = (
         jax.tree.map(lambda leaf, blank: jnp.where(count > 0, leaf, blank), running, nothing_yet)

@@ -7,7 +7,7 @@ from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcausal_kernels.linalg import divide, safe_sqrt
-from jaxcausal_kernels.order_statistics import smaller_tail, tail_values
+from jaxcausal_kernels.order_statistics import mean_and_squares, smaller_tail, tail_values
 
 
 class Estimate(eqx.Module):
@@ -64,8 +64,8 @@ def from_draws(draws: Float[Array, "draw *shape"], level: ArrayLike) -> Estimate
     Too few draws to reject anything at this level give an unbounded interval.
     """
     count = len(draws)
-    value = draws.mean(axis=0)
-    sd = safe_sqrt(jnp.square(draws - value).sum(axis=0) / max(count - 1, 1))
+    value, squares = mean_and_squares(draws)
+    sd = safe_sqrt(squares / max(count - 1, 1))
     tail = smaller_tail(draws)
     possible = jnp.minimum(2 * (1 + jnp.arange(count + 1, dtype=draws.dtype)) / (count + 1), 1)
     depth = jnp.sum(possible < 1 - jnp.asarray(level))

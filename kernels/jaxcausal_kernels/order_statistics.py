@@ -24,7 +24,7 @@ def tail_values(
     """The `depth`-th smallest and `depth`-th largest draws, counting from one."""
     rows = _rows(draws).astype(jnp.promote_types(draws.dtype, jnp.float32))
     ranks = jnp.stack([depth, len(draws) + 1 - depth]).astype(jnp.int32)
-    found = lax.platform_dependent(rows, ranks, cpu=_by_search, default=_by_sorting)
+    found = _by_search(rows, ranks) if jax.default_backend() == "cpu" else jnp.sort(rows)[:, ranks - 1]
     lower, upper = found.T.reshape(2, *draws.shape[1:]).astype(draws.dtype)
     return lower, upper
 
@@ -44,12 +44,18 @@ def smaller_tail(draws: Float[Array, "draw *shape"]) -> Int[Array, "*shape"]:
     return jnp.minimum(*counts).reshape(draws.shape[1:])
 
 
+def mean_and_squares(
+    draws: Float[Array, "draw *shape"],
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """The mean, and the sum of squares about it. As products these sums vectorise inside a loop."""
+    rows, ones = _rows(draws), jnp.ones(len(draws), draws.dtype)
+    mean = jnp.matmul(rows, ones, precision="highest") / len(draws)
+    squares = jnp.matmul(jnp.square(rows - mean[:, None]), ones, precision="highest")
+    return mean.reshape(draws.shape[1:]), squares.reshape(draws.shape[1:])
+
+
 def _rows(draws: Float[Array, "draw *shape"]) -> Float[Array, "row draw"]:
     return draws.reshape(len(draws), math.prod(draws.shape[1:])).T
-
-
-def _by_sorting(rows: Float[Array, "row draw"], ranks: Int[Array, " rank"]) -> Float[Array, "row rank"]:
-    return jnp.sort(rows, axis=1)[:, ranks - 1]
 
 
 def _by_search(rows: Float[Array, "row draw"], ranks: Int[Array, " rank"]) -> Float[Array, "row rank"]:

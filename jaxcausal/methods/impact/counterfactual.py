@@ -10,7 +10,7 @@ from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
 from jaxcausal_kernels import noise
 from jaxcausal_kernels.statespace.smoothing import kalman_smoother
-from jaxcausal_kernels.statespace.structural import predictive_draws
+from jaxcausal_kernels.statespace.structural import predictive_draws, weighted_sum
 
 _CACHED_NUMBERS = 4096  # Draws go in blocks whose covariances fit a CPU's first cache.
 
@@ -21,34 +21,39 @@ def draw_counterfactuals(
     params: Params,
     coefficients: Float[Array, "draw regressor"],
     seed: UInt32[Array, " 2"],
-) -> Float[Array, "draw time"]:
-    """Outcomes without treatment, noise included: forecasts one step ahead before `series.start`, then paths."""
+) -> tuple[Float[Array, "draw time"], Float[Array, " draw"]]:
+    """Outcomes without treatment, noise included, and the cumulative effect that each implies.
+
+    They are forecasts one step ahead before `series.start`, and paths from there on.
+    """
     frame = structure.frame(series.regressors)
     (times, states), (count, regressors) = frame.loadings.shape, coefficients.shape
-    size = (
-        max(min(_CACHED_NUMBERS // states**2 // 32 * 32, 128), 32)
-        if jax.default_backend() == "cpu"
-        else count
-    )
-    blocks = -(-count // size)
+    size = count
+    if jax.default_backend() == "cpu":
+        size = min(max(min(_CACHED_NUMBERS // states**2 // 32 * 32, 128), 32), count)
+    blocks, counted = -(-count // size), series.active & ~jnp.isnan(series.observed)
 
-    def in_blocks(values: Array) -> Array:
-        return values[jnp.arange(blocks * size).reshape(blocks, size) % count]
-
-    def draw_block(block: tuple[Array, Params, Array]) -> Float[Array, "time draw"]:
-        number, params, coefficients = block
-        return predictive_draws(
-            structure.lanes(frame, params),
+    def draw_block(number: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = number * size  # Slicing moves a last block that would overrun back over the one before.
+        own, weights = jax.tree.map(
+            lambda x: lax.dynamic_slice_in_dim(x, first, size, -1), (params, coefficients.T)
+        )
+        paths = predictive_draws(
+            structure.lanes(frame, own),
             series.outcome,
-            series.regressors[:, :regressors] @ coefficients.T,
+            lambda t: weighted_sum(series.regressors[t, :regressors], weights),
             series.start,
             lambda t: noise.to_normal(noise.uniforms(seed, t * blocks + number, size)),
         )
+        totals = counted.astype(paths.dtype) @ paths
+        paths = jnp.where(series.predictable[:, None], series.origin + series.scale * paths, jnp.nan)
+        return jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, first, -1), results, (paths, totals)
+        )
 
-    numbers = jnp.arange(blocks, dtype=jnp.uint32)
-    paths = lax.map(draw_block, (numbers, *jax.tree.map(in_blocks, (params, coefficients))))
-    paths = paths.swapaxes(0, 1).reshape(times, -1)[:, :count]
-    return jnp.where(series.predictable[:, None], series.origin + series.scale * paths, jnp.nan).T
+    blank = jnp.zeros((times, count), coefficients.dtype), jnp.zeros(count, coefficients.dtype)
+    paths, totals = lax.fori_loop(jnp.uint32(0), jnp.uint32(blocks), draw_block, blank)
+    return paths.T, jnp.where(counted, series.observed - series.origin, 0).sum() - series.scale * totals
 
 
 def decompose(

@@ -22,7 +22,7 @@ from jaxcausal_kernels import loops, noise
 from jaxcausal_kernels.selection import SweepNoise, choose, for_each, gibbs_sweep
 from jaxcausal_kernels.statespace.structural import whitened_products
 
-_SWEEPS = 100  # In a round.
+_SWEEPS = 200  # In a round.
 _SLAB_WEIGHT = 0.01  # How many observations the slab is worth.
 
 
@@ -96,7 +96,7 @@ def sample_chain(
         adapted = adapt(proposal, members, log_weights, rate)
         return (state, jax.tree.map(partial(jnp.where, rate > 0), adapted, proposal)), history
 
-    centre, spread = priors.centre_and_spread(dtype)
+    centre, spread = loops.whole(partial(priors.centre_and_spread, dtype))()
     start = State(centre, regression.log_odds == jnp.inf, jnp.zeros(count, dtype))
     plan, discarded = _plan(dimension, draws, warmup, dtype)
     history = loops.scan(run_round, (start, Proposal(centre, jnp.diag(spread**2))), plan)[1]

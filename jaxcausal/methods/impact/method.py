@@ -119,9 +119,8 @@ class CausalImpact(Method[ImpactFit]):
         seeds = noise.seeds(key, self.chains + 1)
         params, static, inclusion, divergences = self._sample(series, key, seeds[1:])
         flat = jax.tree.map(lambda x: lax.collapse(x, 0, 2), (params, static))
-        paths = draw_counterfactuals(series, self.structure, *flat, seeds[0])
-        active, treated = panel.treated.any(axis=1), panel.treated.any(axis=0)
-        effect = effect_from_draws(series.observed, paths, active, level=self.level)
+        paths, totals = draw_counterfactuals(series, self.structure, *flat, seeds[0])
+        effect = effect_from_draws(series.observed, paths, series.active, level=self.level)
         components, last_mean, last_var = decompose(
             series, self.structure, *jax.tree.map(lambda x: x.mean(axis=0), flat)
         )
@@ -130,8 +129,7 @@ class CausalImpact(Method[ImpactFit]):
             name: x * (1 if name == "slope_persistence" else series.scale) for name, x in params.items()
         }
         means = {name: x.mean() for name, x in posterior.items()}
-        gaps = jnp.where(active & ~jnp.isnan(series.observed), series.observed - paths, 0)
-        posterior["cumulative_effect"] = gaps.sum(axis=1).reshape(self.chains, self.draws)
+        posterior["cumulative_effect"] = totals.reshape(self.chains, self.draws)
         diagnostics = diagnose(posterior, divergences)
 
         def in_data_units(values: Array) -> Array:
@@ -149,12 +147,12 @@ class CausalImpact(Method[ImpactFit]):
             coefficients = estimate.from_draws(lax.collapse(posterior["coefficients"], 0, 2), self.level)
 
         valid = (self.gap >= 0) & (self.prior_level_sd > 0) & (self.expected_model_size > 0)
-        alone = treated & (treated.sum() == 1)
+        treated = panel.treated.any(axis=0)
         return ImpactFit(
             *first_fault(fault(Status.INVALID_SETTING, ~valid), found),
             params=means,
             effect=effect,
-            unit_effects=estimate.masked(effect.overall, alone),
+            unit_effects=estimate.masked(effect.overall, treated & (treated.sum() == 1)),
             inclusion=_with_every_unit(inclusion, panel),
             coefficients=coefficients,
             components=components,

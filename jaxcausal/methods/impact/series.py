@@ -25,6 +25,7 @@ class Series(NamedTuple):
     scale: Float[Array, ""]
     regressor_scales: Float[Array, " regressor"]
     observed: Float[Array, " time"]
+    active: Bool[Array, " time"]
     predictable: Bool[Array, " time"]  # Every covariate is known.
 
     @property
@@ -32,6 +33,7 @@ class Series(NamedTuple):
         return ~jnp.isnan(self.outcome)
 
 
+@loops.whole
 def to_series(panel: Panel, gap: ArrayLike) -> tuple[Series, Fault]:
     """The regressors are the covariates, averaged over the treated units, then all units if there are several."""
     active, treated = panel.treated.any(axis=1), panel.treated.any(axis=0)
@@ -45,7 +47,7 @@ def to_series(panel: Panel, gap: ArrayLike) -> tuple[Series, Fault]:
     observed = treated_mean(panel.outcome)
     seen = ~jnp.isnan(observed) & (time < start)
     covariates = treated_mean(stack_covariates(panel, covariate_names(panel)).swapaxes(1, 2))
-    needed = seen | ((time >= start) & active)
+    needed = seen | (active & ~jnp.isnan(observed))
     columns, allowed = [observed[:, None], covariates], [jnp.ones(1 + covariates.shape[1], bool)]
     if len(treated) > 1:
         columns.append(_interpolate(panel.outcome))
@@ -61,13 +63,14 @@ def to_series(panel: Panel, gap: ArrayLike) -> tuple[Series, Fault]:
         scale=scales[0],
         regressor_scales=scales[1:],
         observed=observed,
+        active=active,
         predictable=~jnp.isnan(covariates).any(axis=1),
     )
     return series, first_fault(
         fault(Status.UNEQUAL_TREATMENT_TIMES, treated & (panel.treated != active[:, None]).any(axis=0)),
         fault(
             Status.MISSING_COVARIATE,
-            (jnp.isnan(covariates) & (needed & ~jnp.isnan(observed))[:, None]).any(axis=0),
+            (jnp.isnan(covariates) & needed[:, None]).any(axis=0),
         ),
         fault(Status.SHORT_PRE_PERIOD, treated & (seen.sum() < _MIN_PRE_PERIOD)),
         fault(Status.CONSTANT_OUTCOME, treated & ~varies[0]),

@@ -63,7 +63,7 @@ def whitened_products(
         cov, mean, variances, record = carry
         cross, variance = _forecast_var(model, t, cov)
         precision = jnp.where(seen[t], 1 / variance, 0)
-        innovation = columns[t][:, None] - _weighted_sum(model.loadings[t], mean)
+        innovation = columns[t][:, None] - weighted_sum(model.loadings[t], mean)
         weighted = innovation * precision
         if summed:
             record += innovation[:, None] * weighted
@@ -82,7 +82,8 @@ def whitened_products(
     )
     stop = jnp.max(jnp.where(seen, jnp.arange(times) + 1, 0)).astype(jnp.uint32)
     variances, record = loops.whole(lambda: lax.fori_loop(jnp.uint32(0), stop, step, start)[2:])()
-    log_determinant = jnp.log(variances.reshape(group, -1, lanes).prod(axis=0)).sum(axis=0)
+    logs = jnp.log(math.prod(jnp.split(variances, group)))
+    log_determinant = weighted_sum(jnp.ones(len(logs), dtype), logs)
     return log_determinant, record if summed else jnp.einsum(
         "tal,tbl->abl", record, record, precision="highest"
     )
@@ -91,11 +92,11 @@ def whitened_products(
 def predictive_draws(
     model: Lanes,
     series: Float[Array, " time"],
-    offsets: Float[Array, "time lane"],
+    offset: Callable[[Array], Float[Array, " lane"]],
     start: Int[Array, ""],
     noise: Callable[[Array], Float[Array, " lane"]],
 ) -> Float[Array, "time lane"]:
-    """Draw a series that is the model plus `offsets`: one step ahead before `start`, and jointly from there on.
+    """Draw the model plus `offset(t)`: one step ahead of `series` before `start`, and jointly from there on.
 
     The filter goes on past `start` by observing its own draws, so each time needs only `noise(t)`, which is
     standard normal. The earlier draws do not form a path, so they share one such vector.
@@ -103,9 +104,9 @@ def predictive_draws(
     shared = noise(jnp.uint32(len(series))).astype(series.dtype)
 
     def step(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        (cov, mean), (t, value, offset) = carry, inputs
+        (cov, mean), (t, value) = carry, inputs
         cross, variance = _forecast_var(model, t, cov)
-        forecast = offset + _weighted_sum(model.loadings[t], mean)
+        forecast = offset(t) + weighted_sum(model.loadings[t], mean)
         ahead = t >= start
         root = lax.rsqrt(variance)
         draw = forecast + variance * root * lax.cond(
@@ -116,15 +117,15 @@ def predictive_draws(
         mean = _move(model, mean + cross * (innovation * precision))
         return (_next_cov(model, t, cov, cross, precision), mean), draw
 
-    inputs = jnp.arange(len(series), dtype=jnp.uint32), series, offsets
+    inputs = jnp.arange(len(series), dtype=jnp.uint32), series
     start = start.astype(jnp.uint32)
     return loops.scan(step, (_first_cov(model), jnp.zeros_like(model.state_var)), inputs)[1]
 
 
-def _weighted_sum(weights: Float[Array, " state"], values: Float[Array, "state *rest"]) -> Array:
-    # A true product is computed once, whereas XLA would copy a written-out sum into each of its uses.
-    if len(weights) == 1:
-        return weights[0] * values[0]
+def weighted_sum(weights: Float[Array, " state"], values: Float[Array, "state *rest"]) -> Array:
+    """A true product, which is computed once: XLA would copy a written-out sum into each of its uses."""
+    if len(weights) <= 1:
+        return weights[0] * values[0] if len(weights) else jnp.zeros(values.shape[1:], values.dtype)
     return jnp.matmul(weights, values.reshape(len(weights), -1), precision="highest").reshape(
         values.shape[1:]
     )
@@ -138,8 +139,8 @@ def _first_cov(model: Lanes) -> Float[Array, "state state lane"]:
 
 def _forecast_var(model: Lanes, t: Array, cov: Array) -> tuple[Array, Array]:
     """The covariance of the states with the next observation, and that observation's variance."""
-    cross = _weighted_sum(model.loadings[t], cov)
-    return cross, jnp.maximum(_weighted_sum(model.loadings[t], cross), 0) + model.observation_var
+    cross = weighted_sum(model.loadings[t], cov)
+    return cross, jnp.maximum(weighted_sum(model.loadings[t], cross), 0) + model.observation_var
 
 
 def _move(model: Lanes, values: Float[Array, "state *rest lane"]) -> Array:
