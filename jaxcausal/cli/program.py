@@ -1,10 +1,13 @@
 """Parse the command line, run a subcommand, and turn its errors into messages and exit codes."""
 
 import argparse
+import atexit
+import contextlib
+import gc
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jaxcausal
 from jaxcausal.cli import console, estimate
@@ -38,9 +41,11 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
+    if argv is None:  # The process is ours, and need not sweep its memory before it ends.
+        atexit.register(gc.freeze)
     arguments = build_parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _rare_garbage_collection():
             warnings.showwarning = lambda message, *_, **__: console.say("warning", message)
             arguments.run(arguments)
         sys.stdout.flush()
@@ -58,6 +63,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         console.say("error", message)
         return code
     return 0
+
+
+@contextlib.contextmanager
+def _rare_garbage_collection() -> Iterator[None]:
+    """Importing and tracing make many lasting objects, which the collector would scan again and again."""
+    usual = gc.get_threshold()
+    gc.set_threshold(1_000_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _explain(error: Exception) -> tuple[str, int]:

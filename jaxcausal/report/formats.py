@@ -22,7 +22,7 @@ def percent(share: float) -> str:
 
 
 def p_value(value: float) -> str:
-    return "<0.0001" if value < 1e-4 else number(value, 3)
+    return "<0.0001" if value < 1e-4 else number(value, 3).rstrip("0").rstrip(".")
 
 
 def p_statement(value: float) -> str:

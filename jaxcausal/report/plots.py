@@ -22,7 +22,11 @@ _FEWEST_RESIDUALS = 8
 
 def available(study: "Study") -> dict[str, Plot]:
     kinds: dict[str, Plot] = {"effect": effect}
-    if "units" in study.tables:
+    # A model with one effect for all has nothing to show by unit.
+    if (
+        "units" in study.tables
+        and np.ptp(values := study.to_frame("units")["value"]) > 1e-9 * values.abs().max()
+    ):
         kinds["units"] = units
     kinds |= presenter_for(study.method).plots(study)
     if np.isfinite(pre_period_gaps(study)).sum() >= _FEWEST_RESIDUALS:
@@ -85,8 +89,8 @@ def units(study: "Study") -> "Figure":
 
 
 def pre_period_gaps(study: "Study") -> np.ndarray:
-    effect = study.fit.effect
-    return np.where(np.cumsum(effect.active) == 0, effect.observed - effect.counterfactual, np.nan)
+    series = study.to_frame()
+    return np.where(series["active"].cumsum() == 0, series["observed"] - series["counterfactual"], np.nan)
 
 
 def residuals(study: "Study") -> "Figure":

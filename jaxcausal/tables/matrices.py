@@ -11,8 +11,8 @@ import pandas as pd
 from jaxcausal.method import Method
 from jaxcausal.tables.errors import DataError, listing, quoted
 from jaxcausal.tables.reading import names
+from jaxcausal.tables.reading.cells import read_cell
 from jaxcausal.tables.reading.dataset import Dataset
-from jaxcausal.tables.reading.numbers import read_cell
 from jaxcausal.tables.reading.sources import read_bytes
 from jaxcausal.tables.reading.text import decode
 

@@ -65,13 +65,13 @@ class Study:
 
     @functools.cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:
-        tables = {
-            "series": frames.series(self.fit.effect, self.times, self.data.log),
-            "summary": frames.totals(self.fit.effect, self.data.log),
-        }
+        presenter = presenter_for(self.method)
+        series = frames.series(self.fit.effect, self.times, self.data.log)
+        series.iloc[presenter.unfitted_times(self), series.columns.str.match("counterfactual|point")] = np.nan
+        tables = {"series": series, "summary": frames.totals(self.fit.effect, self.data.log)}
         if len(units := frames.by_label(self.fit.unit_effects, self.units, "unit")) > 1:
             tables["units"] = units
-        return tables | presenter_for(self.method).tables(self)
+        return tables | presenter.tables(self)
 
     @property
     def tables(self) -> tuple[str, ...]:

@@ -51,7 +51,9 @@ def _coefficients(study: "Study", unit: int) -> pd.DataFrame:
         if name in study.fit.params:
             values, errors = (np.ravel(x[name][unit]) for x in (study.fit.params, study.fit.standard_errors))
             labels = (
-                [f"{name}{lag + 1}" for lag in range(len(values))] if name[-2:] in ("ar", "ma") else [name]
+                [f"{name}{lag + 1}" for lag in range(len(values))]
+                if name.removeprefix("seasonal_") in ("ar", "ma")
+                else [name]
             )
             labels = sorted(study.data.covariates) if name == "coefficients" else labels
             rows += [row for row in zip(labels, values, errors, strict=True) if row[1] or row[2]]

@@ -48,6 +48,10 @@ class Presenter:
         """Whom the effect is averaged over, if not the treated units."""
         return None
 
+    def unfitted_times(self, study: "Study") -> slice:
+        """Times before treatment that the model leaves out, so that its gap there says nothing."""
+        return slice(0)
+
     def facts(self, study: "Study") -> dict[str, str]:
         """Labelled lines about the fitted model."""
         return {}

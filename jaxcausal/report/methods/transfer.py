@@ -209,6 +209,11 @@ class TransferPresenter(ImputationPresenter):
     def remarks(self, study: "Study") -> list[str]:
         return []
 
+    def unfitted_times(self, study: "Study") -> slice:
+        method: Any = study.method
+        start = int(study.fit.effect.active.argmax())
+        return slice(max(start - (method.pre_period or 0), 0), start)
+
     def seasons(self, method: Any) -> Sequence[float]:
         return (method.baseline_seasons or 1, method.effect_seasons or 1)
 
@@ -232,10 +237,11 @@ class TransferPresenter(ImputationPresenter):
                 "score."
             )
         if fit.residual_autocorrelation > _HIGH_AUTOCORRELATION and method.inference != "bootstrap":
+            adjusted = method.pre_period or method.unit_states
             found.append(
                 f"Units differ in lasting ways that the model misses (residual autocorrelation "
-                f"{fit.residual_autocorrelation:.2f}), so the intervals are too narrow. Adjust for earlier "
-                "outcomes with the setting pre_period or unit_states, or set inference to 'bootstrap'."
+                f"{fit.residual_autocorrelation:.2f}), so the intervals may be too narrow. Set inference to "
+                f"'bootstrap'{'' if adjusted else ', or adjust for earlier outcomes with pre_period'}."
             )
         return found
 

@@ -5,8 +5,9 @@ import pandas as pd
 
 from jaxcausal.tables.errors import DataError, counted, listing, quoted
 from jaxcausal.tables.reading import names
+from jaxcausal.tables.reading.cells import MISSING
 from jaxcausal.tables.reading.layout import Layout
-from jaxcausal.tables.reading.numbers import MISSING, is_numeric, read_numbers
+from jaxcausal.tables.reading.numbers import is_numeric, read_numbers
 from jaxcausal.tables.reading.request import Request
 from jaxcausal.tables.reading.sources import MAX_CELLS
 from jaxcausal.tables.reading.table import Table

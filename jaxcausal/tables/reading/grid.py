@@ -86,7 +86,7 @@ def day_grid(days: np.ndarray, frequency: str | None, *, whole_weeks: bool) -> G
     )
     if frequency in _MONTHS or (frequency is None and monthly):
         size = _MONTHS.get(frequency or "month", 1)
-        _one_in_each(months // size, frequency or "month")
+        _one_in_each(days, months // size, frequency or "month")
         positions, step = _positions(months // size * size, size if frequency else None)
         first = (months[0] + step * np.arange(positions[-1] + 1)).astype("datetime64[M]")
         last = (first + 1).astype("datetime64[D]") - 1
@@ -99,7 +99,7 @@ def day_grid(days: np.ndarray, frequency: str | None, *, whole_weeks: bool) -> G
         # A holiday may move a week's date by a day or two.
         weekday = int(_commonest(ticks % 7))
         weeks = (ticks - weekday + 3) // 7
-        _one_in_each(weeks, "week")
+        _one_in_each(days, weeks, "week")
         positions, _ = _positions(weeks, 1 if frequency else None)
         grid = (weekday + 7 * (weeks[0] + np.arange(positions[-1] + 1))).astype("datetime64[D]")
         return _with_given(grid, days, positions, "day", 7)
@@ -116,12 +116,12 @@ def day_grid(days: np.ndarray, frequency: str | None, *, whole_weeks: bool) -> G
     return Timeline(pd.DatetimeIndex(grid), "day", step, weekmask), positions
 
 
-def _one_in_each(periods: np.ndarray, name: str) -> None:
+def _one_in_each(days: np.ndarray, periods: np.ndarray, name: str) -> None:
     if (shared := np.diff(periods) == 0).any():
         raise DateError(
             int(shared.argmax()) + 1,
-            f"is in the same {name} as another date, in data with a row for each {name}. Give each {name} "
-            f"one date, or state another {option('frequency')}.",
+            f"is in the same {name} as {days[shared.argmax()]}, in data with a row for each {name}. Give "
+            f"each {name} one date, or state another {option('frequency')}.",
         )
 
 

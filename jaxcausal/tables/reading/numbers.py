@@ -1,80 +1,21 @@
-"""Numbers as people write them. A column has one decimal mark, and an ambiguous one is never guessed."""
+"""A column of numbers. It has one decimal mark, and an ambiguous one is never silently guessed."""
 
-import decimal
-import numbers
 import re
-import unicodedata
 from collections.abc import Iterable
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.tables.errors import option, quoted
-from jaxcausal.tables.reading.names import tidy
+from jaxcausal.tables.reading.cells import Reading, read_cell
 from jaxcausal.tables.reading.table import Table
 
-MISSING = frozenset(
-    ["", "n/a", "#n/a", "n.a.", "nan", "<na>", "nat", "null", "\\n", "-", "--", "---", ".", "..", "?"]
-)
-# In a column of text these may be a region or a kind of promotion.
-_MISSING_NUMBER = MISSING | {"na", "none", "nil", "missing", "#nv", "n.a", "...", ":"}
-_TRUTH = {
-    **dict.fromkeys(["true", "t", "yes", "y", "on", "wahr", "vrai", "verdadero"], 1.0),
-    **dict.fromkeys(["false", "f", "no", "n", "off", "falsch", "faux", "falso"], 0.0),
-}
-_SIGNS = str.maketrans("\u2212\u2013\u2014\u2019", "---'")
-_CURRENCY = r"(?:[a-z]{0,2}\$|[\u00a2-\u00a5\u20a0-\u20bf]|usd|eur|gbp|jpy|cny|chf|cad|aud|inr|kr\.?|z\u0142)"
-_DRESSED = re.compile(
-    rf"([-+]?) ?({_CURRENCY}?) ?([-+(]?) ?([\d.,](?:[\d.,' ]*[\d.,])?)(e[-+]?\d+)? ?([-)]?) ?({_CURRENCY}|%|)"
-)
 _NOT_PLAIN = re.compile(r"[^0-9eE.+\-\n]")
 _MEASURE = re.compile(r"-?\d[\d.,]* ?[^\W\d]{1,4}")
+_TO_SHAPE = bytes.maketrans(b"23456789", b"11111111")
+_DIGITS = re.compile(rb"\d+\.?\d*")
+_EXPONENT = re.compile(r"[eE][-+]?\d")
 _PLAIN_GROUP = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
-
-
-def _convention(point: str, groups: str) -> re.Pattern[str]:
-    # Groups of two are the Indian lakh and crore.
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+|[1-9]\d?(?:[{groups}]\d\d)+[{groups}]\d{{3}}"
-    return re.compile(rf"(?:{whole})(?:[{point}]\d*)?|[{point}]\d+", re.ASCII)
-
-
-_CONVENTIONS = {".": _convention(".", ",' "), ",": _convention(",", ".' ")}
-_TO_PLAIN = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
-
-
-class Reading(NamedTuple):
-    """A cell's value under each decimal mark; None where it is not a number under that mark."""
-
-    point: float | None
-    comma: float | None
-    unit: str = ""
-
-
-def read_cell(cell: Any) -> Reading:
-    if isinstance(cell, numbers.Real | decimal.Decimal | np.bool_):
-        return Reading(float(cell), float(cell))
-    text = str(cell)
-    if not (text.isascii() and text.isprintable()):
-        text = unicodedata.normalize("NFKC", tidy(text)).translate(_SIGNS)
-    text = text.strip().lower()
-    if text in _MISSING_NUMBER or text in _TRUTH:
-        return Reading(_TRUTH.get(text, np.nan), _TRUTH.get(text, np.nan))
-    if text[0] == "(" and text[-1] == ")":
-        text = "-" + text[1:-1]
-    parts = _DRESSED.fullmatch(text)
-    if not parts:
-        return Reading(None, None)
-    before, prefix, opening, digits, exponent, closing, suffix = parts.groups("")
-    sign = before + opening + closing
-    if sign not in ("", "+", "-", "()"):
-        return Reading(None, None)
-    minus = "-" if sign in ("-", "()") else ""
-    point, comma = (
-        float(minus + digits.translate(_TO_PLAIN[mark]) + exponent) if pattern.fullmatch(digits) else None
-        for mark, pattern in _CONVENTIONS.items()
-    )
-    return Reading(point, comma, prefix + suffix)
 
 
 def _marks_shown(readings: Iterable[Reading]) -> set[str]:
@@ -133,16 +74,47 @@ def read_numbers(table: Table, column: int, mark: str | None) -> np.ndarray:
         distinct = np.asarray(distinct, object)
         parsed = _read_plain(table, distinct, mark)
         if parsed is None:
-            parsed = _read_dressed(table, column, codes, distinct, mark)
+            parsed = _read_by_shape(table, column, codes, distinct, mark)
         values = np.append(parsed, np.nan)[codes]
     if np.isinf(values).any():
         raise table.refuse(int(np.isinf(values).argmax()), column, "is infinite. Correct it or empty it.")
     return values
 
 
+def _read_by_shape(
+    table: Table, column: int, codes: np.ndarray, cells: np.ndarray, mark: str | None
+) -> np.ndarray:
+    """Judge one cell of each shape, such as "$1,111.10", and then take the digits of all at once."""
+    joined = "\n".join(cell if isinstance(cell, str) else "\n" for cell in cells).encode(errors="replace")
+    if joined.count(b"\n") >= len(cells):  # Some cell is no text, or has several lines.
+        return _read_dressed(table, column, codes, cells, mark)[0]
+    shapes = pd.factorize(np.array(joined.translate(_TO_SHAPE).split(b"\n"), object))[0]
+    examples = np.unique(shapes, return_index=True)[1]
+    judged, mark = _read_dressed(table, column, np.append(shapes, -1)[codes], cells[examples], mark)
+
+    point = (mark or ".").encode()
+    dress = bytes(set(range(256)) - set(b"0123456789\n" + point))
+    digits = np.array(joined.translate(bytes.maketrans(point, b"."), dress).split(b"\n"), object)
+    # Words and exponents need more than their digits.
+    simple = np.array(
+        [
+            bool(_DIGITS.fullmatch(digits[index]))
+            and float(digits[index]) == abs(value)
+            and not _EXPONENT.search(cells[index])
+            for index, value in zip(examples, judged, strict=True)
+        ]
+    )[shapes]
+    values = np.empty(len(cells))
+    values[simple] = np.copysign(digits[simple].astype(float), judged[shapes[simple]])
+    values[~simple] = [read_cell(cell)[mark == ","] for cell in cells[~simple]]
+    return values
+
+
 def _read_dressed(
     table: Table, column: int, codes: np.ndarray, distinct: np.ndarray, mark: str | None
-) -> np.ndarray:
+) -> tuple[np.ndarray, str | None]:
+    """The values of the distinct cells, and the decimal mark if it matters."""
+
     def refuse(index: int, problem: str) -> Exception:
         return table.refuse(int((codes == index).argmax()), column, problem)
 
@@ -176,7 +148,7 @@ def _read_dressed(
             f"is not a number with the decimal mark {mark!r}. Write the whole column one way, or check "
             f"{option('decimal')}.",
         )
-    return np.array(values, float)
+    return np.array(values, float), mark
 
 
 def _decimal_mark(

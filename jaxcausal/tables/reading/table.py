@@ -128,10 +128,10 @@ def from_rows(rows: Iterator[Row], request: Request, *, delimiter: str | None, h
         header,
         {column: pd.Series(grid[:, index], dtype=object) for index, column in enumerate(columns)},
         np.asarray(lines),
-        word,
-        delimiter,
-        [cell for _, cells in head[position + 1 :] for cell in cells[:50]],
-        hint,
+        line_word=word,
+        delimiter=delimiter,
+        sample=[cell for _, cells in head[position + 1 :] for cell in cells[:50]],
+        hint=hint,
     )
     if notes:
         table.notices.append(f"The text below the table, from {word} {notes[0][0]}, was left out.")
@@ -167,7 +167,7 @@ def from_frame(frame: pd.DataFrame, request: Request) -> Table:
         if column.dtype == object and isinstance(column.iloc[0], list | dict | set | np.ndarray):
             raise DataError(f"Column {quoted(header[index])} holds lists or records, not single values.")
     sample = [cell for column in columns[:50] for cell in column.iloc[:HEAD_ROWS] if isinstance(cell, str)]
-    table = Table(header, cells, np.arange(len(frame)), "row", sample=sample)
+    table = Table(header, cells, np.arange(len(frame)), sample=sample)
     blank = np.logical_and.reduce([column.isna().to_numpy() for column in cells.values()])
     if blank.any() and not blank.all():
         table.keep(~blank)

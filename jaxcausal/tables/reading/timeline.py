@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcausal.tables.errors import DataError, option, quoted
 from jaxcausal.tables.reading import dates
-from jaxcausal.tables.reading.numbers import read_cell
+from jaxcausal.tables.reading.cells import read_cell
 
 EVERY_DAY = "1111111"
 _MONTH_STEPS = {1: "month", 3: "quarter", 12: "year"}
@@ -115,7 +115,7 @@ class Timeline:
             year = moment.begin.year + (moment.begin.month - 1) / 12 * (self.step < 1)
             return self._interval(year, name)
         begin = pd.Timestamp(moment.begin)
-        end = begin + moment.length - pd.Timedelta(microseconds=1) if moment.length else begin
+        end = begin + moment.length - np.timedelta64(1, "us") if moment.length else begin
         return self._local(begin), self._local(end)
 
     def _read_date(self, value: Any, name: str) -> dates.Moment:

@@ -11,7 +11,8 @@ import pandas as pd
 
 from jaxcausal.tables.errors import DataError, counted, option, quoted
 from jaxcausal.tables.reading import dates, grid
-from jaxcausal.tables.reading.numbers import read_cell, read_numbers
+from jaxcausal.tables.reading.cells import read_cell
+from jaxcausal.tables.reading.numbers import read_numbers
 from jaxcausal.tables.reading.request import Request
 from jaxcausal.tables.reading.table import Table
 from jaxcausal.tables.reading.timeline import EVERY_DAY, Timeline
@@ -142,7 +143,7 @@ def _on_one_clock(
         # Local midnights seen from another zone can fall on either side of its midnight.
         clock = ticks % _DAY
         straddles = clock.max() >= _DAY - _HOUR and clock.min() <= _HOUR
-        return (wall + pd.Timedelta(hours=2 if straddles else 0)).normalize()
+        return (wall + np.timedelta64(2 if straddles else 0, "h")).normalize()
     if request.frequency not in (None, "rows"):
         return wall.normalize()
     if zone and times.tz is None:
