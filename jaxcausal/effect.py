@@ -106,6 +106,7 @@ def effect_from_draws(
     return _summarise_draws(observed, counterfactuals.T, active, level)
 
 
+@jax.jit
 @loops.whole
 def _summarise_draws(
     observed: Array, counterfactuals: Float[Array, "time draw"], active: Array, level: Array

@@ -58,6 +58,7 @@ def _rows(draws: Float[Array, "draw *shape"]) -> Float[Array, "row draw"]:
     return draws.reshape(len(draws), math.prod(draws.shape[1:])).T
 
 
+@jax.jit
 def _by_search(rows: Float[Array, "row draw"], ranks: Int[Array, " rank"]) -> Float[Array, "row rank"]:
     # Tukey's approximation to the normal scores: against it, bell-shaped draws lie on a line.
     share = (jnp.arange(rows.shape[1] + 1, dtype=jnp.float32) - 0.375) / (rows.shape[1] + 0.25)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxcausal.inference.parameters import Params
-from jaxcausal.methods.impact.pool import Proposal, adapt, draw_pool
+from jaxcausal.methods.impact.pool import Candidates, Mixture, adapt, draw_pool
 from jaxcausal.methods.impact.priors import Priors
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
@@ -22,7 +22,9 @@ from jaxcausal_kernels import loops, noise
 from jaxcausal_kernels.selection import SweepNoise, choose, for_each, gibbs_sweep
 from jaxcausal_kernels.statespace.structural import whitened_products
 
-_SWEEPS = 200  # In a round.
+_SWEEPS = 125  # In a round.
+_USUAL_WARM_ROUNDS = 7
+_WANDERING = -1.0  # The coordinate of a level whose steps are a quarter of the outcome's s.d.
 _SLAB_WEIGHT = 0.01  # How many observations the slab is worth.
 
 
@@ -43,11 +45,19 @@ class State(NamedTuple):
 class Pool(NamedTuple):
     """`products` are those of the regressors and of the residual at the coefficients `reference`."""
 
-    members: Float[Array, "parameter member"]
+    candidates: Candidates
     log_weights: Float[Array, " member"]  # All that does not involve the coefficients.
     products: Float[Array, "column column member"]
     observation_sd: Float[Array, " member"]
     reference: Float[Array, " regressor"]
+
+
+class Run(NamedTuple):
+    number: Int[Array, ""]  # Of rounds so far, of which `kept` came after warm-up.
+    kept: Int[Array, ""]
+    state: State
+    mixture: Mixture
+    history: State
 
 
 def spike_and_slab(series: Series, structure: Structure, expected_size: ArrayLike) -> Regression:
@@ -70,50 +80,57 @@ def sample_chain(
     warmup: int,
     seed: UInt32[Array, " 2"],
 ) -> tuple[Params, Float[Array, "draw regressor"]]:
-    """Draws of the parameters and of the static coefficients, on the standardised scale."""
+    """Draws of the parameters and of the static coefficients, on the standardised scale.
+
+    Warm-up has short rounds, and goes on past `warmup` sweeps until the proposal has settled. The proposal is
+    then fixed, so the draws that are kept form a Markov chain.
+    """
     dtype, dimension, count = series.outcome.dtype, len(priors.names), len(regression.log_odds)
-    size = 32 if dimension <= 3 else 64 if dimension <= 5 else 128
+    rounds, most_warm = -(-draws // _SWEEPS), 10 + 10 * dimension
+    short = min(max(-(-warmup // _USUAL_WARM_ROUNDS), 1), _SWEEPS)
     frame = structure.frame(series.regressors)
 
-    def run_round(
-        carry: tuple[State, Proposal], plan: tuple[Array, ...]
-    ) -> tuple[tuple[State, Proposal], State]:
-        (state, proposal), (number, sweeps, rate) = carry, plan
-        uniforms = noise.uniforms(seed, number, 2 * dimension * size + _SWEEPS * (2 * count + 3))
-        for_pool, for_sweeps = jnp.split(uniforms, [2 * dimension * size])
-        members, log_proposal = draw_pool(proposal, state.free, for_pool.reshape(2, dimension, size))
-        params, log_prior = priors.locate(members)
-        # Products of residuals, not of the outcome, keep their digits when the regression explains most of it.
-        residual = series.outcome - regression.design @ state.coefficients
+    def run_round(run: Run) -> Run:
+        searched = (run.mixture.settled & (run.number >= _USUAL_WARM_ROUNDS)) | (run.number >= most_warm)
+        warming = (run.number * short < warmup) | ~searched
+        candidates = draw_pool(run.mixture, run.state.free, seed, 2 * run.number)
+        params, log_prior = priors.locate(candidates.members)
+        # Products of residuals keep their digits when the regression explains nearly all of the outcome.
+        residual = series.outcome - regression.design @ run.state.coefficients
         log_determinant, products = whitened_products(
             structure.lanes(frame, params), jnp.column_stack([regression.design, residual]), series.seen
         )
-        log_weights = log_prior.sum(axis=0) - log_proposal - log_determinant / 2
-        pool = Pool(members, log_weights, products, params["observation_sd"], state.coefficients)
-        state, history, log_weights = _run_sweeps(
-            state, pool, regression, for_sweeps.reshape(_SWEEPS, -1), sweeps
+        log_weights = log_prior.sum(axis=0) - candidates.log_density - log_determinant / 2
+        pool = Pool(candidates, log_weights, products, params["observation_sd"], run.state.coefficients)
+        sweeps = jnp.where(warming, short, _SWEEPS).astype(jnp.uint32)
+        uniforms = noise.uniforms(seed, 2 * run.number + 1, _SWEEPS * (2 * count + 3)).reshape(_SWEEPS, -1)
+        state, states, log_weights = _run_sweeps(run.state, pool, regression, uniforms, sweeps)
+        mixture = jax.tree.map(
+            partial(jnp.where, warming), adapt(run.mixture, candidates, log_weights), run.mixture
         )
-        adapted = adapt(proposal, members, log_weights, rate)
-        return (state, jax.tree.map(partial(jnp.where, rate > 0), adapted, proposal)), history
+        return Run(run.number + 1, run.kept + ~warming, state, mixture, _store(run.history, states, run.kept))
 
-    centre, spread = loops.whole(partial(priors.centre_and_spread, dtype))()
-    start = State(centre, regression.log_odds == jnp.inf, jnp.zeros(count, dtype))
-    plan, discarded = _plan(dimension, draws, warmup, dtype)
-    history = loops.scan(run_round, (start, Proposal(centre, jnp.diag(spread**2))), plan)[1]
-    kept = jax.tree.map(lambda x: lax.collapse(x[discarded:], 0, 2)[:draws], history)
-    return priors.locate(kept.free.T)[0], kept.coefficients
+    @loops.whole
+    def run_all() -> tuple[Params, Array]:
+        centre, spread = priors.centre_and_spread(dtype)
+        wandering = jnp.array([name == "level_sd" for name in priors.names])
+        means = jnp.stack([centre, jnp.where(wandering, _WANDERING, centre)])
+        mixture = Mixture.around(means, jnp.stack([spread, jnp.where(wandering, 0.6, spread)]))
+        state, zero = State(centre, regression.log_odds == jnp.inf, jnp.zeros(count, dtype)), jnp.int32(0)
+        start = Run(zero, zero, state, mixture, _blank(state, rounds, _SWEEPS))
+        history = lax.while_loop(lambda run: run.kept < rounds, run_round, start).history
+        kept = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:draws], history)
+        return priors.locate(kept.free.T)[0], kept.coefficients
+
+    return run_all()
 
 
-def _plan(dimension: int, draws: int, warmup: int, dtype: jnp.dtype) -> tuple[tuple[Array, ...], int]:
-    """Each round's number, sweeps and rate of adaptation, and how many rounds are warm-up.
+def _blank(state: State, *shape: int) -> State:
+    return jax.tree.map(lambda x: jnp.zeros(shape + x.shape, x.dtype), state)
 
-    Warm-up is spread over short rounds: the proposal first travels, then settles, and is then fixed.
-    """
-    settling = 3
-    warm, kept = max(3 + 2 * dimension + settling, warmup // 20), -(-draws // _SWEEPS)
-    sweeps = [max(-(-warmup // warm), 1)] * warm + [_SWEEPS] * kept
-    rates = [1.0] * (warm - settling) + [1 / (2 + i) for i in range(settling)] + [0.0] * kept
-    return (jnp.arange(warm + kept), jnp.array(sweeps, jnp.uint32), jnp.array(rates, dtype)), warm
+
+def _store(rows: State, row: State, index: Array) -> State:
+    return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0), rows, row)
 
 
 @loops.whole
@@ -125,7 +142,9 @@ def _run_sweeps(
     if not count:
         log_weights = pool.log_weights - pool.products[0, 0] / 2
         chosen = jax.vmap(lambda uniform: choose(log_weights, uniform)[0])(uniforms[:, 0])
-        history = State(pool.members.T[chosen], *(jnp.zeros((_SWEEPS, 0), x.dtype) for x in state[1:]))
+        history = State(
+            pool.candidates.members.T[chosen], *(jnp.zeros((_SWEEPS, 0), x.dtype) for x in state[1:])
+        )
         return jax.tree.map(lambda x: x[-1], history), history, log_weights
 
     by_member = jnp.moveaxis(pool.products[:count], -1, 0)
@@ -151,14 +170,16 @@ def _run_sweeps(
         )
         log_weights = pool.log_weights - included.sum(dtype=log_sd.dtype) * log_sd - squares / 2
         member, probabilities = choose(log_weights, uniforms[i, 0])
-        latest = State(pool.members[:, member], included, coefficients)
-        history = jax.tree.map(
-            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, i, 0), history, latest
-        )
-        return member, included, history, total + probabilities, log_weights
+        latest = State(pool.candidates.members[:, member], included, coefficients)
+        return member, included, _store(history, latest, i), total + probabilities, log_weights
 
-    blank = jax.tree.map(lambda x: jnp.zeros((_SWEEPS, *x.shape), x.dtype), state)
-    start = jnp.uint32(0), state.included, blank, jnp.zeros(len(precision), jnp.float32), pool.log_weights
+    start = (
+        pool.candidates.current,
+        state.included,
+        _blank(state, _SWEEPS),
+        jnp.zeros(len(precision), jnp.float32),
+        pool.log_weights,
+    )
     _, _, history, total, last = lax.fori_loop(jnp.uint32(0), sweeps, sweep, start)
     # Members too unlikely for their probabilities to register still need ranking.
     log_weights = jnp.maximum(jnp.log(total), last - last.max())

@@ -1,68 +1,122 @@
 """Pools of candidate parameters, among which a Gibbs step chooses (Neal 2011; Tjelmeland 2004).
 
-A pool is a Latin hypercube from a proposal distribution, drawn given that it holds the chain's current value.
-Its members are exchangeable, so choosing one in proportion to posterior over proposal leaves the posterior
-exactly invariant, however poor the proposal. The whole pool is filtered in one vectorised pass.
+A pool is a Latin hypercube from each part of a mixture, drawn given that it holds the chain's current value.
+Choosing a member in proportion to posterior over mixture then leaves the posterior exactly invariant, however
+poor the mixture. Each part climbs to a mode of its own: a firm prior on the level often leaves two, one where
+the series wanders and one where all is noise, and a sampler with local moves would stay in the nearer.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Float32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jaxcausal_kernels import noise
 from jaxcausal_kernels.linalg import invert_unit_lower, ldl, matmul
+from jaxcausal_kernels.selection import choose
 
-# The scale of a logistic distribution a little wider than a standard normal.
-_LOGISTIC_SCALE = 0.62
-_MOMENTUM = 0.3
-_FORGETTING = 0.9  # A trace of the old covariance keeps the new one positive definite.
+# Each part mixes logistic variables, stretched by a sinh into tails like Student's t with this many degrees
+# of freedom, and scaled to be a little wider than standard normals.
+_TAIL = 2.5
+_SCALE = 0.56
+_GOOD_POOLS = 4  # A part has settled once it is the average of this many.
+_NEGLIGIBLE = 0.01
 
 
-class Proposal(NamedTuple):
-    """Independent logistic variables, mixed to about this mean and covariance."""
+class Mixture(NamedTuple):
+    """The proposal: parts of equal weight, each with about this mean and covariance."""
 
-    mean: Float[Array, " parameter"]
-    cov: Float[Array, "parameter parameter"]
+    mean: Float[Array, "part parameter"]
+    cov: Float[Array, "part parameter parameter"]
+    good_pools: Int[Array, " part"]
+    share: Float[Array, " part"]  # Of the posterior, by the latest pool.
+
+    @classmethod
+    def around(
+        cls, means: Float[Array, "part parameter"], spreads: Float[Array, "part parameter"]
+    ) -> "Mixture":
+        cov = spreads[..., None] ** 2 * jnp.eye(means.shape[1], dtype=means.dtype)
+        return cls(means, cov, jnp.zeros(len(means), jnp.int32), jnp.ones(len(means), means.dtype))
+
+    @property
+    def settled(self) -> Bool[Array, ""]:
+        return jnp.all((self.good_pools >= _GOOD_POOLS) | (self.share < _NEGLIGIBLE))
+
+
+class Candidates(NamedTuple):
+    members: Float[Array, "parameter member"]  # Those of each part in turn.
+    log_densities: Float[Array, "part member"]
+    current: UInt32[Array, ""]
+
+    @property
+    def log_density(self) -> Float[Array, " member"]:
+        return jax.nn.logsumexp(self.log_densities, axis=0)
 
 
 def draw_pool(
-    proposal: Proposal, current: Float[Array, " parameter"], uniforms: Float32[Array, "2 parameter member"]
-) -> tuple[Float[Array, "parameter member"], Float[Array, " member"]]:
-    """A pool whose first member is `current`, and the proposal's log density at each member."""
-    lower, pivots = ldl(proposal.cov)
-    scales = _LOGISTIC_SCALE * jnp.sqrt(pivots)[:, None]
-    own = matmul(invert_unit_lower(lower), (current - proposal.mean)[:, None]) / scales
-    size = uniforms.shape[-1]
-    is_current = jnp.arange(size) == 0
-    order = jnp.where(is_current, 0, uniforms[0])
-    ranks = (order[:, :, None] > order[:, None]).sum(axis=-1, dtype=jnp.float32)
-    strata = (jnp.minimum(jnp.floor(size * jax.nn.sigmoid(own)), size - 1) + ranks) % size
-    standard = jnp.where(
-        is_current, own, jnp.log((strata + uniforms[1]) / (size - 1 - strata + (1 - uniforms[1])))
+    mixture: Mixture, current: Float[Array, " parameter"], seed: UInt32[Array, " 2"], stream: Array
+) -> Candidates:
+    parts, dimension = mixture.mean.shape
+    size = max(16 * (dimension - 1), 24)
+    uniforms = noise.uniforms(seed, stream, 2 * parts * dimension * size + 1)
+    order, jitter = uniforms[1:].reshape(2, parts, dimension, size)
+    lower, pivots = jax.vmap(ldl)(mixture.cov)
+    scales, inverse = _SCALE * _TAIL * jnp.sqrt(pivots)[..., None], jax.vmap(invert_unit_lower)(lower)
+
+    def to_logistic(points: Float[Array, "parameter point"]) -> tuple[Array, Float[Array, "part point"]]:
+        sinh = jax.vmap(matmul)(inverse, points - mixture.mean[..., None]) / scales
+        cosh = jnp.sqrt(1 + sinh**2)
+        distance = _TAIL * jnp.log(jnp.abs(sinh) + cosh)
+        log_density = -distance - jnp.log(jnp.square(1 + jnp.exp(-distance)) * cosh * scales)
+        return jnp.sign(sinh) * distance, log_density.sum(axis=1)
+
+    own, log_densities = to_logistic(current[:, None])
+    home = choose(log_densities[:, 0], uniforms[0])[0]
+    # The first member's stratum is the current value's or, in the other parts, any. The rest are shuffled.
+    first = jnp.where((jnp.arange(parts) == home)[:, None, None], jax.nn.sigmoid(own), order[..., :1])
+    order = jnp.where(jnp.arange(size) == 0, 0, order)
+    ranks = jax.lax.map(
+        lambda row: (row > row[:, None]).sum(axis=0, dtype=row.dtype), order.reshape(-1, size)
     )
-    members = jnp.where(
-        is_current, current[:, None], proposal.mean[:, None] + matmul(lower, scales * standard)
-    )
-    return members, (standard - 2 * jax.nn.softplus(standard)).sum(axis=0)
+    strata = (jnp.minimum(jnp.floor(size * first), size - 1) + ranks.reshape(order.shape)) % size
+    grown = ((strata + jitter) / (size - 1 - strata + (1 - jitter))) ** (1 / _TAIL)
+    members = mixture.mean[..., None] + jax.vmap(matmul)(lower, scales * (grown - 1 / grown) / 2)
+    members = members.swapaxes(0, 1).reshape(dimension, -1)
+    members = jnp.where(jnp.arange(parts * size) == home * size, current[:, None], members)
+    return Candidates(members, to_logistic(members)[1], home * size)
 
 
-def adapt(
-    proposal: Proposal,
-    members: Float[Array, "parameter member"],
-    log_weights: Float[Array, " member"],
-    rate: Array,
-) -> Proposal:
-    """Move towards the pool's weighted moments.
+def adapt(mixture: Mixture, pool: Candidates, log_weights: Float[Array, " member"]) -> Mixture:
+    """Fit each part to its own members, whose `log_weights` are posterior over mixture."""
+    parts, dimension = mixture.mean.shape
+    members = pool.members.reshape(dimension, parts, -1).swapaxes(0, 1)
+    shares = jax.nn.softmax(log_weights).reshape(parts, -1).sum(axis=1)
+    own_density = jnp.stack([pool.log_densities[i].reshape(parts, -1)[i] for i in range(parts)])
+    log_weights = (log_weights + pool.log_density).reshape(parts, -1) - own_density
+    return jax.lax.map(
+        lambda part: _adapt_part(*part), (mixture._replace(share=shares), members, log_weights)
+    )
+
+
+def _adapt_part(part: Mixture, members: Float[Array, "parameter member"], log_weights: Array) -> Mixture:
+    """Move to the weighted moments or, while pools are good, average them in.
 
     Far from the posterior one member has all the weight, so the best quarter are levelled (Koblents and
     Miguez 2015). The step of the mean widens the covariance, which keeps a travelling search from stalling.
     """
+    dimension, size = members.shape
+    weights = jnp.exp(log_weights - log_weights.max())
+    good = weights.sum() ** 2 / jnp.square(weights).sum() > 0.5 * 0.85**dimension * size
+    good_pools = jnp.where(good, part.good_pools + 1, part.good_pools // 2)
+    rate = 1 / jnp.maximum(good_pools, 1).astype(members.dtype)
+
     rank = (log_weights > log_weights[:, None]).sum(axis=1)
-    ceiling = jnp.where(rank < len(rank) // 4, log_weights, jnp.inf).min()
+    ceiling = jnp.where(rank < size // 4, log_weights, jnp.inf).min()
     weights = jnp.where(log_weights >= ceiling, 1, jnp.exp(log_weights - ceiling))
     weights /= weights.sum()
     mean = (members * weights).sum(axis=1)
-    centred, step = members - mean[:, None], mean - proposal.mean
-    cov = matmul(centred * weights, centred.T) + _MOMENTUM * jnp.outer(step, step)
-    return Proposal(proposal.mean + rate * step, proposal.cov + _FORGETTING * rate * (cov - proposal.cov))
+    centred, step = members - mean[:, None], mean - part.mean
+    cov = matmul(centred * weights, centred.T) + 0.3 * jnp.outer(step, step)
+    # A trace of the old covariance always remains, so the new one is positive definite.
+    return Mixture(part.mean + rate * step, part.cov + 0.9 * rate * (cov - part.cov), good_pools, part.share)
