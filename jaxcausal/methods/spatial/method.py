@@ -14,7 +14,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxcausal.inference.diagnostics import MIN_DRAWS
 from jaxcausal.method import Method, check_choice, check_level
 from jaxcausal.methods.spatial import graphs
+from jaxcausal.methods.spatial.analysis import analyse
 from jaxcausal.methods.spatial.fit import SpatialFit
+from jaxcausal.methods.spatial.layout import check_sizes
 from jaxcausal.panel import Panel
 
 Number = float | Float[Array, ""]
@@ -42,11 +44,11 @@ class SpatialImpact(Method[SpatialFit]):
         counterfactuals, test_draws: Counterfactual sets in the trend test, and posterior draws for each.
         max_controls: A larger pool is first screened to this many, by the correlation of changes.
         max_treated: A bound on the number of test units, which saves work if the graph does not give it.
-        spike_variances, slab_variance, annealing: EMVS's grid, slab and inverse temperature (1 is plain EMVS).
+        spike_variances, slab_variance, annealing: EMVS's grid, slab and exponent s (1 is plain EMVS).
         plug_in: Hold the coefficients at their estimates, as the paper does, instead of sampling them.
         require_controls: Fail if selection leaves a unit with no control.
         scale: The outcome's unit for the priors; by default the s.d. of the changes that controls leave.
-        state_scale, prior_df, persistence_sd: The paper's k, nu and prior s.d. of the slope matrix's parameters.
+        state_scale, prior_df, persistence_sd: The paper's k, nu and s.d. of the slope matrix's parameters.
     """
 
     graph: Bool[Array, "node node"] | None
@@ -91,7 +93,7 @@ class SpatialImpact(Method[SpatialFit]):
         seasons: int | None = None,
         slope: Literal["stationary", "random_walk"] = "stationary",
         univariate: bool = False,
-        draws: int = 1000,
+        draws: int = 2000,
         warmup: int = 500,
         chains: int = 4,
         counterfactuals: int = 30,
@@ -147,6 +149,11 @@ class SpatialImpact(Method[SpatialFit]):
         self.persistence_sd = _positive("persistence_sd", persistence_sd)
         self.level = check_level(level)
 
+    def __hash__(self) -> int:
+        """Arrays have no hash, but `jax.jit(method.fit)` needs one."""
+        leaves, structure = jax.tree.flatten(self)
+        return hash((structure, *(id(x) if _is_traced(x) else np.asarray(x).tobytes() for x in leaves)))
+
     def for_panel(self, panel: Panel) -> "SpatialImpact":
         """This method, sized for a concrete panel, with `region` and `coordinates` turned into a graph.
 
@@ -157,7 +164,7 @@ class SpatialImpact(Method[SpatialFit]):
                 "The graph's regions fix array sizes, so region and coordinates cannot be read under jit or "
                 "vmap. Call method.for_panel(panel) outside, and fit with the method that it returns."
             )
-        is_test = np.asarray(panel.treatment != 0).any(axis=0)
+        is_test = np.asarray(panel.treatment).any(axis=0)
         graph, pools = self.graph, self.pools
         links = []
         if self.region is not None:
@@ -180,11 +187,10 @@ class SpatialImpact(Method[SpatialFit]):
             needs_graph = self.graph is None and (self.region or self.coordinates)
             if needs_graph or (self.regional_pools and self.pools is None):
                 method = self.for_panel(panel)
+            check_sizes(method, panel)
         return Method.fit(method, panel, key)
 
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> SpatialFit:
-        from jaxcausal.methods.spatial.analysis import analyse
-
         return analyse(self, panel, key)
 
     def _covariates_used(self, panel: Panel) -> Sequence[str]:

@@ -1,0 +1,162 @@
+"""Stage 1: EM variable selection (Rockova and George 2014) inside the structural model.
+
+Coefficients maximise the posterior with the states integrated out. That has the fixed points of the paper's
+step, which holds the states at their means, and reaches them sooner when the trend can mimic a control.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import betaln
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxcausal.batching import map_batch
+from jaxcausal.methods.spatial import regression
+from jaxcausal_kernels.linalg import safe_sqrt
+from jaxcausal_kernels.statespace.vector_trend import VectorTrend, filter_gains, innovations
+from jaxcausal_kernels.statespace.vector_trend_moments import expected_moments, informed_times
+from jaxcausal_kernels.whitening import restrict, whitener
+
+_MAX_ITERATIONS = 50
+_SLAB_ITERATIONS = 2  # From zero, a narrow spike would hold every coefficient for good.
+_INNER_ITERATIONS = 4  # Weights and coefficients are far cheaper to update than the filter.
+_TOLERANCE = 1e-3
+_PERSISTENCE_PRECISION = 10.0
+
+
+class Problem(NamedTuple):
+    """One region's standardised data, zero where not `seen`, and the priors of stage 1."""
+
+    values: Float[Array, "time unit"]
+    seen: Bool[Array, "time unit"]
+    design: Float[Array, "time unit slot"]
+    available: Bool[Array, " unit*slot"]
+    used: Bool[Array, " unit"]
+    prior_scale: Float[Array, " source"]
+    slab_variance: ArrayLike
+    annealing: ArrayLike
+
+
+class PathPoint(NamedTuple):
+    """`refitted` has the selected coefficients alone, under the slab; `score` is their log evidence."""
+
+    coefficients: Float[Array, " unit*slot"]
+    threshold: Float[Array, ""]
+    selected: Bool[Array, " unit*slot"]
+    refitted: Float[Array, " unit*slot"]
+    score: Float[Array, ""]
+
+
+class _Iterate(NamedTuple):
+    model: VectorTrend
+    coefficients: Array
+    share: Array  # The prior probability of the slab.
+    products: Array
+    log_density: Array  # The terms of the log posterior that do not involve the coefficients.
+    change: Array
+    count: Array
+
+
+def selection_path(
+    problem: Problem, spike_variances: Float[Array, " grid"], *, seasons: int | None, stationary: bool
+) -> PathPoint:
+    """Run EMVS at each spike variance, as one batch."""
+    return map_batch(
+        lambda shared, spike: _select(shared, spike, seasons, stationary), problem, spike_variances
+    )
+
+
+def _select(problem: Problem, spike: Array, seasons: int | None, stationary: bool) -> PathPoint:
+    units, dtype = len(problem.used), problem.values.dtype
+    identity, zero = jnp.eye(units, dtype=dtype), jnp.zeros((), dtype)
+    model = VectorTrend(
+        0 * identity if stationary else identity,
+        jnp.zeros(units, dtype),
+        jnp.array([0.1, 0.01, 0.001, 0.001], dtype)[: len(problem.prior_scale), None, None] * identity,
+        regression.initial_variances(units, seasons, stationary, dtype),
+    )
+    slots = len(problem.available)
+    blank = jnp.zeros((slots + 1, slots + 1), dtype)
+    last = lax.while_loop(
+        lambda x: (x.count < _MAX_ITERATIONS) & ((x.count < 3 * _SLAB_ITERATIONS) | (x.change > _TOLERANCE)),
+        lambda x: _iterate(problem, spike, stationary, x),
+        _Iterate(model, blank[0, 1:], zero + 0.5, blank, zero, zero, jnp.int32(0)),
+    )
+    offset, gap = _log_odds_terms(problem, spike, last.share)
+    threshold = safe_sqrt(-offset / gap)
+    selected = problem.available & (jnp.abs(last.coefficients) >= threshold)
+    root, half_solved = regression.factorise(last.products, 1 / (zero + problem.slab_variance), selected)
+    size, choices = selected.sum().astype(dtype), problem.available.sum().astype(dtype)
+    score = (
+        last.log_density
+        - (last.products[0, 0] - half_solved @ half_solved + size * jnp.log(problem.slab_variance)) / 2
+        - jnp.log(jnp.diagonal(root)).sum()
+        + betaln(size + 1, choices - size + 1)
+    )
+    return PathPoint(last.coefficients, threshold, selected, regression.solve(root, half_solved), score)
+
+
+def _log_odds_terms(problem: Problem, spike: Array, share: Array) -> tuple[Array, Array]:
+    """The slab's log odds are the first of these, plus the second times the squared coefficient."""
+    slab = problem.slab_variance
+    return jax.scipy.special.logit(share) + jnp.log(spike / slab) / 2, (1 / spike - 1 / slab) / 2
+
+
+def _iterate(problem: Problem, spike: Array, stationary: bool, old: _Iterate) -> _Iterate:
+    model, dtype = old.model, problem.values.dtype
+    gains = filter_gains(model, problem.seen)
+    products = regression.cross_products(model, gains, problem.values, problem.design)
+
+    def reweigh(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        coefficients, share = state
+        offset, gap = _log_odds_terms(problem, spike, share)
+        weights = jax.nn.sigmoid(problem.annealing * (offset + gap * coefficients**2))
+        share = jnp.where(problem.available, weights, 0).sum() / jnp.maximum(problem.available.sum(), 1)
+        precision = weights / problem.slab_variance + (1 - weights) / spike
+        starting = old.count < _SLAB_ITERATIONS
+        precision = jnp.where(starting, 1, precision)
+        coefficients = regression.solve(*regression.factorise(products, precision, problem.available))
+        return coefficients, jnp.where(starting, 0.5, jnp.clip(share, 1e-6, 1 - 1e-6))
+
+    coefficients, share = lax.fori_loop(0, _INNER_ITERATIONS, reweigh, (old.coefficients, old.share))
+    residuals = problem.values - regression.fitted(problem.design, coefficients)
+    innovation, predicted = innovations(model, gains, residuals[..., None])
+    informed = informed_times(problem.seen, len(model.covs))
+    units, members = len(problem.used), problem.used.sum().astype(dtype)
+    moments = expected_moments(model, gains, innovation[..., 0], predicted[:, units:, 0], informed)
+    inverse_roots = lax.map(lambda cov: whitener(cov)[1], model.covs)
+
+    sums, persistence = moments.disturbances, model.persistence
+    if stationary:
+        cross = moments.shock_by_slope + persistence @ moments.slopes
+        persistence = _ridge_matrix(model.covs[2], moments.slopes, cross)
+        persistence = jnp.where(problem.used[:, None] & problem.used, persistence, 0)
+        moved = persistence - model.persistence
+        overlap = moved @ moments.shock_by_slope.T
+        sums = sums.at[2].add(moved @ moments.slopes @ moved.T - overlap - overlap.T)
+    sums = (sums + sums.mT) / 2 + problem.prior_scale[:, None, None] * jnp.eye(units, dtype=dtype)
+    covs = sums / (informed.sum(axis=0).astype(dtype) + members - 1)[:, None, None]
+    covs = jax.vmap(restrict, (0, None))(covs, problem.used)
+
+    def log_diagonal(matrices: Array, where: Array) -> Array:
+        return jnp.log(jnp.where(where, jnp.diagonal(matrices, axis1=1, axis2=2), 1)).sum()
+
+    log_density = (
+        log_diagonal(gains.whitener, problem.seen)
+        + (members - 1) * log_diagonal(inverse_roots, problem.used)
+        - problem.prior_scale @ jnp.square(inverse_roots).sum(axis=(1, 2)) / 2
+        - _PERSISTENCE_PRECISION * jnp.square(model.persistence).sum() / 2
+    )
+    change = jnp.abs(coefficients - old.coefficients).max()
+    model = model._replace(persistence=persistence, covs=covs)
+    return _Iterate(model, coefficients, share, products, log_density, change, old.count + 1)
+
+
+def _ridge_matrix(shock_cov: Array, squares: Array, cross: Array) -> Array:
+    """Solve `matrix @ squares + precision * shock_cov @ matrix == cross`, in the two eigenbases."""
+    values, (left, right) = jnp.linalg.eigh(jnp.stack([shock_cov, squares]))
+    return (
+        left @ (left.T @ cross @ right / (_PERSISTENCE_PRECISION * values[0][:, None] + values[1])) @ right.T
+    )

@@ -1,0 +1,65 @@
+"""The simulation of Ning, Ghosal and Thomas (2019, section 6.1)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxcausal.panel import Panel
+from jaxcausal.simulate.simulation import Simulation
+from jaxcausal_kernels.linalg import precise
+
+
+@precise
+def spatial_impact(
+    key: PRNGKeyArray,
+    *,
+    test_units: int = 5,
+    controls: int = 10,
+    times: int = 100,
+    start: ArrayLike = 80,
+    effect: ArrayLike = 0.5,
+) -> Simulation:
+    """Test units in a line, whose noises are linked to their neighbours', followed by their controls.
+
+    Each test unit is a decaying trend, a weekly wave, once the first control, twice the second, and noise. On
+    day `d` of treatment, which begins at time `start`, unit `i` (from 0) gains `effect * i * log(d)`. `truth`
+    holds `graph`, `coefficients`, `noise_precision`, and each test unit's `effects` and average
+    `unit_effects`.
+    """
+    if test_units < 1 or controls < 2:
+        raise ValueError(f"The design needs a test unit and two controls, got {test_units} and {controls}.")
+    trend_key, control_key, noise_key = jax.random.split(key, 3)
+    time, unit = jnp.arange(times), jnp.arange(test_units)
+    trend = _autoregression(
+        0.8, jnp.ones(test_units), 0.1 * jax.random.normal(trend_key, (times, test_units))
+    )
+    angle = 2 * jnp.pi * (time + 1) / 7
+    season = 0.1 * (jnp.cos(angle) + jnp.sin(angle))
+    shocks = jax.random.normal(control_key, (times + 1, controls))
+    pool = _autoregression(0.6, shocks[0] / (1 - 0.6**2) ** 0.5, shocks[1:])
+    coefficients = jnp.zeros(controls).at[:2].set(jnp.array([1.0, 2.0]))
+    graph = jnp.abs(unit[:, None] - unit) <= 1
+    precision = 5.0 * graph + 5 * jnp.eye(test_units)
+    noise = jax.random.multivariate_normal(
+        noise_key, jnp.zeros(test_units), jnp.linalg.inv(precision), (times,)
+    )
+    active = time >= jnp.asarray(start)
+    effects = jnp.asarray(effect) * unit * jnp.log(jnp.maximum(jnp.cumsum(active), 1).astype(float))[:, None]
+    outcome = trend + (season + pool @ coefficients)[:, None] + noise + effects
+    treatment = active[:, None] & (jnp.arange(test_units + controls) < test_units)
+    truth = {
+        "graph": graph,
+        "coefficients": coefficients,
+        "noise_precision": precision,
+        "effects": effects,
+        "unit_effects": effects.sum(axis=0) / active.sum(),
+    }
+    return Simulation(Panel(jnp.hstack([outcome, pool]), treatment), effects.mean(axis=1), truth)
+
+
+def _autoregression(coefficient: float, before: Array, shocks: Array) -> Array:
+    def step(value: Array, shock: Array) -> tuple[Array, Array]:
+        value = coefficient * value + shock
+        return value, value
+
+    return jax.lax.scan(step, before, shocks)[1]

@@ -1,0 +1,81 @@
+"""Stable matrices, whose eigenvalues lie inside the unit circle, from free parameters (Roy et al. 2016).
+
+With `V = L diag(exp(l)) L'` and `O` orthogonal, `root(V) @ O @ inv(root(V + I))` is stable, as `U = V + I`
+solves `U = Phi U Phi' + I`. The roots are Cholesky factors, and `O` is the Cayley transform of a
+skew-symmetric `G`, with its first row negated or not. One square array holds the parameters: `L` below the
+diagonal, `l` on it and `G` above it. Almost every stable matrix has exactly one such array and sign.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.linalg import matmul
+from jaxcausal_kernels.whitening import whitener
+
+_SHORTEST_STEP = 0.1
+_LONGEST_STEP = 5.0
+
+
+def stable_matrix(parameters: Float[Array, "n n"], reflect: ArrayLike = False) -> Float[Array, "n n"]:
+    """The stable matrix of any real parameters. Its determinant is negative if `reflect`."""
+    identity = jnp.eye(len(parameters), dtype=parameters.dtype)
+    root = (jnp.tril(parameters, -1) + identity) * jnp.exp(jnp.diagonal(parameters) / 2)
+    skew = jnp.triu(parameters, 1) - jnp.triu(parameters, 1).T
+    inverse_root = whitener(identity + matmul(skew.T, skew))[1]
+    rotation = 2 * matmul(matmul(identity - skew, inverse_root.T), inverse_root) - identity
+    signed = jnp.where((jnp.arange(len(root)) == 0) & jnp.asarray(reflect, bool), -root, root)
+    return matmul(matmul(signed, rotation), whitener(matmul(root, root.T) + identity)[1])
+
+
+class Stable(NamedTuple):
+    """A stable matrix with what it was made from. Rows and columns that are not in use are zero."""
+
+    parameters: Float[Array, "*batch n n"]
+    reflect: Bool[Array, "*batch"]
+    matrix: Float[Array, "*batch n n"]
+
+
+def make_stable(parameters: Float[Array, "n n"], reflect: Bool[Array, ""], size: ArrayLike) -> Stable:
+    """Use the leading `size` rows and columns, so that matrices of several sizes can share one shape."""
+    used = jnp.arange(len(parameters)) < size
+    parameters = jnp.where(used[:, None] & used, parameters, 0)
+    return Stable(parameters, reflect, jnp.where(used[:, None] & used, stable_matrix(parameters, reflect), 0))
+
+
+def update_stable(
+    current: Stable,
+    size: ArrayLike,
+    log_prior: Callable[[Stable], Array],
+    regression: tuple[Float[Array, "n n"], Float[Array, "n n"], Float[Array, "n n"]],
+    normals: Float[Array, " step"],
+    uniforms: Float[Array, "step 3"],
+) -> Stable:
+    """Metropolis steps for the matrix of a VAR(1), given the first value of the series.
+
+    `regression` holds the sums of `x[t] x[t]'` and of `x[t + 1] x[t]'`, and the shocks' precision. Each step
+    moves one parameter or flips the sign. Its length is random over a wide range, so nothing needs tuning.
+    """
+    squares, cross, precision = regression
+    index = jnp.arange(len(squares))
+
+    def log_density(state: Stable) -> Array:
+        fit = matmul(precision, state.matrix) * (cross - matmul(state.matrix, squares) / 2)
+        return fit.sum() + log_prior(state)
+
+    def step(carry: tuple[Stable, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Stable, Array], None]:
+        state, density = carry
+        entry, move, log_uniform = inputs
+        parameters = state.parameters + jnp.where(index[:, None] * size + index == entry, move, 0)
+        proposal = make_stable(parameters, state.reflect ^ (entry == size * size), size)
+        proposed = log_density(proposal)
+        accept = log_uniform < proposed - density
+        return jax.tree.map(lambda new, old: jnp.where(accept, new, old), (proposal, proposed), carry), None
+
+    entries = (uniforms[:, 0] * jnp.asarray(size * size + 1, uniforms.dtype)).astype(jnp.int32)
+    moves = normals * _LONGEST_STEP * (_SHORTEST_STEP / _LONGEST_STEP) ** uniforms[:, 1]
+    return loops.scan(step, (current, log_density(current)), (entries, moves, jnp.log(uniforms[:, 2])))[0][0]

@@ -1,0 +1,47 @@
+"""Cholesky solves and products for matrices so small that a library call would cost more than the work."""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxcausal_kernels import loops
+
+# Beyond these sizes a library product is faster.
+_MAX_TERMS = 16
+_MAX_WIDTH = 128
+
+
+def whiten(
+    matrix: Float[Array, "n n"], right: Float[Array, "n column"]
+) -> tuple[Float[Array, "n n"], Float[Array, "n column"]]:
+    """`lower.T` and `inv(lower) @ right`, where `lower @ lower.T == matrix`; NaN unless positive definite."""
+    size = len(matrix)
+    index = lax.iota(jnp.uint32, size)
+
+    def eliminate(rows: Array, j: Array) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(rows, j, keepdims=False)
+        row = row * lax.rsqrt(lax.dynamic_index_in_dim(row, j, keepdims=False))
+        return rows - row[:size, None] * row, row
+
+    rows = loops.scan(eliminate, jnp.concatenate([matrix, right], axis=1), index)[1]
+    return jnp.triu(rows[:, :size]), rows[:, size:]
+
+
+def whitener(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """The transposed Cholesky factor of `matrix`, and the factor's inverse."""
+    return whiten(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def restrict(matrix: Float[Array, "n n"], keep: Bool[Array, " n"]) -> Float[Array, "n n"]:
+    """The rows and columns in `keep`, with those of the identity elsewhere."""
+    return jnp.where(keep[:, None] & keep, matrix, jnp.eye(len(keep), dtype=matrix.dtype))
+
+
+def product(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
+    """A matrix product. With few terms it is a sum of outer products, which vectorises along rows."""
+    if len(right) > _MAX_TERMS or right.shape[1] > _MAX_WIDTH:
+        return jnp.matmul(left, right, precision="highest")
+    return functools.reduce(operator.add, (left[:, j, None] * right[j] for j in range(len(right))))
