@@ -117,7 +117,9 @@ def _lower_on_cpu(context: Any, *arguments: Any, jaxpr: core.Jaxpr) -> Any:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     def tagged(*inputs: Array) -> list[Array]:
-        # The emitter aborts on a parameter that optimisation leaves unused, so each is also returned.
+        # The emitter aborts on a parameter that optimisation leaves unused. So each is also returned, and
+        # a barrier keeps constants from being folded into the call.
+        inputs = lax.optimization_barrier(inputs)
         outputs, _ = jax.jit(lambda *values: (_evaluate(*values, jaxpr=jaxpr), values))(*inputs)
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
