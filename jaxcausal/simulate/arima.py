@@ -30,9 +30,10 @@ def causal_arima(
 ) -> Simulation:
     """One daily series: a regression on "x1" and "x2" with stationary ARIMA(1,0,1)(1,0,1) errors.
 
-    From time `start` the outcome is raised by the share `shift` of its untreated value (the paper tries 0.01,
-    0.1, 0.25, 0.5 and 1) or, with `irregular`, by a share that rises and falls. The paper prints no intercept,
-    but its percentage errors imply one near 200. `truth` holds the "counterfactual" and the "coefficients".
+    From time `start` the outcome is raised by the share `shift` of its untreated value (the paper tries
+    0.01, 0.1, 0.25, 0.5 and 1) or, with `irregular`, by a share that rises and falls. The paper prints no
+    intercept, but its percentage errors imply one near 200. `truth` holds the "counterfactual" and the
+    "coefficients".
     """
     if times < 2 or period < 2:
         raise ValueError(f"times and period must be at least 2, got {times} and {period}.")
@@ -45,7 +46,7 @@ def causal_arima(
 
     lags = polynomial(jnp.negative(ar), jnp.negative(seasonal_ar))
     process = arma.Process(arma.resize(-lags[1:], len(lags)), polynomial(ma, seasonal_ma))
-    gains = arma.stationary_gains(process, times)
+    gains = arma.stationary_gains(process, arma.stationary_column(process), times)
     errors = arma.forecast_errors(process.ar, gains, jnp.ones(times, bool), shocks[:, None])[:, 0]
     coefficients = jnp.array([0.7, 2.0], time.dtype)
     untreated = intercept + coefficients[0] * x1 + coefficients[1] * x2 + noise * errors

@@ -68,7 +68,7 @@ def _shift(values: Array, axes: int = 1) -> Array:
 
 
 @precise
-def _first_column(process: Process) -> Float[Array, " state"]:
+def stationary_column(process: Process) -> Float[Array, " state"]:
     """The stationary covariance of the state with `y`. The Lyapunov equation closes on this column."""
     ar, ma = process
     lags, size = hankel(ar), len(ar)
@@ -78,15 +78,14 @@ def _first_column(process: Process) -> Float[Array, " state"]:
     return jnp.linalg.solve(system, (hankel(ma) * ma).sum(axis=1))
 
 
-def stationary_cov(process: Process) -> Float[Array, "state state"]:
-    """The covariance of the state of a stationary process."""
-    column = _first_column(process)
+def stationary_cov(process: Process, column: Float[Array, " state"]) -> Float[Array, "state state"]:
+    """The whole covariance of the state, from its `stationary_column`."""
     lags, noise = hankel(process.ar), hankel(process.ma)
     cross = matmul(lags, hankel(_shift(column) + column[0] / 2 * process.ar))
     return cross + cross.T + matmul(noise, noise)
 
 
-def stationary_gains(process: Process, times: int) -> Gains:
+def stationary_gains(process: Process, column: Float[Array, " state"], times: int) -> Gains:
     """The gains when a stationary process is observed throughout, by Chandrasekhar's recursions.
 
     The state's covariance then changes by a matrix of rank one a step (Morf, Sidhu and Kailath 1974).
@@ -99,7 +98,6 @@ def stationary_gains(process: Process, times: int) -> Gains:
         following = Gains(now.variance - ratio * change[0], now.cov - ratio * moved)
         return (following, moved - ratio * now.cov), now
 
-    column = _first_column(process)
     first = Gains(column[0], _shift(column) + process.ar * column[0])
     return loops.scan(step, (first, first.cov), length=times)[1]
 

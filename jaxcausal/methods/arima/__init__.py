@@ -1,4 +1,4 @@
-"""C-ARIMA (Menchetti, Cipollini and Mealli 2021) and REG-ARIMA, the intervention analysis it is compared with."""
+"""C-ARIMA (Menchetti, Cipollini and Mealli 2021) and REG-ARIMA, the paper's comparison."""
 
 from jaxcausal.methods.arima.method import CausalArima, RegArima
 from jaxcausal.methods.arima.result import ArimaFit

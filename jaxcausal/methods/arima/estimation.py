@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.inference.mle import Optimum, maximize
@@ -17,17 +18,17 @@ _MIN_DF = 3
 
 def starting_angles(family: Family, series: Series, terms: Int[Array, " 4"]) -> Float[Array, " free"]:
     """Each factor's first lag from an autocorrelation, after taking out the autoregressions so far."""
-    values, offsets = series.differenced[:, -1], jnp.cumsum(terms) - terms
-    angles = jnp.zeros(family.free, values.dtype)
-    for factor, lag in ((0, 1), (2, family.period), (1, 1), (3, family.period)):
-        if family.widths[factor]:
-            earlier = lagged(values, lag) * series.spanned
-            correlation = jnp.nan_to_num((values * earlier).sum() / jnp.square(values).sum())
-            partial = jnp.where(terms[factor] > 0, jnp.clip(correlation, -0.95, 0.95), 0)
-            angles += jnp.where(jnp.arange(family.free) == offsets[factor], jnp.arcsin(partial), 0)
-            if likelihood.FACTORS[factor].endswith("ar"):
-                values -= partial * earlier
-    return angles
+    factors = jnp.array([0, 2, 1, 3])  # Autoregressions first.
+
+    def step(values: Array, factor: Array) -> tuple[Array, Array]:
+        earlier = jnp.where(factor < 2, lagged(values, 1), lagged(values, family.period)) * series.spanned
+        correlation = jnp.nan_to_num(values @ earlier / (values @ values))
+        partial = jnp.where(terms[factor] > 0, jnp.clip(correlation, -0.95, 0.95), 0)
+        return values - jnp.where(factor % 2 == 0, partial, 0) * earlier, partial
+
+    partials = lax.scan(step, series.differenced[:, -1], factors)[1]
+    slots = (jnp.cumsum(terms) - terms)[factors] == jnp.arange(family.free)[:, None]
+    return jnp.arcsin((slots * partials).sum(axis=1))
 
 
 def idle_penalty(series: Series, terms: Int[Array, " 4"], angles: Float[Array, " free"]) -> Float[Array, ""]:

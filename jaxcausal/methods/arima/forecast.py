@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxcausal.inference.laplace import sigma_points
 from jaxcausal.methods.arima import estimation, likelihood
 from jaxcausal.methods.arima.orders import Family
-from jaxcausal.methods.arima.result import Candidates
-from jaxcausal.methods.arima.search import Choice, choose_model
+from jaxcausal.methods.arima.search import Choice
 from jaxcausal.methods.arima.series import Series, Unit, arrange
 from jaxcausal.status import Fault, Status, fault, first_fault
 from jaxcausal_kernels import arma
@@ -19,7 +18,7 @@ from jaxcausal_kernels.linalg import divide, safe_sqrt
 
 
 class Projection(NamedTuple):
-    """At given ARMA coefficients the gap is `contrasts @ regression.weights`, plus forecast error where `noisy`."""
+    """The gap is `contrasts @ regression.weights`, with a forecast error where `noisy`."""
 
     filtered: likelihood.Filtered
     regression: likelihood.Regression
@@ -42,7 +41,7 @@ def project(
 
 
 def regression_law(series: Series, regression: likelihood.Regression) -> tuple[Array, Array]:
-    """On the original scale the coefficients are the first result plus sigma times the second times normals."""
+    """The coefficients on the original scale, and a root of their covariance for sigma 1."""
     transform = -series.transform[:-1]
     return transform @ regression.weights * series.scale, transform @ regression.root
 
@@ -80,7 +79,6 @@ class UnitFit(NamedTuple):
 
     fault: Fault
     choice: Choice
-    candidates: Candidates | None
     params: dict[str, Array]
     standard_errors: dict[str, Array]
     scores: dict[str, Array]
@@ -95,9 +93,10 @@ class UnitFit(NamedTuple):
     shares: Float[Array, " point"]
 
 
-def fit_unit(family: Family, laplace: bool, unit: Unit, weights: Float[Array, "time sum"]) -> UnitFit:
+def fit_unit(
+    family: Family, laplace: bool, unit: Unit, weights: Float[Array, "time sum"], choice: Choice
+) -> UnitFit:
     """Fit and forecast. Each column of `weights` defines a running sum of gaps whose variance is wanted."""
-    choice, candidates = choose_model(family, unit)
     terms, series = choice.terms, arrange(family, unit, choice.differences, choice.drift)
     start = estimation.starting_angles(family, series, terms) if choice.angles is None else choice.angles
     optimum = estimation.maximize_likelihood(family, series, terms, start)
@@ -137,8 +136,7 @@ def fit_unit(family: Family, laplace: bool, unit: Unit, weights: Float[Array, "t
     return UnitFit(
         found,
         choice,
-        candidates,
-        *_estimates(family, unit, series, terms, around, best),
+        *_estimates(family, unit, series, terms, around, moments),
         estimation.criteria(series, terms, likelihood.scaled_log_likelihood(series, best.sums)),
         best.regression.df - terms.sum().astype(scale.dtype),
         gap * scale,
@@ -175,16 +173,20 @@ def _average_over_points(moments: _Moments, penalties: Array, weights: Array) ->
 
 
 def _estimates(
-    family: Family, unit: Unit, series: Series, terms: Array, around: Array, best: _Moments
+    family: Family, unit: Unit, series: Series, terms: Array, around: Array, moments: _Moments
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The parameters and their standard errors. `around` is the maximum followed by its sigma points."""
-    factors = jax.vmap(lambda x: likelihood.coefficients(likelihood.partials_from_angles(family, terms, x)))(
-        around
-    )
-    sigma = safe_sqrt(best.regression.squares / best.sums.count) * series.scale
-    mean, root = regression_law(series, best.regression)
+
+    def spread(values: Array) -> Array:
+        return jnp.square(values - values[0]).sum(axis=0) / max(len(values) - 1, 1)
+
+    partials = jax.vmap(lambda angles: likelihood.partials_from_angles(family, terms, angles))(around)
+    factors, count = jax.vmap(likelihood.coefficients)(partials), moments.sums.count[0]
+    sigma = safe_sqrt(moments.regression.squares[0] / count) * series.scale
+    means, roots = jax.vmap(regression_law, (None, 0))(series, moments.regression)
+    variances = jnp.square(sigma * roots[0]).sum(axis=1) + spread(means)
     params = {name: values[0] for name, values in factors.items()}
-    errors = {name: safe_sqrt(jnp.square(x[1:] - x[0]).mean(axis=0)) for name, x in factors.items()}
-    params |= likelihood.named_terms(family, mean, unit.fits_shift)
-    errors |= likelihood.named_terms(family, sigma * safe_sqrt(jnp.square(root).sum(axis=1)), unit.fits_shift)
-    return params | {"sigma": sigma}, errors | {"sigma": sigma / jnp.sqrt(2 * best.sums.count)}
+    errors = {name: safe_sqrt(spread(values)) for name, values in factors.items()}
+    params |= likelihood.named_terms(family, means[0], unit.fits_shift)
+    errors |= likelihood.named_terms(family, safe_sqrt(variances), unit.fits_shift)
+    return params | {"sigma": sigma}, errors | {"sigma": sigma / jnp.sqrt(2 * count)}

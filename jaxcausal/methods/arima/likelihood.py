@@ -1,4 +1,4 @@
-"""The exact likelihood of regression with ARIMA errors, with the regression and the variance concentrated out."""
+"""The exact likelihood of regression with ARIMA errors, concentrated to the ARMA coefficients."""
 
 import math
 from typing import NamedTuple
@@ -45,8 +45,14 @@ def coefficients(partials: Partials) -> dict[str, Array]:
     }
 
 
-def stationary_process(family: Family, partials: Partials) -> arma.Process:
-    """The process that the differenced errors follow."""
+class Stationary(NamedTuple):
+    """The process that the differenced errors follow, and the covariance of its state with them."""
+
+    process: arma.Process
+    column: Float[Array, " state"]
+
+
+def stationary_process(family: Family, partials: Partials) -> Stationary:
     factors = coefficients(partials)
     ar, ma = (
         arma.multiply(
@@ -56,7 +62,8 @@ def stationary_process(family: Family, partials: Partials) -> arma.Process:
         for name, sign in (("ar", -1), ("ma", 1))
     )
     size = max(family.degrees[0], family.degrees[1] + 1)
-    return arma.Process(arma.resize(-ar[1:], size), arma.resize(ma, size))
+    process = arma.Process(arma.resize(-ar[1:], size), arma.resize(ma, size))
+    return Stationary(process, arma.stationary_column(process))
 
 
 class Sums(NamedTuple):
@@ -71,8 +78,8 @@ class Filtered(NamedTuple):
     """A pass over the undifferenced columns.
 
     Missing values among the rows that differencing uses up have flat priors. `errors` are at their estimates,
-    `unknowns` is the effect of a standard error in each, and `undetermined` marks rows that depend on one that
-    no observation reveals, as when a season is never observed.
+    `unknowns` is the effect of a standard error in each, and `undetermined` marks rows that depend on one
+    that no observation reveals, as when a season is never observed.
     """
 
     sums: Sums
@@ -89,12 +96,12 @@ def _sums(errors: Array, variance: Array, fitted: Array) -> Sums:
     return Sums(weighted.T @ errors, log_det, fitted.sum().astype(errors.dtype))
 
 
-def filter_levels(family: Family, series: Series, process: arma.Process, observed: Array) -> Filtered:
+def filter_levels(family: Family, series: Series, model: Stationary, observed: Array) -> Filtered:
     """Filter with differencing merged into the autoregression. The gains count `observed` rows as seen."""
-    size = max(family.degrees[0] + family.max_lost, family.degrees[1] + 1)
+    process, size = model.process, max(family.degrees[0] + family.max_lost, family.degrees[1] + 1)
     times_ar = arma.convolution_matrix(arma.resize(jnp.pad(-process.ar, (1, 0), constant_values=1), size + 1))
     ar = -times_ar[1:, : family.max_lost + 1] @ series.differencing
-    cov = jnp.pad(arma.stationary_cov(process), (0, size - len(process.ar)))
+    cov = jnp.pad(arma.stationary_cov(*model), (0, size - len(process.ar)))
     gains = arma.gains(arma.Process(ar, arma.resize(process.ma, size)), cov, observed)
 
     unknown = series.memory.shape[1] - series.levels.shape[1]
@@ -105,7 +112,7 @@ def filter_levels(family: Family, series: Series, process: arma.Process, observe
     if not unknown:
         return Filtered(sums, errors, errors[:, :0], jnp.zeros_like(observed), ar, gains)
 
-    # A ridge at the level of rounding lets the factorisation pass over unknowns that are absent or unrevealed.
+    # A ridge near rounding lets the factorisation pass over unknowns that are absent or unrevealed.
     ridge = float(jnp.finfo(ar.dtype).eps) ** 0.8
     corner = gram[:unknown, :unknown]
     root = jnp.linalg.cholesky(corner + jnp.diag(ridge * (1 + jnp.diagonal(corner))))
@@ -126,25 +133,45 @@ def filter_levels(family: Family, series: Series, process: arma.Process, observe
     )
 
 
-def complete_sums(series: Series, process: arma.Process) -> Sums:
+def complete_sums(series: Series, model: Stationary) -> Sums:
     """The fast route, exact when the fitted times have no gap."""
-    columns = series.differenced
-    gains = arma.stationary_gains(process, len(columns))
+    columns, process = series.differenced, model.process
+    gains = arma.stationary_gains(*model, len(columns))
     initial = jnp.zeros((len(process.ar), columns.shape[1]), columns.dtype)
     errors = columns - arma.predict(process.ar, gains, series.spanned, columns, initial)
     return _sums(errors, gains.variance, series.spanned)
 
 
-def exact_sums(family: Family, series: Series, process: arma.Process) -> Sums:
+def exact_sums(family: Family, series: Series, model: Stationary) -> Sums:
     # Without the checkpoint, the fast route would spend its time zeroing the other's stored intermediates.
     with_gaps = jax.checkpoint(lambda s, p: filter_levels(family, s, p, s.fitted).sums, prevent_cse=False)
     # The general route is right for complete data too, so a whole vmapped batch can take one branch.
-    return lax.cond(unvmap_all(series.complete), complete_sums, with_gaps, series, process)
+    return lax.cond(unvmap_all(series.complete), complete_sums, with_gaps, series, model)
+
+
+def _best_weights(gram: Float[Array, "column column"]) -> Float[Array, " column"]:
+    """Minus the regression's coefficients, then 1. A column of zeros gets no weight."""
+    last = jnp.arange(len(gram)) == len(gram) - 1
+    padded = gram + jnp.diag((last | (jnp.diagonal(gram) == 0)).astype(gram.dtype))
+    solved = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(padded), True), last.astype(gram.dtype))
+    return solved / solved[-1]
+
+
+@jax.custom_jvp
+def _residual_squares(gram: Float[Array, "column column"]) -> Float[Array, ""]:
+    return gram[-1] @ _best_weights(gram)
+
+
+@_residual_squares.defjvp
+def _residual_squares_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # At the minimum, the change in the coefficients has no first-order effect.
+    weights = _best_weights(*primals)
+    return primals[0][-1] @ weights, (weights[:, None] * weights * tangents[0]).sum()
 
 
 def scaled_log_likelihood(series: Series, sums: Sums) -> Float[Array, ""]:
-    """The log-likelihood plus `series.count * log(series.scale)`, so that the outcome's unit adds no rounding."""
-    variance = ldl(sums.gram)[1][-1] / sums.count
+    """The log-likelihood plus `series.count * log(series.scale)`, so rounding ignores the outcome's unit."""
+    variance = _residual_squares(sums.gram) / sums.count
     rest = (series.count - sums.count) * jnp.log(series.scale)
     return rest - (sums.count * (jnp.log(variance) + math.log(2 * math.pi) + 1) + sums.log_det) / 2
 

@@ -17,8 +17,8 @@ from jaxcausal.method import Method, check_choice, check_level
 from jaxcausal.methods.arima import paths, posterior
 from jaxcausal.methods.arima.forecast import UnitFit, fit_unit
 from jaxcausal.methods.arima.orders import Family, model_family
-from jaxcausal.methods.arima.result import ArimaFit
-from jaxcausal.methods.arima.search import as_orders
+from jaxcausal.methods.arima.result import ArimaFit, Candidates
+from jaxcausal.methods.arima.search import as_orders, choose_model
 from jaxcausal.methods.arima.series import Unit
 from jaxcausal.methods.arima.units import (
     Roles,
@@ -61,7 +61,8 @@ class _Arima(Method[ArimaFit]):
     draws: int = eqx.field(static=True)
     warmup: int = eqx.field(static=True)
     chains: int = eqx.field(static=True)
-    priors: dict[str, Any]
+    prior_names: tuple[str, ...] = eqx.field(static=True)
+    priors: tuple[Any, ...]
     level: float | Float[Array, ""]
 
     _fits_shift: ClassVar[bool]
@@ -94,7 +95,8 @@ class _Arima(Method[ArimaFit]):
         self.draws, self.warmup, self.chains = check_sizes(draws, warmup, chains)
         if priors and inference != "nuts":
             raise ValueError(f'priors need inference="nuts", but inference is {inference!r}.')
-        self.priors = posterior.check_priors(priors, self.family, self._fits_shift) if priors else {}
+        checked = posterior.check_priors(priors, self.family, self._fits_shift) if priors else {}
+        self.prior_names, self.priors = tuple(checked), tuple(checked.values())
         self.level = check_level(level)
 
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> ArimaFit:
@@ -102,8 +104,8 @@ class _Arima(Method[ArimaFit]):
         dtype, wanted = panel.outcome.dtype, roles.counted.any(axis=0)
         # Each unit's own sum, and its part in the sum of the units' mean; for one series they are the same.
         sums = [roles.counted.astype(dtype), shares_of(roles.counted, dtype)][: len(wanted)]
-        fits = scan_units(
-            lambda _, item: (None, fit_unit(self.family, self.inference == "laplace", *item)),
+        fits, candidates = scan_units(
+            lambda _, item: (None, self._fit_unit(*item)),
             None,
             (units, jnp.stack(sums, axis=2).swapaxes(0, 1)),
             wanted,
@@ -134,8 +136,12 @@ class _Arima(Method[ArimaFit]):
             order=order,
             seasonal=seasonal,
             residuals=fits.residuals.T,
-            candidates=fits.candidates,
+            candidates=candidates,
         )
+
+    def _fit_unit(self, unit: Unit, weights: Array) -> tuple[UnitFit, Candidates | None]:
+        choice, candidates = choose_model(self.family, unit)
+        return fit_unit(self.family, self.inference == "laplace", unit, weights, choice), candidates
 
     def _from_moments(self, forecasts: _Forecasts) -> _Summary:
         units, fits, roles, predicted, shares, observed, correlation = forecasts
@@ -170,13 +176,15 @@ class _Arima(Method[ArimaFit]):
         units, fits, roles, predicted, shares, observed, correlation = forecasts
         (times, count), wanted = shares.shape, roles.counted.any(axis=0)
         draws = self.draws * (self.chains if self.inference == "nuts" else 1)
-        shared_key, key = jax.random.split(key)
+        shared_key, sigma_key, key = jax.random.split(key, 3)
         shared = jax.random.normal(shared_key, (times + fits.series.memory.shape[2] - 1, draws), shares.dtype)
 
         def add_unit(total: Array, item: tuple[Any, ...]) -> tuple[Array, tuple[Any, ...]]:
             unit, fit, share, counted, key = item
             normal_key, key = jax.random.split(key)
             normals = shared if count == 1 else correlated_normals(normal_key, shared, correlation)
+            # As in the closed form, whose t distribution is one for all units, errors in sigma move together.
+            key = key if self.inference == "nuts" else sigma_key
             gaps, sampled = self._draw_gaps(unit, fit, paths.split_normals(fit, normals), key)
             outcome, drawn = unit.outcome[:, None], unit.outcome[:, None] - gaps
             outcome, drawn = (jnp.exp(outcome), jnp.exp(drawn)) if self.log else (outcome, drawn)
@@ -207,8 +215,9 @@ class _Arima(Method[ArimaFit]):
             return paths.laplace_gaps(self.family, unit, fit, normals, key), None
         if self.inference != "nuts":
             return paths.plug_in_gaps(self.family, unit, fit, normals, self.inference == "bootstrap"), None
+        priors = dict(zip(self.prior_names, self.priors, strict=True))
         draws, divergences = posterior.sample_posterior(
-            self.family, fit, self.priors, key, draws=self.draws, warmup=self.warmup, chains=self.chains
+            self.family, fit, priors, key, draws=self.draws, warmup=self.warmup, chains=self.chains
         )
         gaps, params = paths.posterior_gaps(self.family, unit, fit, normals, draws)
         return gaps, (params, divergences)

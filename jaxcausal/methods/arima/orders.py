@@ -136,4 +136,5 @@ def model_family(
         order is not None or not intercept or (known and (d or 0) + (seasonal_d or 0) != 1)
     ):
         drift = False
+    drift = None if drift is None else bool(drift)
     return Family(tuple(terms), d, seasonal_d, period, bool(intercept), drift, criterion, searched)

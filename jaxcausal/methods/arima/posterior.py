@@ -28,13 +28,15 @@ def check_priors(priors: Mapping[str, Any], family: Family, shift: bool) -> dict
             raise ValueError(f"priors names {name!r}, but this model's parameters are {names}.")
         if not isinstance(prior, Distribution):
             raise TypeError(f"The prior of {name!r} must be a NumPyro distribution, got {prior!r}.")
-    return dict(priors)
+    return dict(sorted(priors.items()))
 
 
 def drawn_partials(family: Family, terms: Int[Array, " 4"], draw: Params) -> likelihood.Partials:
     """Lags past the chosen order are sampled too, but have no bearing on the model."""
     return {
-        name: jnp.where(jnp.arange(width) < order, draw[name], 0) if width else draw["sigma"][None][:0]
+        name: jnp.where(jnp.arange(width) < order, draw[name], 0)
+        if width
+        else jnp.zeros(0, draw["sigma"].dtype)
         for name, width, order in zip(likelihood.FACTORS, family.widths, terms, strict=True)
     }
 

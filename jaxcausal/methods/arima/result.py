@@ -1,7 +1,6 @@
 """What an ARIMA fit holds, and the checks of its residuals."""
 
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcausal.inference.diagnostics import Diagnostics
 from jaxcausal.method import Fit
 from jaxcausal_kernels.linalg import divide
 
@@ -64,7 +64,7 @@ class ArimaFit(Fit):
     residuals: Float[Array, "time unit"]
     candidates: Candidates | None
     posterior: dict[str, Array] | None
-    diagnostics: Any
+    diagnostics: Diagnostics | None
 
     def residual_checks(self, lags: int = 24) -> ResidualChecks:
         """Autocorrelations, Ljung-Box tests and normal quantiles. For a batch of fits use `jax.vmap`."""

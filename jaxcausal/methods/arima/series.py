@@ -12,7 +12,7 @@ from jaxcausal_kernels import arma
 
 
 class Unit(NamedTuple):
-    """One unit's data, with zeros for NaN. `dose` has one column if the treatment is a regressor, else none."""
+    """One unit's data, with zeros for NaN. `dose` has a column only if the treatment is a regressor."""
 
     outcome: Float[Array, " time"]
     dose: Float[Array, "time shift"]

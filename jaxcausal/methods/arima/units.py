@@ -37,7 +37,7 @@ class Roles(NamedTuple):
 
 
 def split_panel(panel: Panel, *, shift: bool, log: bool) -> tuple[Unit, Roles, Fault]:
-    """The units on a first axis. A shift is fitted up to the last treated time, a forecast before the first."""
+    """Put units first. A shift is fitted up to the last treated time, a forecast before the first."""
     outcome, treated = panel.outcome, panel.treated
     time, seen = jnp.arange(len(outcome))[:, None], ~jnp.isnan(outcome)
     before = (time < jnp.argmax(treated, axis=0)) & seen

@@ -1,0 +1,95 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg
+
+from jaxcausal import kernels
+from jaxcausal_kernels import arma, loops
+
+TIMES = 30
+PROCESS = arma.Process(jnp.array([0.5, -0.2, 0.0, 0.3]), jnp.array([1.0, 0.4, 0.0, -0.5]))
+DATA = np.random.default_rng(0).normal(size=(TIMES, 1))
+
+
+def transition(process):
+    matrix = np.eye(len(process.ar), k=1)
+    matrix[:, 0] = process.ar
+    return matrix
+
+
+def state_cov(process):
+    return linalg.solve_discrete_lyapunov(transition(process), np.outer(process.ma, process.ma))
+
+
+def dense_cov(process):
+    powers = (np.linalg.matrix_power(transition(process), k) for k in range(TIMES))
+    return linalg.toeplitz([(power @ state_cov(process))[0, 0] for power in powers])
+
+
+@jax.jit
+def both_routes(process):
+    column = arma.stationary_column(process)
+    cov = arma.stationary_cov(process, column)
+    return cov, arma.stationary_gains(process, column, TIMES), arma.gains(process, cov, jnp.ones(TIMES, bool))
+
+
+partials = st.lists(st.floats(-0.9, 0.9), min_size=4, max_size=4)
+
+
+@given(partials, partials)
+def test_any_partials_give_a_stationary_process_on_which_both_routes_agree(ar, ma):
+    process = arma.Process(arma.from_partial(jnp.array(ar)), jnp.array([1.0, *ma[:3]]))
+    assert np.abs(np.linalg.eigvals(transition(process))).max() < 1
+    cov, fast, general = both_routes(process)
+    np.testing.assert_allclose(cov, state_cov(process), rtol=1e-7, atol=1e-7)
+    np.testing.assert_allclose(fast.variance, np.diag(np.linalg.cholesky(dense_cov(process))) ** 2, rtol=1e-5)
+    np.testing.assert_allclose(fast.cov, general.cov, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "ar", [PROCESS.ar, jnp.array([1.0, 0.0, 1.0, -1.0])], ids=["stationary", "integrated"]
+)
+def test_filter_with_gaps_matches_the_general_engine(ar):
+    process, cov, mean = PROCESS._replace(ar=ar), state_cov(PROCESS), np.array([1.0, -2.0, 0.5, 0.0])
+    observed = ~np.isin(np.arange(TIMES), [0, 7, 8, 28, 29])
+    model = kernels.StateSpace(
+        transition=transition(process),
+        design=np.eye(1, 4),
+        state_cov=np.outer(process.ma, process.ma),
+        observation_var=np.zeros(1),
+        initial_mean=mean,
+        initial_cov=cov,
+    )
+    expected = kernels.kalman_filter(model, np.where(observed[:, None], DATA, np.nan))
+    gains = arma.gains(process, jnp.asarray(cov), jnp.asarray(observed))
+    predicted = arma.predict(ar, gains, observed, DATA, mean[:, None])
+    np.testing.assert_allclose(gains.variance, expected.predicted_cov[:, 0, 0], rtol=1e-9)
+    np.testing.assert_allclose(predicted, expected.predicted_mean[:, :1], atol=1e-9)
+
+
+def test_joint_forecast_errors_match_the_dense_gaussian():
+    past, joint, cov = 20, dense_cov(PROCESS), jnp.asarray(state_cov(PROCESS))
+    expected = np.linalg.inv(np.linalg.inv(joint)[past:, past:])
+    future = jnp.arange(TIMES) >= past
+
+    weights = np.where(future, DATA[:, 0], 0)
+    running = arma.running_variance(PROCESS.ar, arma.gains(PROCESS, cov, ~future), weights[:, None])
+    sums = np.tril(np.tile(weights[past:], (TIMES - past, 1)))
+    np.testing.assert_allclose(running[past:, 0], np.diag(sums @ expected @ sums.T), rtol=1e-9)
+
+    root = arma.forecast_errors(PROCESS.ar, both_routes(PROCESS)[1], future, jnp.eye(TIMES))
+    np.testing.assert_allclose((root @ root.T)[past:, past:], expected, atol=1e-9)
+
+
+def test_polynomial_products():
+    left, right = np.array([1.0, -0.5, 0.2]), np.array([1.0, 0.3])
+    np.testing.assert_allclose(arma.multiply(left, right, 2), np.convolve(left, [1.0, 0.0, 0.3]))
+    np.testing.assert_allclose(arma.convolution_matrix(left) @ left, np.convolve(left, left)[:3])
+
+
+@pytest.mark.skipif(not loops._NEEDED, reason="newer JAX compiles small loops whole unasked")
+def test_recursions_compile_whole():
+    assert both_routes.lower(PROCESS).as_text().count("xla_cpu_small_call") >= 2
