@@ -13,6 +13,15 @@ _STEPS = 40
 _COOLING = 0.7
 
 
+def _from_neighbours(residuals: Array, seen: Array) -> Array:
+    """Each residual's expectation given those above and below it, if each column is an AR(1) series."""
+    earlier, later = (jnp.where(seen[1:] & seen[:-1], part, 0) for part in (residuals[:-1], residuals[1:]))
+    squares = jnp.sum(earlier**2 + later**2)
+    correlation = jnp.clip(divide(2 * jnp.sum(earlier * later), squares, squares > 0), 0, 0.9)
+    padded = jnp.pad(residuals, ((1, 1), (0, 0)))
+    return correlation / (1 + correlation**2) * (padded[2:] + padded[:-2])
+
+
 @precise
 def complete(
     matrix: Float[Array, "row column"], seen: Bool[Array, "row column"]
@@ -21,6 +30,7 @@ def complete(
 
     Components are shrunk by the noise that the observed entries show, so no rank need be given. The
     shrinkage starts high and falls: otherwise a poor first guess becomes a component and confirms itself.
+    Rows are in order, and a gap also takes what its neighbours' residuals say.
     Rows and columns with nothing seen take no part, and come back as zeros.
     """
     dtype = matrix.dtype
@@ -54,6 +64,7 @@ def complete(
         noise = unexplained / jnp.maximum(free[allowed.sum() - 1], 1) * jnp.maximum(rows, columns)
         kept = allowed * divide(jnp.maximum(squares - jnp.maximum(noise, floor), 0), squares, values > 0)
         guess = offset + (basis @ rotation * kept) @ scaled.T
+        guess += _from_neighbours(jnp.where(inside, filled - guess, 0), seen)
         return (jnp.where(seen | ~inside, data, guess), divide(scaled, values, values > 0)), None
 
     floors = first.values[0] ** 2 * _COOLING ** jnp.arange(3, _STEPS + 3, dtype=dtype)

@@ -41,8 +41,8 @@ def decompose(matrix: Float[Array, "row column"], width: int) -> Decomposition:
     if matrix.dtype == jnp.float64:
         # Ten times faster than the SVD, but it halves the digits, which only float64 can spare.
         # The barrier has the transpose written out, which a CPU multiplies faster.
-        gram = jax.lax.optimization_barrier(tall.T) @ tall
-        squares, basis = jnp.linalg.eigh(gram, symmetrize_input=False)
+        flat = jax.lax.optimization_barrier(tall.T)
+        squares, basis = jnp.linalg.eigh(flat @ flat.T, symmetrize_input=False)
         values, basis = jnp.sqrt(jnp.maximum(squares[::-1], 0)), basis[:, ::-1]
     else:
         square = jnp.linalg.qr(tall, mode="r") if len(tall) > 2 * tall.shape[1] else tall

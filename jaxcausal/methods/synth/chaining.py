@@ -26,7 +26,7 @@ class Grid(NamedTuple):
 
 
 def highest_rank(values: Array, donors: Array, length: Array) -> Array:
-    """A rank needs twice as many times, to be validated, and beyond five thrice as many donors, to denoise."""
+    """Validating a rank takes twice as many times. Beyond five, denoising takes thrice as many donors."""
     limit = jnp.minimum((length + 1) // 2, jnp.maximum(donors.sum() // 3, 5))
     return jnp.clip(jnp.sum(values > 0), 1, limit)
 

@@ -34,9 +34,10 @@ class Linearised(NamedTuple):
     prior: Float[Array, "k k"]
 
 
-def _running(values: Array, decay: Array | float = 1.0) -> Array:
-    """A decaying sum down the first axis; far faster on a CPU than `cumsum`."""
-    return loops.scan(lambda total, row: (decay * total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
+def _running(values: Float[Array, "time k"], decay: Array | float = 1.0) -> Float[Array, "time k"]:
+    """A decaying sum over time; far faster on a CPU than `cumsum`."""
+    decays = jnp.full_like(values[0], decay)  # A constant scalar can abort the compiler of whole loops.
+    return loops.scan(lambda total, row: (decays * total + row,) * 2, jnp.zeros_like(decays), values)[1]
 
 
 def autocorrelation(residual: Array, training: Bool[Array, " time"], absorbed: Array | float = 0.0) -> Array:
@@ -56,31 +57,35 @@ def own_variances(model: Linearised, target: Target, correlation: Array) -> tupl
     """Variances under AR(1) noise of variance one, and how much of that noise the fit absorbs."""
     features, influence, prior = model
     shares = jnp.stack([target.share * target.counted, target.counted.astype(features.dtype)], axis=1)
-    filtered = _running(jnp.concatenate([influence, shares], axis=1), correlation)
-    memory, overlap = filtered[:, :-2], shares * (2 * filtered[:, -2:] - shares)
-    cross = influence.T @ memory
-    sampling = cross + cross.T - influence.T @ influence
+    memory = _running(influence, correlation)
+    overlap = shares * (2 * _running(shares, correlation) - shares)
+    cross = influence.T @ (2 * memory - influence)
+    sampling = (cross + cross.T) / 2
 
-    def variance(noise: Array, reach: Array, shared: Array) -> Array:
-        return noise + jnp.sum(reach * (reach @ (sampling + prior) - 2 * shared), axis=-1)
+    def variance(reach: Array, shared: Array) -> Array:
+        return jnp.einsum("...k,...k->...", reach, reach @ (sampling + prior) - 2 * shared)
 
-    width = features.shape[1]
-    sums = _running(
-        jnp.concatenate([shares[:, :1] * features, shares[:, :1] * memory, overlap[:, :1]], axis=1)
-    )
+    share, counted = shares[:, :1], shares[:, 1]
     variances = Variances(
-        variance(jnp.ones((), features.dtype), features, memory * target.later[:, None]),
-        variance(sums[:, -1], sums[:, :width], sums[:, width:-1]),
-        variance(overlap[:, 1].sum(), shares[:, 1] @ features, shares[:, 1] @ memory),
+        1 + variance(features, memory * target.later[:, None]),
+        _running(overlap)[:, 0] + variance(_running(share * features), _running(share * memory)),
+        overlap[:, 1].sum() + variance(counted @ features, counted @ memory),
     )
-    fitted = features * target.training[:, None]
-    return variances, jnp.sum(fitted * (fitted @ sampling))
+    return variances, target.training.astype(features.dtype) @ jnp.einsum(
+        "tk,tk->t", features, features @ sampling
+    )
 
 
 def placebo_variances(
     errors: Float[Array, "time placebo"], weights: Float[Array, " placebo"], target: Target
 ) -> Variances:
     """Weighted sums of squares of the placebos' errors, summed over time as the unit's own are."""
-    running = _running(errors * (target.share * target.counted)[:, None])
+
+    def step(running: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        row, share = inputs
+        running = running + share * row
+        return running, (row**2 @ weights, running**2 @ weights)
+
+    point, cumulative = loops.scan(step, jnp.zeros_like(weights), (errors, target.share * target.counted))[1]
     total = target.counted.astype(errors.dtype) @ errors
-    return Variances(errors**2 @ weights * target.later, running**2 @ weights, total**2 @ weights)
+    return Variances(point * target.later, cumulative, total**2 @ weights)

@@ -1,0 +1,173 @@
+"""Speed, memory and accuracy of the synthetic controls."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxcausal as jc
+from bench import common, synth_peers
+from jaxcausal.batching import core_count, map_batch
+from jaxcausal.simulate.synth import robust_synth
+
+KEY = jax.random.key(0)
+NOISES = (3.1, 2.5, 1.9, 1.6, 1.0, 0.7, 0.4)
+
+
+def wide(name, time, unit, outcome):
+    return pd.read_csv(common.data_folder() / f"{name}.csv").pivot(index=time, columns=unit, values=outcome)
+
+
+def treating(outcome, unit, start, end=None):
+    treatment = np.zeros(outcome.shape)
+    treatment[start:end, unit] = 1
+    return jc.Panel(outcome, treatment)
+
+
+def stack(panels):
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *panels)
+
+
+def grid():
+    """Forward chaining over 10 ranks and 20 penalties, with each of Prop 99's 39 states as treated."""
+    outcome, cores = wide("prop99", "year", "state", "packs").to_numpy(), core_count()
+    panels = stack([treating(outcome, unit, 19) for unit in range(39)])
+    method = jc.RobustSynth(rescale=False)
+    first, _ = common.timed(lambda: jc.fit_many(method, panels, KEY))
+    ours, fits = common.warm(lambda: jc.fit_many(method, panels, KEY), 20)
+    penalties = np.asarray(fits.validation.penalties)
+    rows = [["jaxcausal, whole fits", ours * 1e3, 1.0]]
+    with common.peer_pool() as pool:
+        for name, function in (
+            ("loop", synth_peers.grid_by_loop),
+            ("stacked solves", synth_peers.grid_by_stacks),
+        ):
+            parts = np.array_split(np.arange(39), cores)
+
+            def run(function=function, parts=parts):
+                jobs = [pool.submit(synth_peers.grids, function, outcome, p, 19, penalties[p]) for p in parts]
+                return np.concatenate([job.result() for job in jobs])
+
+            seconds, error = common.warm(run)
+            np.testing.assert_allclose(fits.validation.error[..., 1:], error[..., 1:], rtol=1e-5)
+            rows.append([f"NumPy, one SVD a state, {name}", seconds * 1e3, seconds / ours])
+        seconds = (
+            pool.submit(synth_peers.pysyncon_seconds, outcome, 19, 2, 1.0).result() * 39 * 200 * 9 / cores
+        )
+    rows.append(["pysyncon, extrapolated from one fit", seconds * 1e3, seconds / ours])
+    common.print_table([f"39 grids (first call {first:.1f} s)", "ms", "ratio"], rows)
+
+
+def _estimate(method, panel):
+    return method.fit(panel, KEY).effect.overall.value
+
+
+def _from_weights(method, panel):
+    """Asking for nothing that rests on the intervals lets the compiler drop them."""
+    fit = method.fit(panel, KEY)
+    counterfactual = fit.intercept[0] + fit.denoised[1600:] @ fit.weights[0]
+    return jnp.mean(panel.outcome[1600:, 0] - counterfactual)
+
+
+def _overall(method, panel):
+    return method.fit(panel, KEY).effect.overall
+
+
+def batch(count=64):
+    """Fits of 100 units by 2,000 times at rank 2."""
+    panels = jax.lax.map(lambda key: robust_synth(key).panel, jax.random.split(KEY, count))
+    method, cores = jc.RobustSynth(rank=2, ridge=1.0, rescale=False), core_count()
+    outcomes, peers = np.asarray(panels.outcome), {}
+    with common.peer_pool() as pool:
+        for name, function in (
+            ("as printed", synth_peers.fit_denoised),
+            ("reduced", synth_peers.fit_reduced),
+        ):
+            runs = []
+            for _ in range(3):
+                parts = np.array_split(outcomes, cores)
+                jobs = [pool.submit(synth_peers.timed_fits, function, part, 1600, 2, 1.0) for part in parts]
+                seconds, values = zip(*(job.result() for job in jobs), strict=True)
+                runs.append(max(seconds))
+            peers[f"NumPy, {name}"] = min(runs) / count
+        peers["pysyncon"] = (
+            pool.submit(synth_peers.pysyncon_seconds, outcomes[0], 1600, 2, 1.0).result() / cores
+        )
+    rows = []
+    for name, run in (
+        ("the estimate alone, as the peers give", lambda: map_batch(_from_weights, method, panels)),
+        ("with its interval", lambda: map_batch(_overall, method, panels).value),
+        ("fit_many, every field", lambda: jc.fit_many(method, panels, KEY).effect.overall.value),
+    ):
+        first, _ = common.timed(run)
+        seconds, ours = common.warm(run, 5)
+        np.testing.assert_allclose(ours, np.concatenate(values), atol=1e-8)
+        rows.append(
+            [name, first, seconds / count * 1e3, *(peer * count / seconds for peer in peers.values())]
+        )
+    header = [f"x {name} ({seconds * 1e3:.3g} ms)" for name, seconds in peers.items()]
+    common.print_table(["jaxcausal", "first call, s", "ms a fit", *header], rows)
+
+
+def _large(name, missing):
+    panel = robust_synth(KEY, units=2001, missing=missing).panel
+    seconds, fit = common.timed(lambda: getattr(jc, name)().fit(panel, KEY))
+    assert fit.ok
+    return seconds
+
+
+def memory():
+    """2,000 donors by 2,000 times at default settings, in a fresh process."""
+    cases = [("RobustSynth", 0), ("RobustSynth", 0.1), ("ClassicSynth", 0)]
+    rows = [[*case, *common.in_fresh_process("bench.synth", "_large", *case)] for case in cases]
+    common.print_table(["method", "missing", "seconds, with compilation", "peak GB"], rows)
+
+
+def _covers(method, item):
+    key, noise = item
+    return method.fit(robust_synth(key, noise=noise).panel, key).effect.overall.p_value >= 0.05
+
+
+def coverage(count=1000):
+    """How often the 95% interval for the average effect holds the truth in the paper's simulation."""
+    rows = []
+    for noise in NOISES:
+        items = jax.random.split(jax.random.key(round(noise * 10)), count), jnp.full(count, noise)
+        rows.append([noise, float(map_batch(_covers, jc.RobustSynth(), items).mean())])
+    common.print_table(["noise", f"coverage in {count} runs"], rows)
+
+
+def real_placebos():
+    """Every untreated unit of three real panels as if treated: any estimate is an error."""
+    basque = wide("basque", "year", "regionname", "gdpcap").filter(regex="^(?!Spain|Basque)")
+    cases = {
+        "Prop 99": (wide("prop99", "year", "state", "packs").drop(columns="California"), 19),
+        "Basque": (basque, 15),
+        "geo": (wide("geo_experiment", "date", "geo", "sales").iloc[:42], 28),
+    }
+    methods = {"robust": jc.RobustSynth(), "independent": jc.RobustSynth(noise="independent")}
+    rows = []
+    for name, (frame, start) in cases.items():
+        panels = stack([treating(frame.to_numpy(), unit, start) for unit in range(frame.shape[1])])
+        for label, method in (methods | {"classic": jc.ClassicSynth()}).items():
+            overall = map_batch(_overall, method, panels)
+            covered = float(np.mean(overall.p_value >= 0.05))
+            rows.append([name, label, frame.shape[1], float(np.abs(overall.value).mean()), covered])
+    common.print_table(["data", "method", "placebos", "mean absolute error", "coverage"], rows)
+
+
+def gaps(count=200):
+    """Prop 99 with donors' entries removed at random, under the two fills."""
+    frame, random = wide("prop99", "year", "state", "packs"), np.random.default_rng(0)
+    california, rows = frame.columns.get_loc("California"), []
+    for share in (0, 0.1, 0.2, 0.3):
+        lost = (random.random((count, *frame.shape)) < share) & (frame.columns != "California")
+        panels = stack([treating(np.where(mask, np.nan, frame), california, 19) for mask in lost])
+        for fill in ("impute", "zero"):
+            values = np.asarray(map_batch(_estimate, jc.RobustSynth(missing=fill), panels))
+            rows.append([share, fill, *np.quantile(values, [0.05, 0.5, 0.95]), float(np.mean(values < 0))])
+    common.print_table(["removed", "missing", "5%", "median", "95%", "share negative"], rows)
+
+
+if __name__ == "__main__":
+    common.main(grid, batch, memory, coverage, real_placebos, gaps)

@@ -1,0 +1,84 @@
+"""The robust synthetic control in NumPy and pysyncon. Worker processes import this, and so no JAX."""
+
+import time
+
+import numpy as np
+
+
+def components(outcome, unit):
+    left, values, _ = np.linalg.svd(np.delete(outcome, unit, axis=1), full_matrices=False)
+    return left * values
+
+
+def grid_by_loop(outcome, unit, start, penalties):
+    """One SVD, and a solve for each rank, penalty and validation time."""
+    scores, target, first = components(outcome, unit), outcome[:, unit], (start + 1) // 2
+    error = np.zeros((10, len(penalties)))
+    for rank in range(1, 11):
+        design, identity = scores[:, :rank], np.eye(rank)
+        for t in range(first, start):
+            gram, moment = design[:t].T @ design[:t], design[:t].T @ target[:t]
+            for column, penalty in enumerate(penalties):
+                weights = np.linalg.solve(gram + penalty * identity, moment)
+                error[rank - 1, column] += (target[t] - design[t] @ weights) ** 2
+    return error / (start - first)
+
+
+def grid_by_stacks(outcome, unit, start, penalties):
+    """One SVD, running Gram matrices, and one stacked solve a rank."""
+    scores, target, first = components(outcome, unit)[:start, :10], outcome[:start, unit], (start + 1) // 2
+    grams = np.cumsum(scores[:, :, None] * scores[:, None], axis=0)[first - 1 : -1]
+    moments = np.cumsum(scores * target[:, None], axis=0)[None, first - 1 : -1, :, None]
+    error = []
+    for rank in range(1, 11):
+        systems = grams[:, :rank, :rank] + penalties[:, None, None, None] * np.eye(rank)
+        weights = np.linalg.solve(systems, moments[:, :, :rank])[..., 0]
+        error.append(np.mean((target[first:] - np.sum(weights * scores[first:, :rank], axis=2)) ** 2, axis=1))
+    return np.array(error)
+
+
+def grids(function, outcome, units, start, penalties):
+    return [function(outcome, unit, start, row) for unit, row in zip(units, penalties, strict=True)]
+
+
+def fit_denoised(outcome, start, rank, ridge):
+    """Algorithm 1 as printed: the denoised matrix, then a ridge solve over the donors."""
+    left, values, right = np.linalg.svd(outcome[:, 1:], full_matrices=False)
+    denoised = left[:, :rank] * values[:rank] @ right[:rank]
+    before = denoised[:start]
+    weights = np.linalg.solve(
+        before.T @ before + ridge * np.eye(before.shape[1]), before.T @ outcome[:start, 0]
+    )
+    return np.mean(outcome[start:, 0] - denoised[start:] @ weights)
+
+
+def fit_reduced(outcome, start, rank, ridge):
+    """The same estimate from a solve of the rank's size."""
+    left, values, _ = np.linalg.svd(outcome[:, 1:], full_matrices=False)
+    scores = left[:, :rank] * values[:rank]
+    before = scores[:start]
+    weights = np.linalg.solve(before.T @ before + ridge * np.eye(rank), before.T @ outcome[:start, 0])
+    return np.mean(outcome[start:, 0] - scores[start:] @ weights)
+
+
+def timed_fits(function, outcomes, *settings):
+    """Timed in the worker, so that sending the data costs the peer nothing."""
+    begin = time.perf_counter()
+    values = [function(outcome, *settings) for outcome in outcomes]
+    return time.perf_counter() - begin, values
+
+
+def pysyncon_seconds(outcome, start, rank, ridge, repeats=3):
+    """The fastest `fit` of unit 0, once its data are prepared."""
+    import pandas as pd
+    from pysyncon import Dataprep, RobustSynth
+
+    frame = pd.DataFrame(outcome).rename_axis(index="time", columns="unit").stack().rename("y").reset_index()
+    before, donors = range(start), list(range(1, outcome.shape[1]))
+    prepared = Dataprep(frame, ["y"], "mean", "y", "unit", "time", 0, donors, before, before)
+    seconds = []
+    for _ in range(repeats):
+        begin = time.perf_counter()
+        RobustSynth().fit(prepared, lambda_=ridge, sv_count=rank)
+        seconds.append(time.perf_counter() - begin)
+    return min(seconds)
