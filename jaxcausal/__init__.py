@@ -24,11 +24,14 @@ _HOMES = {
     "CausalImpact": "methods.impact",
     "BayesianImputation": "methods.imputation",
     "SpatialImpact": "methods.spatial",
+    "DataError": "tables",
+    "FitError": "tables",
     "Study": "tables",
+    "StudyWarning": "tables",
     "analyze": "tables",
     "load": "tables",
 }
-_SUBPACKAGES = ("inference", "kernels", "simulate")
+_SUBPACKAGES = ("checks", "inference", "kernels", "simulate")
 
 __all__ = sorted([*_HOMES, *_SUBPACKAGES])
 

@@ -18,6 +18,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxcausal.method import FitType, Method, check_choice
 from jaxcausal.panel import Panel
+from jaxcausal_kernels import loops
 
 Route = Literal["auto", "loop", "vmap"]
 
@@ -96,7 +97,7 @@ def _take(items: PyTree, index: Array) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], items)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(loops.program, static_argnums=(0, 1))
 def _run_chunk(
     function: Callable[..., Any], route: Route, shared: PyTree, chunk: PyTree, length: Array
 ) -> PyTree:

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcausal_kernels.linalg import divide, safe_sqrt
 from jaxcausal_kernels.order_statistics import mean_and_squares, smaller_tail, tail_values
+from jaxcausal_kernels.student import two_sided_tail
 
 
 class Estimate(eqx.Module):
@@ -24,9 +25,7 @@ class Estimate(eqx.Module):
 
 
 def _t_tails(statistic: Array, df: Array) -> Array:
-    df = jax.lax.stop_gradient(df)
-    tails = special.betainc(df / 2, 0.5, df / (df + jnp.where(statistic == 0, 1, statistic) ** 2))
-    return jnp.where(statistic == 0, 1, tails)
+    return two_sided_tail(statistic, jax.lax.stop_gradient(df))
 
 
 def critical_value(level: ArrayLike, df: Array | None = None) -> Array:

@@ -14,6 +14,7 @@ from jaxcausal.effect import Effect
 from jaxcausal.estimate import Estimate
 from jaxcausal.panel import Panel
 from jaxcausal.status import Fault, Status, fault, first_fault
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import precise
 
 
@@ -64,7 +65,7 @@ class Method(eqx.Module, Generic[FitType]):
         return tuple(panel.covariates)
 
 
-@jax.jit
+@loops.program
 @precise
 def _checked_fit(method: Method[FitType], panel: Panel, key: PRNGKeyArray) -> FitType:
     fit = method._fit(panel, key)

@@ -25,7 +25,8 @@ def reference(data_dir):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _release_compiled_code():
-    """Thousands of live executables would exhaust the process's memory mappings."""
+def _compilation(request):
+    jax.config.update("jax_disable_most_optimizations", bool(request.node.get_closest_marker("quick_compile")))
     yield
+    # Thousands of live executables would exhaust the process's memory mappings.
     jax.clear_caches()

@@ -1,6 +1,7 @@
 """Optax's L-BFGS in a flat loop with one call of the objective, which keeps compiled programs small."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -32,10 +33,17 @@ class Search(NamedTuple):
     stuck: Bool[Array, ""]
 
 
-def minimize(objective: ValueAndGradient, start: Array, max_evaluations: int, tolerance: float) -> Search:
+def minimize(
+    objective: ValueAndGradient,
+    start: Float[Array, " n"],
+    max_evaluations: int,
+    tolerance: float,
+    probes: Float[Array, "probe n"] | None = None,
+) -> tuple[Search, Float[Array, "probe n"] | None]:
     """Descend until the last step and the next both promise less than `tolerance`.
 
-    Each pass tries one step and either accepts it by the weak Wolfe conditions or bisects.
+    Each pass tries one step and either accepts it by the weak Wolfe conditions or bisects. Further passes
+    return the gradient at the end point plus each of `probes`.
     """
     dtype = start.dtype
     preconditioner = optax.scale_by_lbfgs(memory_size=_MEMORY)
@@ -88,8 +96,23 @@ def minimize(objective: ValueAndGradient, start: Array, max_evaluations: int, to
         chosen = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, retried)
         return chosen._replace(evaluations=search.evaluations + 1)
 
-    def iterate(search: Search) -> Search:
-        return loops.whole(advance)(search, *objective(search.position + search.step * search.direction))
+    def searching(search: Search) -> Array:
+        return ~search.converged & ~search.stuck & (search.evaluations < max_evaluations)
+
+    def record(state: tuple, value: Array, gradient: Array) -> tuple:
+        search, probed, gradients = state
+        if gradients is None:
+            return advance(search, value, gradient), probed, None
+        going = searching(search)
+        search = jax.tree.map(partial(jnp.where, going), advance(search, value, gradient), search)
+        return search, probed + ~going, lax.dynamic_update_index_in_dim(gradients, gradient, probed, 0)
+
+    def iterate(state: tuple) -> tuple:
+        search, probed, _ = state
+        move = search.step * search.direction
+        if probes is not None:
+            move = jnp.where(searching(search), move, probes[probed])
+        return loops.whole(record)(state, *objective(search.position + move))
 
     zero, none, no = jnp.zeros((), dtype), jnp.zeros((), jnp.int32), jnp.array(False)
     still = jnp.zeros_like(start)
@@ -98,8 +121,8 @@ def minimize(objective: ValueAndGradient, start: Array, max_evaluations: int, to
         preconditioner.init(start),
     )
     initial = Search(start, zero, still, still, zero, open_bracket, none, memory, none, no, no)
-    return lax.while_loop(
-        lambda search: ~search.converged & ~search.stuck & (search.evaluations < max_evaluations),
-        iterate,
-        initial,
+    passes = 0 if probes is None else len(probes)
+    search, _, gradients = lax.while_loop(
+        lambda state: searching(state[0]) | (state[1] < passes), iterate, (initial, none, probes)
     )
+    return search, gradients

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -91,13 +91,13 @@ def maximize(
         scattered = _START_SPREAD * jax.random.normal(key, (starts - 1, len(origin)), origin.dtype)
         origins = jnp.concatenate([origins, scattered])
     closure = list(traced.consts)
-    position, value, converged, evaluations = _solve(objective, max_evaluations, tolerance, origins, closure)
+    settings = _Settings(objective, max_evaluations, tolerance, standard_errors)
+    position, value, curvature, converged, evaluations = _solve(settings, origins, closure)
 
     status = jnp.where(jnp.isfinite(value), int(Status.NOT_CONVERGED), int(Status.NUMERICAL_FAILURE))
     status = jnp.where(converged > 0, int(Status.OK), status).astype(jnp.int32)
-    curvature = errors = None
+    errors = None
     if standard_errors:
-        curvature = _differenced_curvature(lambda point: objective(point, closure)[1], position)
         cov = psd_inverse(positive_definite(curvature, _FLAT))
         errors = jax.tree.map(
             lambda jacobian: safe_sqrt(((jacobian @ cov) * jacobian).sum(axis=-1)),
@@ -107,55 +107,66 @@ def maximize(
     return Optimum(space.params(position), errors, -value, status, evaluations, space, position, curvature)
 
 
-def _differenced_curvature(gradient: Callable[[Array], Array], position: Array) -> Float[Array, "n n"]:
-    """The Hessian from central differences of the gradient, which compiles in a fraction of the time."""
-    step = 1e-3 if position.dtype == jnp.float64 else 0.1
-    moves = step * jnp.eye(len(position), dtype=position.dtype)
-    up, down = jnp.split(lax.map(gradient, position + jnp.concatenate([moves, -moves])), 2)
-    return symmetric(up - down) / (2 * step)
-
-
 def positive_definite(curvature: Float[Array, "n n"], floor: ArrayLike) -> Float[Array, "n n"]:
     """Raise eigenvalues to `floor`. The correction is held constant: eigenvectors lack stable gradients."""
     values, vectors = jnp.linalg.eigh(lax.stop_gradient(jnp.nan_to_num(curvature)))
     return curvature + (vectors * jnp.maximum(floor - values, 0)) @ vectors.T
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _solve(
-    objective: Callable[..., tuple[Array, Array]],
-    max_evaluations: int,
-    tolerance: float,
-    origins: Float[Array, "start n"],
-    closure: list[Array],
-) -> tuple[Array, ...]:
-    def search(origin: Array) -> tuple[Array, ...]:
-        found = lbfgs.minimize(lambda point: objective(point, closure), origin, max_evaluations, tolerance)
-        return found.position, found.value, found.converged, found.evaluations
+class _Settings(NamedTuple):
+    objective: Callable[..., tuple[Array, Array]]
+    max_evaluations: int
+    tolerance: float
+    curvature: bool
 
-    positions, values, converged, evaluations = lax.map(search, origins)
+
+def _probes(position: Array) -> Float[Array, "probe n"]:
+    """Moves for a Hessian by central differences of the gradient, which needs no further compiled code."""
+    moves = (1e-3 if position.dtype == jnp.float64 else 0.1) * jnp.eye(len(position), dtype=position.dtype)
+    return jnp.concatenate([moves, -moves])
+
+
+def _curvature(position: Array, gradients: Float[Array, "probe n"]) -> Float[Array, "n n"]:
+    up, down = jnp.split(gradients, 2)
+    return symmetric(up - down) / (2 * _probes(position)[0, 0])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(settings: _Settings, origins: Float[Array, "start n"], closure: list[Array]) -> tuple[Any, ...]:
+    probes = _probes(origins[0]) if settings.curvature else None
+
+    def search(origin: Array) -> tuple[Any, ...]:
+        found, gradients = lbfgs.minimize(
+            lambda point: settings.objective(point, closure),
+            origin,
+            settings.max_evaluations,
+            settings.tolerance,
+            probes,
+        )
+        curvature = None if gradients is None else _curvature(origin, gradients)
+        counts = (x.astype(origin.dtype) for x in (found.converged, found.evaluations))
+        return found.position, found.value, curvature, *counts
+
+    if len(origins) == 1:
+        return search(origins[0])
+    *found, evaluations = lax.map(search, origins)
+    values, converged = found[1], found[3] > 0
     eligible = jnp.where(converged.any(), converged, jnp.isfinite(values))
     best = jnp.argmin(jnp.where(eligible, values, jnp.inf))
-    return (
-        positions[best],
-        values[best],
-        *(x.astype(values.dtype) for x in (converged[best], evaluations.sum())),
-    )
+    return *jax.tree.map(lambda leaf: leaf[best], found), evaluations.sum()
 
 
 @_solve.defjvp
 @precise
-def _solve_jvp(
-    objective: Callable[..., tuple[Array, Array]],
-    max_evaluations: int,
-    tolerance: float,
-    primals: tuple[Array, list[Array]],
-    tangents: tuple[Array, list[Array]],
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+def _solve_jvp(settings: _Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     origins, closure = primals
-    solution = _solve(objective, max_evaluations, tolerance, origins, closure)
-    position, value = solution[:2]
-    curvature = _differenced_curvature(lambda point: objective(point, closure)[1], position)
-    value_change, gradient_change = jax.jvp(partial(objective, position), (closure,), (tangents[1],))[1]
+    position, value, curvature, *counts = _solve(settings._replace(curvature=True), origins, closure)
+    value_change, gradient_change = jax.jvp(partial(settings.objective, position), (closure,), (tangents[1],))[1]
     move = -psd_inverse(positive_definite(curvature, _FLAT)) @ gradient_change
-    return solution, (move, value_change, jnp.zeros_like(value), jnp.zeros_like(value))
+
+    def curvature_at(point: Array, closure: list[Array]) -> Array:
+        return _curvature(point, lax.map(lambda x: settings.objective(x, closure)[1], point + _probes(point)))
+
+    bend = jax.jvp(curvature_at, (position, closure), (move, tangents[1]))[1] if settings.curvature else None
+    solution = (position, value, curvature if settings.curvature else None, *counts)
+    return solution, (move, value_change, bend, *map(jnp.zeros_like, counts))

@@ -81,6 +81,20 @@ def scan(
     return whole(partial(lax.scan, step, length=length, reverse=reverse))(start, inputs)
 
 
+def program(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
+    """`jax.jit` for a whole fit. On JAX 0.10 the older CPU emitters compile it a quarter sooner."""
+    nested = jax.jit(function, **options)
+    if not _NEEDED:
+        return nested
+    outermost = jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)
+
+    def call(*arguments: Any, **keywords: Any) -> Result:
+        # Only the outermost `jit` may set compiler options.
+        return (outermost if jax.core.trace_ctx.is_top_level() else nested)(*arguments, **keywords)
+
+    return call
+
+
 def _is_inline(equation: Any) -> bool:
     name = equation.primitive.name
     shapes = [variable.aval.shape for variable in equation.invars]
