@@ -25,9 +25,7 @@ def literal(text: object, limit: int = 48) -> str:
 
 
 @functools.cache
-def _figure_class() -> Any:
-    base: Any = require("matplotlib.figure", "plot", "Plotting").Figure
-
+def _figure_class(base: Any) -> Any:
     class StudyFigure(base):
         def _repr_png_(self) -> bytes:
             """A notebook shows the figure even if pyplot was never imported."""
@@ -42,13 +40,17 @@ def new_figure(
     rows: int = 1, columns: int = 1, *, height: float = 3.2, **options: Any
 ) -> tuple["Figure", Any]:
     """A figure and a flat array of its axes; `height` is that of one row, in inches."""
-    figure = _figure_class()(figsize=(9, rows * height), layout="constrained")
+    require("matplotlib", "plot", "Plotting")
+    from matplotlib.figure import Figure
+
+    figure = _figure_class(Figure)(figsize=(9, rows * height), layout="constrained")
     panels = figure.subplots(rows, columns, squeeze=False, **options).ravel()
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color=GREY, alpha=0.2, linewidth=0.6)
         axes.set_axisbelow(True)
         axes.tick_params(labelsize=9)
+        axes.ticklabel_format(useOffset=False, scilimits=(-5, 8))
     return figure, panels
 
 
@@ -71,11 +73,14 @@ def time_axis(axes: "Axes", times: pd.Index, name: str = "", *, ticks: int = 10)
         axes.xaxis.set_major_locator(
             ticker.MaxNLocator(ticks, integer=times.dtype.kind == "i", steps=[1, 2, 5, 10])
         )
-        axes.ticklabel_format(axis="x", useOffset=False)
         return times.to_numpy()
     locator = dates.AutoDateLocator(minticks=ticks // 3 + 1, maxticks=ticks + 1)
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    formatter = dates.ConciseDateFormatter(locator)
+    # A bare day under the last tick's month would date the earlier ticks wrongly.
+    formatter.formats[2] = formatter.zero_formats[2] = "%d %b"
+    formatter.offset_formats[2] = "%Y"
+    axes.xaxis.set_major_formatter(formatter)
     return dates.date2num(times.tz_localize(None).to_numpy())
 
 

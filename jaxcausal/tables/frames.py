@@ -36,10 +36,13 @@ def series(effect: Effect, times: pd.Index, log: bool) -> pd.DataFrame:
     point = columns(effect.point)
     counterfactual = np.asarray(effect.counterfactual)
     # An estimand over other units than those shown has an interval that is not the counterfactual's.
-    is_gap = np.isclose(effect.observed - counterfactual, point["value"], 1e-5, 1e-6 * np.abs(counterfactual))
-    observed = np.where(is_gap, effect.observed, np.nan)
+    active = np.asarray(effect.active)
+    differs = np.abs(effect.observed - counterfactual - point["value"]) > 1e-3 * (
+        point["upper"] - point["lower"]
+    )
+    observed = np.where(active & differs[active].any(), np.nan, counterfactual + point["value"])
     table = {
-        "active": np.asarray(effect.active),
+        "active": active,
         "observed": np.asarray(effect.observed),
         "counterfactual": counterfactual,
         "counterfactual_lower": observed - point["upper"],

@@ -48,12 +48,12 @@ def spectrum(study: "Study") -> "Figure":
 
 def validation(study: "Study") -> "Figure":
     """The error of predicting each time before treatment from earlier ones, for each rank and penalty."""
-    from matplotlib import colors, ticker
-
     grid, name = study.fit.validation, _penalty_name(study)
     tried = np.isfinite(grid.error).any(axis=1)
     error, ranks = np.sqrt(grid.error[tried]), grid.ranks[tried]
     figure, (axes,) = canvas.new_figure(height=1.8 + 0.22 * len(ranks))
+    from matplotlib import colors, ticker
+
     scale = colors.LogNorm() if np.nanmax(error) > 10 * np.nanmin(error) > 0 else None
     image = axes.imshow(error, aspect="auto", origin="lower", cmap="viridis_r", norm=scale)
     ticks = ticker.LogLocator(subs=(1, 2, 5)) if scale else None
