@@ -37,7 +37,7 @@ def cell(value: Any, column: str) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
-        return p_value(value) if column.endswith("p_value") else number(value)
+        return (p_value if column.endswith("p_value") else number)(float(value))
     return str(value)
 
 

@@ -115,6 +115,10 @@ def prepare(
         treat_all=presenter.treats_all_by_default,
         whole_weeks=any(season % 7 == 0 or 365 <= season < 367 for season in presenter.seasons(method)),
     )
+    if request.groups and not hasattr(method, "effect"):
+        data = data.with_notices(
+            f"{presenter.title} has no effects by group, so {option('groups')} is not used."
+        )
     data = _account_for_later_times(data, presenter.learns_from_later_times)
     method, data = with_matrices(method, data, matrices)
     with double_precision():

@@ -22,7 +22,8 @@ def with_matrices(method: Method, data: Dataset, matrices: Mapping[str, Any]) ->
         if matrices.get(name) is not None:
             if not hasattr(method, name):
                 raise DataError(f"{name} is for SpatialImpact; {type(method).__name__} has no use for it.")
-            method = dataclasses.replace(method, **{name: _in_unit_order(name, matrices[name], data)})
+            change: dict[str, Any] = {name: _in_unit_order(name, matrices[name], data)}
+            method = dataclasses.replace(method, **change)
         elif (given := getattr(method, name, None)) is not None:
             rows = np.array(data.units)[data.ever_treated | (len(given) == len(data.units))]
             data = data.with_notices(

@@ -123,7 +123,7 @@ def _unit_labels(data: Dataset, by: str) -> tuple[str, list[str]]:
 
 def _encoded(data: Dataset, covariates: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """Covariates as the panel holds them, with the names of levels turned into indicators."""
-    encoded = {}
+    encoded: dict[str, np.ndarray] = {}
     for name, given in covariates.items():
         if name in data.factors:
             levels, cells = data.factors[name], np.asarray(given, object)

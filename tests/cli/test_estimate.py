@@ -11,6 +11,8 @@ from jaxcausal.cli.settings import build_method
 from jaxcausal.tables import FitError, analysis
 from tests.tables.helpers import stores
 
+pytestmark = pytest.mark.quick_compile
+
 SYNTH = "--method synth --set rank=2 --set ridge=0 --outcome sales --time date --unit store"
 TREATED = "--treated Aberdeen --start 2024-01-31"
 

@@ -5,9 +5,7 @@ import io
 import sys
 
 import numpy as np
-import openpyxl
 import pandas as pd
-import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -15,6 +13,9 @@ from hypothesis import strategies as st
 from jaxcausal.tables import DataError
 from jaxcausal.tables.reading import sources
 from tests.tables.helpers import COLUMNS, DAYS, START, STORES, assert_same_data, read, stores
+
+openpyxl = pytest.importorskip("openpyxl")
+pl = pytest.importorskip("polars")
 
 FRAME = stores()
 REQUEST = COLUMNS | {"treatment": "on", "covariates": ["area", "size"]}

@@ -68,7 +68,7 @@ def test_day_first_or_month_first_is_never_guessed():
 
 
 @pytest.mark.parametrize(
-    "frequency", ["D", "B", "W-SUN", "2W", "28D", "MS", "ME", "QS", "QE", "YS", "YE", "h", "15min"]
+    "frequency", ["D", "B", "W-SUN", "2W", "28D", "30D", "MS", "ME", "QS", "QE", "YS", "YE", "h", "15min"]
 )
 def test_absent_times_are_restored_and_the_grid_goes_on(frequency):
     index = pd.date_range("2019-01-07", periods=43, freq=frequency)
@@ -162,7 +162,7 @@ def test_irregular_times_can_be_taken_as_they_come():
         (MONTHS + pd.offsets.MonthEnd(), "2020-01-01", "2020-02-01", [2, 3]),
         (MONTHS, 2020, 2020, range(2, 14)),
         (DAYS, "24 Dec 2023", pd.Timestamp("2023-12-25"), [4, 5]),
-        (DAYS, np.datetime64("2024-01-17"), "2030", [28, 29]),
+        (DAYS, np.datetime64("2024-01-17"), "9999-12-31", [28, 29]),
         (pd.bdate_range("2024-01-01", periods=20), "2024-01-06", "2024-01-14", range(5, 10)),
         (pd.date_range("2024-01-01", periods=72, freq="h"), "2024-01-02", "2024-01-02", range(24, 48)),
         (range(1980, 1995), "1989-01-01", "1990", [9, 10]),
@@ -177,6 +177,7 @@ def test_start_and_end(index, start, end, treated):
     [
         ({"start": "2025-01-01"}, "outside the data, which run from 2023-12-20 to 2024-01-18"),
         ({"start": "2020-01-01"}, "outside the data"),
+        ({"start": pd.NaT}, "'NaT' is not a time"),
         ({"start": "soon"}, "'soon' is not a time"),
         ({"start": "2024-01-10", "end": "2024-01-02"}, "before the first treated time"),
     ],

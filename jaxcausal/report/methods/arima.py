@@ -167,7 +167,6 @@ class ArimaPresenter(Presenter):
 
 class RegArimaPresenter(ArimaPresenter):
     title = "REG-ARIMA"
-    learns_from_later_times = True
 
     def assumptions(self, study: "Study") -> str:
         return "the effect is a constant shift that leaves the dynamics alone; " + super().assumptions(study)

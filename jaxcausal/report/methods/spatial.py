@@ -81,8 +81,8 @@ def _panels(study: "Study", unit: str | None, title: str) -> tuple["Figure", lis
 
 
 def _shared_legend(figure: "Figure") -> None:
-    entries = {line.get_label(): line for axes in figure.axes for line in axes.lines}
-    labels = [label for label in entries if not str(label).startswith("_")]
+    entries = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
+    labels = [label for label in entries if not label.startswith("_")]
     figure.legend([entries[x] for x in labels], labels, loc="outside lower center", ncols=4, frameon=False)
 
 

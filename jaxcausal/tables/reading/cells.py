@@ -16,8 +16,8 @@ MISSING = frozenset(
 # In a column of text these may be a region or a kind of promotion.
 _MISSING_NUMBER = MISSING | {"na", "none", "nil", "missing", "#nv", "n.a", "...", ":"}
 _TRUTH = {
-    **dict.fromkeys(["true", "t", "yes", "y", "on", "wahr", "vrai", "verdadero"], 1.0),
-    **dict.fromkeys(["false", "f", "no", "n", "off", "falsch", "faux", "falso"], 0.0),
+    **dict.fromkeys(["true", "t", "yes", "y", "on", "treated", "wahr", "vrai", "verdadero"], 1.0),
+    **dict.fromkeys(["false", "f", "no", "n", "off", "untreated", "control", "falsch", "faux", "falso"], 0.0),
 }
 _SIGNS = str.maketrans("\u2212\u2013\u2014\u2019", "---'")
 _CURRENCY = r"(?:[a-z]{0,2}\$|[\u00a2-\u00a5\u20a0-\u20bf]|usd|eur|gbp|jpy|cny|chf|cad|aud|inr|kr\.?|z\u0142)"

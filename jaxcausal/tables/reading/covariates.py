@@ -20,7 +20,7 @@ def read_covariates(
 ) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
     """The covariates under the names that were asked for, and the levels of those that are text."""
     covariates, factors = {}, {}
-    needed = seen.any(axis=1, keepdims=True) if request.wide else seen
+    needed = seen.any(axis=1).reshape(-1, 1) if request.wide else seen
     for name in dict.fromkeys(request.covariates):
         column = table.index(name)
         if not request.wide and column == layout.outcome_columns[0]:

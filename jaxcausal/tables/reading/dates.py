@@ -53,7 +53,7 @@ def read_moment(cell: Any, order: str) -> Moment | None:
     if isinstance(cell, np.datetime64):
         cell = pd.Timestamp(cell)
     if isinstance(cell, datetime.datetime):
-        return Moment(cell)
+        return None if cell is pd.NaT else Moment(cell)
     text = str(cell)
     if len(text) >= 10 and text[4] == text[7] == "-":
         try:

@@ -14,9 +14,9 @@ _IRREGULAR = (
 )
 
 
-def _commonest(values: np.ndarray) -> np.generic:
+def _commonest(values: np.ndarray) -> int:
     distinct, counts = np.unique(values, return_counts=True)
-    return distinct[counts.argmax()]
+    return int(distinct[counts.argmax()])
 
 
 def _positions(ticks: np.ndarray, step: int | None = None) -> tuple[np.ndarray, int]:
@@ -80,24 +80,22 @@ def day_grid(days: np.ndarray, frequency: str | None, *, whole_weeks: bool) -> G
     months = days.astype("datetime64[M]").astype(np.int64)
     index = pd.DatetimeIndex(days)
     same_day = index.is_month_end.all() or (index.day == index.day[0]).all()
-    # The first or last working day of each month is monthly too; four-week periods are not.
-    monthly = np.median(gaps) >= 28 and (
-        same_day or _commonest(gaps) % 7 or np.mean(gaps == _commonest(gaps)) < 0.9
-    )
+    # The first or last working day of each month is monthly too; periods of 28 or 30 days are not.
+    monthly = np.median(gaps) >= 28 and (same_day or np.gcd.reduce(gaps) < 28)
     if frequency in _MONTHS or (frequency is None and monthly):
         size = _MONTHS.get(frequency or "month", 1)
         _one_in_each(days, months // size, frequency or "month")
         positions, step = _positions(months // size * size, size if frequency else None)
         first = (months[0] + step * np.arange(positions[-1] + 1)).astype("datetime64[M]")
         last = (first + 1).astype("datetime64[D]") - 1
-        day = 31 if index.is_month_end.all() else int(_commonest(index.day.to_numpy()))
+        day = 31 if index.is_month_end.all() else _commonest(index.day.to_numpy())
         return _with_given(
             np.minimum(first.astype("datetime64[D]") + day - 1, last), days, positions, "month", step
         )
 
     if frequency == "week" or (frequency is None and _commonest(gaps) == 7):
         # A holiday may move a week's date by a day or two.
-        weekday = int(_commonest(ticks % 7))
+        weekday = _commonest(ticks % 7)
         weeks = (ticks - weekday + 3) // 7
         _one_in_each(days, weeks, "week")
         positions, _ = _positions(weeks, 1 if frequency else None)

@@ -84,7 +84,7 @@ def from_rows(rows: Iterator[Row], request: Request, *, delimiter: str | None, h
     position = find_header(head, request)[1]
     header_line, header_cells = head[position]
     header = [names.tidy(cell) for cell in header_cells]
-    width = max(index for index, name in enumerate(header) if name) + 1
+    width = max((index for index, name in enumerate(header) if name), default=0) + 1
     header = header[:width]
     columns = needed_columns(header, request, hint)
     time = names.find(request.time, header, "column")

@@ -115,7 +115,8 @@ class Timeline:
             year = moment.begin.year + (moment.begin.month - 1) / 12 * (self.step < 1)
             return self._interval(year, name)
         begin = pd.Timestamp(moment.begin)
-        end = begin + moment.length - np.timedelta64(1, "us") if moment.length else begin
+        lasting = moment.length and begin.year < 9999  # That year stands for "never", and has no next.
+        end = begin + moment.length - np.timedelta64(1, "us") if lasting else begin
         return self._local(begin), self._local(end)
 
     def _read_date(self, value: Any, name: str) -> dates.Moment:
