@@ -4,16 +4,18 @@ A vmapped optimiser runs in lockstep with its slowest member and a vmapped `cond
 suits accelerators. A CPU does better with one fit after another and a thread a core.
 """
 
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend import core
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxcausal.method import FitType, Method, check_choice
@@ -26,6 +28,20 @@ Route = Literal["auto", "loop", "vmap"]
 _LOOP_CHUNK = 8
 _VMAP_CHUNK = 256
 _CHUNK_BYTES = 2**25
+_LAPACK = frozenset(
+    [
+        "cholesky",
+        "eig",
+        "eigh",
+        "geqp3",
+        "geqrf",
+        "householder_product",
+        "lu",
+        "qr",
+        "svd",
+        "triangular_solve",
+    ]
+)
 
 
 def fit_many(method: Method[FitType], panels: Panel, key: PRNGKeyArray, *, route: Route = "auto") -> FitType:
@@ -51,6 +67,31 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def thread_count(function: Callable[[Any, Any], Any], shared: PyTree, items: PyTree) -> int:
+    """How many threads may run `function` at once.
+
+    A batched LAPACK call blocks a thread of XLA's pool until others have done its parts, so a call on every
+    thread would deadlock. Such calls spread over the cores by themselves.
+    """
+    item = jax.eval_shape(partial(_take, index=0), items)
+    blocks = _calls_batched_lapack(_apply.trace(function, shared, item).jaxpr.jaxpr)
+    return max(core_count() // 2, 1) if blocks else core_count()
+
+
+@lru_cache(maxsize=1024)
+def _calls_batched_lapack(jaxpr: core.Jaxpr) -> bool:
+    return any(
+        (equation.primitive.name in _LAPACK and math.prod(equation.invars[0].aval.shape[:-2]) > 1)  # type: ignore[attr-defined]
+        or any(map(_calls_batched_lapack, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _apply(function: Callable[[Any, Any], Any], shared: PyTree, item: PyTree) -> PyTree:
+    return function(shared, item)
+
+
 def map_batch(
     function: Callable[[Any, Any], Any], shared: PyTree, items: PyTree, *, route: Route = "auto"
 ) -> PyTree:
@@ -64,13 +105,13 @@ def map_batch(
     count = len(leaves[0])
     if not count or any(leaf.shape[:1] != (count,) for leaf in leaves):
         raise ValueError(f"Every leaf of a batch needs the same first axis, got {[x.shape for x in leaves]}.")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((shared, items, jnp.zeros(())))):
+    if loops.is_traced(shared, items):
         size = None if route == "loop" else min(count, _VMAP_CHUNK)
         return lax.map(partial(function, shared), items, batch_size=size)
 
     fits_in_memory = max(_CHUNK_BYTES * count // max(sum(leaf.nbytes for leaf in leaves), 1), 1)
     if route == "loop":
-        size, workers = min(_LOOP_CHUNK, fits_in_memory), core_count()
+        size, workers = min(_LOOP_CHUNK, fits_in_memory), thread_count(function, shared, items)
         used = min(size, -(-count // workers))
     else:
         size = used = min(_VMAP_CHUNK, fits_in_memory, 1 << (count - 1).bit_length())
@@ -103,7 +144,10 @@ def _run_chunk(
 ) -> PyTree:
     if route == "vmap":
         return jax.vmap(partial(function, shared))(chunk)
-    one = jax.jit(lambda i: function(shared, _take(chunk, i)))
+
+    def one(i: Array) -> PyTree:
+        return _apply(function, shared, _take(chunk, i))
+
     size = len(jax.tree.leaves(chunk)[0])
     blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), jax.eval_shape(one, length))
 

@@ -81,6 +81,13 @@ def scan(
     return whole(partial(lax.scan, step, length=length, reverse=reverse))(start, inputs)
 
 
+def is_traced(*values: Any) -> bool:
+    """Whether this code runs inside `jit`, or any of the values is under a transformation."""
+    return any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((values, lax.iota(jnp.int32, 1)))
+    )
+
+
 def program(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
     """`jax.jit` for a whole fit. On JAX 0.10 the older CPU emitters compile it a quarter sooner."""
     nested = jax.jit(function, **options)
@@ -90,7 +97,7 @@ def program(function: Callable[..., Result], **options: Any) -> Callable[..., Re
 
     def call(*arguments: Any, **keywords: Any) -> Result:
         # Only the outermost `jit` may set compiler options.
-        return (outermost if jax.core.trace_ctx.is_top_level() else nested)(*arguments, **keywords)
+        return (nested if is_traced(arguments, keywords) else outermost)(*arguments, **keywords)
 
     return call
 
