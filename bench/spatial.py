@@ -18,7 +18,7 @@ from jaxcausal_kernels.statespace import components
 
 RUNS = 100
 LINE = np.abs(np.subtract.outer(range(5), range(5))) <= 1
-STUDY = {"graph": LINE, "seasons": 7, "chains": 2, "warmup": 200, "draws": 600, "test_draws": 200}
+STUDY = {"graph": LINE, "seasons": 7, "chains": 1, "warmup": 200, "draws": 800, "test_draws": 160}
 MODELS = {"stationary": {}, "random walk": {"slope": "random_walk"}, "univariate": {"univariate": True}}
 DAYS = (1, 10, 20)
 DAY_INDEX = np.array(DAYS) + 79
@@ -82,12 +82,22 @@ def cold_fit(test_units, test_draws):
     fit = jax.block_until_ready(method.fit(simulation.panel, jax.random.key(1)))
     seconds, diagnostics = time.perf_counter() - start, fit.diagnostics
     mixing = diagnostics.ess["average_effect"].min(), diagnostics.min_ess, diagnostics.max_r_hat
-    return [jc.Status(int(fit.status)).name, seconds, *map(float, mixing)]
+    return [jc.Status(int(fit.status)).name, seconds, time.process_time(), *map(float, mixing)]
 
 
 def _report_cold_fit(test_units, test_draws):
     result, gigabytes = common.in_fresh_process("bench.spatial", "cold_fit", test_units, test_draws)
-    header = ["test units", "test draws", "status", "seconds", "ESS of effects", "least ESS", "R-hat", "GB"]
+    header = [
+        "units",
+        "test draws",
+        "status",
+        "s",
+        "processor s",
+        "ESS of effects",
+        "least ESS",
+        "R-hat",
+        "GB",
+    ]
     common.print_table(header, [[test_units, test_draws, *result, gigabytes]])
 
 
@@ -184,5 +194,30 @@ def study():
     )
 
 
+def _placebo(method, panel):
+    fit = method.fit(panel, jax.random.key(0))
+    return fit.effect.overall.p_value < 0.05, fit.trend_test.significant[0, -1]
+
+
+def placebos():
+    """Each of the 38 untreated states of the Proposition 99 data as if treated: 19 years, then 12 ahead."""
+    import pandas as pd
+
+    packs = pd.read_csv(common.data_folder() / "prop99.csv").pivot(
+        index="year", columns="state", values="packs"
+    )
+    packs = packs.drop(columns="California")
+    late = packs.index.to_numpy()[:, None] >= 1989
+    panels = [jc.Panel(packs.to_numpy(), late & (packs.columns == state)) for state in packs.columns]
+    panels = jax.tree.map(lambda *leaves: np.stack(leaves), *panels)
+    rows = []
+    for slope in ("stationary", "random_walk"):
+        method = jc.SpatialImpact(
+            slope=slope, max_treated=1, require_controls=False, chains=1, test_draws=100
+        )
+        rows.append([slope, *(float(np.mean(x)) for x in map_batch(_placebo, method, panels))])
+    common.print_table(["slope", "interval excludes zero", "trend test rejects"], rows)
+
+
 if __name__ == "__main__":
-    common.main(sweep, default, full, region, study)
+    common.main(sweep, default, full, region, study, placebos)

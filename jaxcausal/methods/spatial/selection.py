@@ -19,9 +19,9 @@ from jaxcausal_kernels.statespace.vector_trend import VectorTrend, filter_gains,
 from jaxcausal_kernels.statespace.vector_trend_moments import expected_moments, informed_times
 from jaxcausal_kernels.whitening import restrict, whitener
 
-_MAX_ITERATIONS = 50
+_MAX_ITERATIONS = 10  # With the inner ones, about the paper's 50 updates of the coefficients.
 _SLAB_ITERATIONS = 2  # From zero, a narrow spike would hold every coefficient for good.
-_INNER_ITERATIONS = 4  # Weights and coefficients are far cheaper to update than the filter.
+_INNER_ITERATIONS = 6  # Weights and coefficients are far cheaper to update than the filter.
 _TOLERANCE = 1e-3
 _PERSISTENCE_PRECISION = 10.0
 
