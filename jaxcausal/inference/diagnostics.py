@@ -1,5 +1,6 @@
 """Whether chains have mixed: split R-hat and effective sample size (Gelman et al. 2013, chapter 11)."""
 
+import math
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -69,5 +70,5 @@ def _r_hat_and_ess(draws: Float[Array, "quantity chain draw"]) -> tuple[Array, A
     # Geyer's (1992) initial monotone sequence: sums of adjacent lags are positive and decreasing.
     pairs = jax.lax.cummin(jnp.maximum(correlation[:, ::2] + correlation[:, 1::2], 0), axis=1)
     count = halves.shape[1] * length
-    steps_per_sample = jnp.maximum(2 * pairs.sum(axis=1) - 1, 1 / jnp.log10(count))
+    steps_per_sample = jnp.maximum(2 * pairs.sum(axis=1) - 1, 1 / math.log10(count))
     return jnp.sqrt(total / within)[:, 0], count / steps_per_sample

@@ -22,7 +22,8 @@ from jaxcausal_kernels import loops, noise
 from jaxcausal_kernels.selection import SweepNoise, choose, for_each, gibbs_sweep
 from jaxcausal_kernels.statespace.structural import whitened_products
 
-_SWEEPS = 125  # In a round.
+# Sweeps in a round. Beyond a few regressors their products are dear, so a pool serves for longer.
+_FEW_REGRESSORS, _SHORT_ROUND, _LONG_ROUND = 11, 125, 250
 _USUAL_WARM_ROUNDS = 7
 _WANDERING = -1.0  # The coordinate of a level whose steps are a quarter of the outcome's s.d.
 _SLAB_WEIGHT = 0.01  # How many observations the slab is worth.
@@ -86,9 +87,19 @@ def sample_chain(
     then fixed, so the draws that are kept form a Markov chain.
     """
     dtype, dimension, count = series.outcome.dtype, len(priors.names), len(regression.log_odds)
-    rounds, most_warm = -(-draws // _SWEEPS), 10 + 10 * dimension
-    short = min(max(-(-warmup // _USUAL_WARM_ROUNDS), 1), _SWEEPS)
+    length = _SHORT_ROUND if count <= _FEW_REGRESSORS else _LONG_ROUND
+    rounds, most_warm = -(-draws // length), 10 + 10 * dimension
+    short = min(max(-(-warmup // _USUAL_WARM_ROUNDS), 1), length)
     frame = structure.frame(series.regressors)
+
+    def whiten(params: Params, columns: Array) -> tuple[Array, Array]:
+        return whitened_products(structure.lanes(frame, params), columns, series.seen)
+
+    def whiten_roughly(current: Array, params: Params, columns: Array) -> tuple[Array, Array]:
+        """For warm-up: exact for the residual, with the current member's other products in proportion."""
+        log_determinant, squares = whiten(params, columns[:, -1:])
+        products = whiten({name: values[current, None] for name, values in params.items()}, columns)[1]
+        return log_determinant, products * (squares / products[-1, -1])
 
     def run_round(run: Run) -> Run:
         searched = (run.mixture.settled & (run.number >= _USUAL_WARM_ROUNDS)) | (run.number >= most_warm)
@@ -97,13 +108,19 @@ def sample_chain(
         params, log_prior = priors.locate(candidates.members)
         # Products of residuals keep their digits when the regression explains nearly all of the outcome.
         residual = series.outcome - regression.design @ run.state.coefficients
-        log_determinant, products = whitened_products(
-            structure.lanes(frame, params), jnp.column_stack([regression.design, residual]), series.seen
-        )
+        columns = jnp.column_stack([regression.design, residual])
+        if count <= _FEW_REGRESSORS:
+            log_determinant, products = whiten(params, columns)
+        else:
+            rough = partial(whiten_roughly, candidates.current)
+            log_determinant, products = lax.cond(warming, rough, whiten, params, columns)
         log_weights = log_prior.sum(axis=0) - candidates.log_density - log_determinant / 2
-        pool = Pool(candidates, log_weights, products, params["observation_sd"], run.state.coefficients)
-        sweeps = jnp.where(warming, short, _SWEEPS).astype(jnp.uint32)
-        uniforms = noise.uniforms(seed, 2 * run.number + 1, _SWEEPS * (2 * count + 3)).reshape(_SWEEPS, -1)
+        # Members far out in the tails may overflow.
+        valid = jnp.isfinite(log_weights + products[-1, -1] + params["observation_sd"] ** -2)
+        kept = zip((log_weights, products, params["observation_sd"]), (-jnp.inf, 0, 1), strict=True)
+        pool = Pool(candidates, *(jnp.where(valid, *choice) for choice in kept), run.state.coefficients)
+        sweeps = jnp.where(warming, short, length).astype(jnp.uint32)
+        uniforms = noise.uniforms(seed, 2 * run.number + 1, length * (2 * count + 3)).reshape(length, -1)
         state, states, log_weights = _run_sweeps(run.state, pool, regression, uniforms, sweeps)
         mixture = jax.tree.map(
             partial(jnp.where, warming), adapt(run.mixture, candidates, log_weights), run.mixture
@@ -117,7 +134,7 @@ def sample_chain(
         means = jnp.stack([centre, jnp.where(wandering, _WANDERING, centre)])
         mixture = Mixture.around(means, jnp.stack([spread, jnp.where(wandering, 0.6, spread)]))
         state, zero = State(centre, regression.log_odds == jnp.inf, jnp.zeros(count, dtype)), jnp.int32(0)
-        start = Run(zero, zero, state, mixture, _blank(state, rounds, _SWEEPS))
+        start = Run(zero, zero, state, mixture, _blank(state, rounds, length))
         history = lax.while_loop(lambda run: run.kept < rounds, run_round, start).history
         kept = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:draws], history)
         return priors.locate(kept.free.T)[0], kept.coefficients
@@ -143,7 +160,7 @@ def _run_sweeps(
         log_weights = pool.log_weights - pool.products[0, 0] / 2
         chosen = jax.vmap(lambda uniform: choose(log_weights, uniform)[0])(uniforms[:, 0])
         history = State(
-            pool.candidates.members.T[chosen], *(jnp.zeros((_SWEEPS, 0), x.dtype) for x in state[1:])
+            pool.candidates.members.T[chosen], *(jnp.zeros((len(uniforms), 0), x.dtype) for x in state[1:])
         )
         return jax.tree.map(lambda x: x[-1], history), history, log_weights
 
@@ -176,7 +193,7 @@ def _run_sweeps(
     start = (
         pool.candidates.current,
         state.included,
-        _blank(state, _SWEEPS),
+        _blank(state, len(uniforms)),
         jnp.zeros(len(precision), jnp.float32),
         pool.log_weights,
     )

@@ -17,11 +17,10 @@ from jaxcausal_kernels.linalg import invert_unit_lower, ldl, matmul
 from jaxcausal_kernels.selection import choose
 
 # Each part mixes logistic variables, stretched by a sinh into tails like Student's t with this many degrees
-# of freedom, and scaled to be a little wider than standard normals.
+# of freedom, and scaled to be half as wide again as standard normals.
 _TAIL = 2.5
-_SCALE = 0.56
-_GOOD_POOLS = 4  # A part has settled once it is the average of this many.
-_NEGLIGIBLE = 0.01
+_SCALE = 0.7
+_GOOD_POOLS = 3  # In a row, for the mixture to have settled.
 
 
 class Mixture(NamedTuple):
@@ -29,19 +28,19 @@ class Mixture(NamedTuple):
 
     mean: Float[Array, "part parameter"]
     cov: Float[Array, "part parameter parameter"]
-    good_pools: Int[Array, " part"]
-    share: Float[Array, " part"]  # Of the posterior, by the latest pool.
+    averaged: Int[Array, " part"]  # How many pools each part's moments rest on.
+    good_pools: Int[Array, ""]
 
     @classmethod
     def around(
         cls, means: Float[Array, "part parameter"], spreads: Float[Array, "part parameter"]
     ) -> "Mixture":
         cov = spreads[..., None] ** 2 * jnp.eye(means.shape[1], dtype=means.dtype)
-        return cls(means, cov, jnp.zeros(len(means), jnp.int32), jnp.ones(len(means), means.dtype))
+        return cls(means, cov, jnp.zeros(len(means), jnp.int32), jnp.int32(0))
 
     @property
     def settled(self) -> Bool[Array, ""]:
-        return jnp.all((self.good_pools >= _GOOD_POOLS) | (self.share < _NEGLIGIBLE))
+        return self.good_pools >= _GOOD_POOLS
 
 
 class Candidates(NamedTuple):
@@ -88,35 +87,42 @@ def draw_pool(
 
 
 def adapt(mixture: Mixture, pool: Candidates, log_weights: Float[Array, " member"]) -> Mixture:
-    """Fit each part to its own members, whose `log_weights` are posterior over mixture."""
+    """Fit each part to its own members. `log_weights` are posterior over mixture."""
     parts, dimension = mixture.mean.shape
     members = pool.members.reshape(dimension, parts, -1).swapaxes(0, 1)
-    shares = jax.nn.softmax(log_weights).reshape(parts, -1).sum(axis=1)
     own_density = jnp.stack([pool.log_densities[i].reshape(parts, -1)[i] for i in range(parts)])
-    log_weights = (log_weights + pool.log_density).reshape(parts, -1) - own_density
-    return jax.lax.map(
-        lambda part: _adapt_part(*part), (mixture._replace(share=shares), members, log_weights)
-    )
+    own_weights = (log_weights + pool.log_density).reshape(parts, -1) - own_density
+    fitted = jax.lax.map(lambda part: _adapt_part(*part), (*mixture[:3], members, own_weights))
+    good = _is_good(log_weights, *members.shape[1:])
+    return Mixture(*fitted, jnp.where(good, mixture.good_pools + 1, 0))
 
 
-def _adapt_part(part: Mixture, members: Float[Array, "parameter member"], log_weights: Array) -> Mixture:
+def _is_good(log_weights: Array, dimension: int, size: int) -> Bool[Array, ""]:
+    """Whether the weights are about as even as those of one part that matches the posterior."""
+    weights = jnp.exp(log_weights - log_weights.max())
+    return weights.sum() ** 2 / jnp.square(weights).sum() > 0.55 * 0.85**dimension * size
+
+
+def _adapt_part(
+    old_mean: Array,
+    old_cov: Array,
+    averaged: Array,
+    members: Float[Array, "parameter member"],
+    log_weights: Array,
+) -> tuple[Array, Array, Array]:
     """Move to the weighted moments or, while pools are good, average them in.
 
     Far from the posterior one member has all the weight, so the best quarter are levelled (Koblents and
     Miguez 2015). The step of the mean widens the covariance, which keeps a travelling search from stalling.
     """
-    dimension, size = members.shape
-    weights = jnp.exp(log_weights - log_weights.max())
-    good = weights.sum() ** 2 / jnp.square(weights).sum() > 0.5 * 0.85**dimension * size
-    good_pools = jnp.where(good, part.good_pools + 1, part.good_pools // 2)
-    rate = 1 / jnp.maximum(good_pools, 1).astype(members.dtype)
-
+    averaged = jnp.where(_is_good(log_weights, *members.shape), averaged + 1, averaged // 2)
+    rate = 1 / jnp.maximum(averaged, 1).astype(members.dtype)
     rank = (log_weights > log_weights[:, None]).sum(axis=1)
-    ceiling = jnp.where(rank < size // 4, log_weights, jnp.inf).min()
+    ceiling = jnp.where(rank < len(rank) // 4, log_weights, jnp.inf).min()
     weights = jnp.where(log_weights >= ceiling, 1, jnp.exp(log_weights - ceiling))
     weights /= weights.sum()
     mean = (members * weights).sum(axis=1)
-    centred, step = members - mean[:, None], mean - part.mean
+    centred, step = members - mean[:, None], mean - old_mean
     cov = matmul(centred * weights, centred.T) + 0.3 * jnp.outer(step, step)
     # A trace of the old covariance always remains, so the new one is positive definite.
-    return Mixture(part.mean + rate * step, part.cov + 0.9 * rate * (cov - part.cov), good_pools, part.share)
+    return old_mean + rate * step, old_cov + 0.9 * rate * (cov - old_cov), averaged

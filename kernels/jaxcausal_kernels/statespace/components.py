@@ -29,6 +29,11 @@ class Component(eqx.Module):
     def size(self) -> int:
         return len(self.noisy)
 
+    def _varying(self) -> list[Array]:
+        return [
+            x for x, rank in ((self.transition, 2), (self.loadings, 1), (self.state_var, 1)) if x.ndim > rank
+        ]
+
     def __add__(self, other: "Component") -> "Component":
         if repeated := dict(self.parts).keys() & dict(other.parts).keys():
             raise ValueError(f"Two components are named {min(repeated)!r}. Give one of them another name.")
@@ -36,6 +41,9 @@ class Component(eqx.Module):
         def widen(block: Array, before: int, after: int) -> Array:
             return jnp.pad(block, [(0, 0)] * (block.ndim - 1) + [(before, after)])
 
+        spans = {len(x) for part in (self, other) for x in part._varying()}
+        if len(spans) > 1:
+            raise ValueError(f"The components cover different numbers of times: {sorted(spans)}.")
         rows = widen(self.transition, 0, other.size), widen(other.transition, self.size, 0)
         return Component(
             _join(*rows, axis=-2),
@@ -82,10 +90,7 @@ class Component(eqx.Module):
 
 def _join(first: Array, second: Array, axis: int) -> Array:
     """Concatenate along a state axis, giving both a time axis if either has one."""
-    spans = {block.shape[:axis] for block in (first, second)} - {()}
-    if len(spans) > 1:
-        raise ValueError(f"The components cover different numbers of times: {len(first)} and {len(second)}.")
-    span = spans.pop() if spans else ()
+    span = first.shape[:axis] or second.shape[:axis]
     return jnp.concatenate([jnp.broadcast_to(x, span + x.shape[axis:]) for x in (first, second)], axis)
 
 

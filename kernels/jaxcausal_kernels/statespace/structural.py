@@ -68,7 +68,7 @@ def whitened_products(
         if summed:
             record += innovation[:, None] * weighted
         else:
-            record = lax.dynamic_update_index_in_dim(record, innovation * jnp.sqrt(precision), t, 0)
+            record = lax.dynamic_update_index_in_dim(record, (innovation * jnp.sqrt(precision)).T, t, 1)
         variances = lax.dynamic_update_index_in_dim(variances, jnp.where(seen[t], variance, 1), t, 0)
         mean = _move(model, mean + cross[:, None] * weighted)
         return _next_cov(model, t, cov, cross, precision), mean, variances, record
@@ -78,14 +78,14 @@ def whitened_products(
         _first_cov(model),
         jnp.zeros((states, count, lanes), dtype),
         jnp.ones((-(-times // group) * group, lanes), dtype),
-        jnp.zeros((count if summed else times, count, lanes), dtype),
+        jnp.zeros((count, count, lanes) if summed else (lanes, times, count), dtype),
     )
     stop = jnp.max(jnp.where(seen, jnp.arange(times) + 1, 0)).astype(jnp.uint32)
     variances, record = loops.whole(lambda: lax.fori_loop(jnp.uint32(0), stop, step, start)[2:])()
     logs = jnp.log(math.prod(jnp.split(variances, group)))
     log_determinant = weighted_sum(jnp.ones(len(logs), dtype), logs)
     return log_determinant, record if summed else jnp.einsum(
-        "tal,tbl->abl", record, record, precision="highest"
+        "lta,ltb->abl", record, record, precision="highest"
     )
 
 

@@ -1,0 +1,67 @@
+"""The linear Gaussian state-space model as a NumPyro distribution. Importing this module loads NumPyro."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from numpyro.distributions import Distribution, biject_to, constraints
+
+from jaxcausal.inference.nuts import check_count
+from jaxcausal_kernels.statespace.filtering import log_likelihood
+from jaxcausal_kernels.statespace.model import StateSpace, split_by_time
+from jaxcausal_kernels.statespace.sampling import simulate
+
+
+class _RealOrMissing(constraints.Constraint):
+    event_dim = 2
+
+    def __call__(self, value: Array) -> Array:
+        return ~jnp.isinf(value).any(axis=(-2, -1))
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.zeros_like(prototype)
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (), ((), {})
+
+
+@biject_to.register(_RealOrMissing)
+def _identity(_: _RealOrMissing) -> Any:
+    return biject_to(constraints.real_matrix)
+
+
+class LinearGaussian(Distribution):
+    """The observations (time, series) of a `StateSpace` over `times` steps, with its states integrated out.
+
+    NaN in an observed value is missing. With diffuse states `log_prob` is the diffuse likelihood, and `sample`
+    starts them from `initial_mean` and `initial_cov`.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = _RealOrMissing()
+    pytree_data_fields = ("model",)
+
+    def __init__(self, model: StateSpace, times: int, *, validate_args: bool | None = None):
+        if not isinstance(model, StateSpace):
+            raise TypeError(f"model must be a StateSpace, got {type(model).__name__}.")
+        times = check_count("times", times, 1)
+        split_by_time(model, times)
+        self.model = model
+        super().__init__(event_shape=(times, model.design.shape[-2]), validate_args=validate_args)
+
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "*draw time series"]:
+        keys = jax.random.split(key, math.prod(sample_shape))
+        draws = jax.vmap(lambda key: simulate(self.model, key, self.event_shape[0])[1])(keys)
+        return draws.reshape(self.shape(sample_shape))
+
+    def log_prob(self, value: ArrayLike) -> Float[Array, "*draw"]:
+        value = jnp.asarray(value)
+        if value.shape[-2:] != self.event_shape:
+            raise ValueError(
+                f"The observations must have shape {self.event_shape}, got {value.shape}. For one series use y[:, None]."
+            )
+        return jnp.vectorize(lambda one: log_likelihood(self.model, one), signature="(t,s)->()")(value)
