@@ -161,7 +161,9 @@ def _solve(settings: _Settings, origins: Float[Array, "start n"], closure: list[
 def _solve_jvp(settings: _Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     origins, closure = primals
     position, value, curvature, *counts = _solve(settings._replace(curvature=True), origins, closure)
-    value_change, gradient_change = jax.jvp(partial(settings.objective, position), (closure,), (tangents[1],))[1]
+    value_change, gradient_change = jax.jvp(
+        partial(settings.objective, position), (closure,), (tangents[1],)
+    )[1]
     move = -psd_inverse(positive_definite(curvature, _FLAT)) @ gradient_change
 
     def curvature_at(point: Array, closure: list[Array]) -> Array:

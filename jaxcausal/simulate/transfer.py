@@ -32,7 +32,7 @@ def causal_transfer(
     state_noise: ArrayLike = 0.01,
     intercept: ArrayLike = 0.2,
 ) -> Simulation:
-    """A panel with covariates "x_pre", "z" and "g", treated at `times` times after `pre_period` untreated ones.
+    """A panel with covariates "x_pre", "z" and "g", of `pre_period` untreated and `times` treated times.
 
     `effect` is the ATE. `truth` has "att", "sate" and "sarte", each cell's expected effect "cate", and its
     potential outcomes "untreated" and "treated". `noise` and `state_noise` are standard deviations.

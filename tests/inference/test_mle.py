@@ -10,6 +10,7 @@ from jaxcausal.inference import fit_mle, laplace_moments, maximize
 from tests.support import assert_trees_close, stack
 
 SAMPLE = np.random.default_rng(0).normal(3, 2, size=200)
+pytestmark = pytest.mark.quick_compile
 
 
 def local_level(params):

@@ -13,6 +13,7 @@ from tests.support import as_float32, assert_accelerator_ready, assert_trees_clo
 
 HARDEST = {"varying": True, "full": True, "diffuse": True}
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.quick_compile
 
 
 def assert_smoother_is_dense(model, y, **options):

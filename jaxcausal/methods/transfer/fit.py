@@ -19,6 +19,7 @@ from jaxcausal.methods.transfer.contrast import build_contrast
 from jaxcausal.methods.transfer.design import build_design
 from jaxcausal.methods.transfer.posterior import RegressionPosterior
 from jaxcausal.panel import Panel
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import divide, precise
 
 Covariates = Mapping[str, ArrayLike]
@@ -64,7 +65,7 @@ class RegressionFit(Fit):
         return _potential_outcomes(self)
 
     def effect_per_dose(self) -> Estimate:
-        """The treated units' running total effect over their running total dose, such as a return on spend."""
+        """The running total effect on the treated over their total dose, such as a return on spend."""
         self._panel()
         return _per_dose(self)
 
@@ -142,7 +143,7 @@ def _blank_if_failed(fit: Fit, result: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else jnp.where(fit.ok, leaf, jnp.nan), result)
 
 
-@partial(jax.jit, static_argnames="estimand")
+@partial(loops.program, static_argnames="estimand")
 @precise
 def _effect(
     fit: RegressionFit,
@@ -159,7 +160,7 @@ def _effect(
     return _blank_if_failed(fit, dataclasses.replace(effect, overall=overall))
 
 
-@jax.jit
+@loops.program
 @precise
 def _potential_outcomes(fit: RegressionFit) -> tuple[Estimate, Estimate]:
     regression = fit.regression
@@ -168,7 +169,7 @@ def _potential_outcomes(fit: RegressionFit) -> tuple[Estimate, Estimate]:
     )
 
 
-@jax.jit
+@loops.program
 @precise
 def _per_dose(fit: RegressionFit) -> Estimate:
     panel = fit.regression.panel
@@ -182,7 +183,7 @@ def _per_dose(fit: RegressionFit) -> Estimate:
     )
 
 
-@jax.jit
+@loops.program
 def _transfer(fit: TransferFit, covariates: dict[str, Array], start: Array) -> Effect:
     learned = fit._panel()
     times = len(learned.outcome)

@@ -61,8 +61,8 @@ def add_units(
     # An indicator left out is zero, so a factor needs only the level that the unit has.
     if unknown or any("=" not in name for name in absent):
         raise ValueError(
-            f"covariates must give the effect's covariates {list(regression.model.effect)} and no unknown ones; "
-            f"got {sorted(covariates)}."
+            f"covariates must give the effect's covariates {list(regression.model.effect)} "
+            f"and no unknown ones; got {sorted(covariates)}."
         )
     given = {name: jnp.atleast_2d(jnp.asarray(value)) for name, value in covariates.items()}
     given |= {name: jnp.zeros((1, 1)) for name in absent}

@@ -107,9 +107,10 @@ def _start(
             )
         )
         params[f"{name}_sd"] = _to_noises(side, sd * unit)
-        scale[f"{name}_sd"] = params[f"{name}_sd"] * jnp.minimum(3 / jnp.sqrt(live.sum(dtype=sd.dtype)), 1)
+        scale[f"{name}_sd"] = params[f"{name}_sd"] * jnp.minimum(4.5 / jnp.sqrt(live.sum(dtype=sd.dtype)), 1)
         if decays:
-            params["persistence"] = persistence[: side.columns]
-            scale["persistence"] = jnp.clip(sd / jnp.sqrt(size), 1e-4, 0.1)[: side.columns]
+            # A smoother rounds off a quick decay, so the pilot's persistence is too near one.
+            params["persistence"] = jnp.maximum(persistence**1.5, 0.5)[: side.columns]
+            scale["persistence"] = jnp.clip(2 * sd / jnp.sqrt(size), 1e-4, 0.1)[: side.columns]
             scale["persistence"] = jnp.nan_to_num(scale["persistence"], nan=0.1)
     return Start(params, scale, squares.sum() <= tolerance * working.precision.sum())

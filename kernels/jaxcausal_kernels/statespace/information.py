@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import matmul, safe_sqrt
+from jaxcausal_kernels.linalg import matmul, precise, safe_sqrt
 
 
 class Dynamics(NamedTuple):
@@ -53,6 +53,15 @@ def _pad(values: Array, fill: float) -> Array:
     return jnp.concatenate([values, jnp.full_like(values[..., :1], fill)], axis=-1)
 
 
+def _dot(vector: Array, other: Array) -> Array:
+    """`vector @ other`. Inside a loop, XLA vectorises this sum better than a small product."""
+    return (vector.reshape(-1, *[1] * (other.ndim - 1)) * other).sum(axis=0)
+
+
+def _each_state(step: Callable, start: Array, inputs: tuple[Array, ...], reverse: bool = False) -> tuple:
+    return lax.scan(step, start, inputs, reverse=reverse, unroll=len(inputs[0]) <= 8)
+
+
 def _affine_map(persistence: Array, coupling: Array | None, offset: Array) -> Float[Array, "row row"]:
     """The transition of `(x, 1)`."""
     is_last = jnp.arange(len(offset) + 1) == len(offset)
@@ -60,8 +69,27 @@ def _affine_map(persistence: Array, coupling: Array | None, offset: Array) -> Fl
     return matrix if coupling is None else matrix + jnp.pad(coupling, (0, 1))
 
 
-def _eliminate(gram: Array, dynamics: Dynamics) -> tuple[Array, Array, Array]:
-    """Integrate out each noise in turn, latest first. Returns the sum of squares, pivot rows and pivots."""
+class _Elimination(NamedTuple):
+    squares: Float[Array, ""]
+    rows: Float[Array, "time state row"]
+    pivots: Float[Array, "time state"]
+    integrated: Float[Array, "time row row"]  # The information in the data from each time on, noise removed.
+
+    @property
+    def log_evidence(self) -> Float[Array, ""]:
+        pivots = self.pivots
+        if pivots.dtype == jnp.float64 and pivots.shape[1] <= 12:
+            pivots = pivots.prod(axis=1)  # Logarithms are slow, and so few factors cannot overflow.
+        return -(self.squares + jnp.log(pivots).sum()) / 2
+
+
+def _scale_and_add(matrix: Array, scale: Array, left: Array, right: Array) -> Array:
+    """What a diagonal transition with an offset makes of a symmetric matrix, on either side."""
+    return matrix * scale[:, None] * scale + (left[:, None] * right + right[:, None] * left)
+
+
+def _eliminate(gram: Array, dynamics: Dynamics) -> _Elimination:
+    """Integrate out each noise in turn, latest first."""
     size = gram.shape[-1]
     index = lax.iota(jnp.uint32, size)
 
@@ -76,34 +104,86 @@ def _eliminate(gram: Array, dynamics: Dynamics) -> tuple[Array, Array, Array]:
             matrix = jnp.where(own[:, None], shrunk, jnp.where(own, shrunk[:, None], matrix))
         return matrix, (row, pivot)
 
-    def step(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def step(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         now, persistence, offset, variance = inputs
-        matrix, pivots = lax.scan(integrate, later + now, (index[:-1], variance))
-        if dynamics.coupling is not None:
+        matrix, (rows, pivots) = _each_state(integrate, later + now, (index[:-1], variance))
+        if dynamics.coupling is None:
+            pulled = _dot(offset, matrix)
+            earlier = _scale_and_add(
+                matrix, persistence, last, pulled * persistence + last * (_dot(pulled, offset) / 2)
+            )
+        else:
             transition = _affine_map(persistence[:-1], dynamics.coupling, offset[:-1])
-            return matmul(matmul(transition.T, matrix), transition), pivots
-        is_last = index == size - 1
-        pulled = matrix @ offset
-        edge = pulled * persistence + jnp.where(is_last, pulled @ offset / 2, 0)
-        edges = jnp.where(is_last[:, None], edge, 0) + jnp.where(is_last, edge[:, None], 0)
-        return matrix * persistence[:, None] * persistence + edges, pivots
+            earlier = matmul(matmul(transition.T, matrix), transition)
+        return earlier, (rows, pivots, matrix)
 
+    last = (index == size - 1).astype(gram.dtype)
     inputs = (gram, _pad(dynamics.persistence, 1), _pad(dynamics.offset, 0), dynamics.variance)
-    first, (rows, pivots) = loops.scan(step, jnp.zeros_like(gram[0]), inputs, reverse=True)
-    return first[-1, -1], rows, pivots
+    first, by_time = loops.scan(step, jnp.zeros_like(gram[0]), inputs, reverse=True)
+    return _Elimination(first[-1, -1], *by_time)
 
 
+@jax.custom_jvp
 def log_evidence(gram: Float[Array, "time row row"], dynamics: Dynamics) -> Float[Array, ""]:
     """The log-likelihood, but for the observation noise's normalising constant."""
-    squares, _, pivots = _eliminate(gram, dynamics)
-    if pivots.dtype == jnp.float64 and pivots.shape[1] <= 12:
-        pivots = pivots.prod(axis=1)  # Logarithms are slow, and so few factors cannot overflow.
-    return -(squares + jnp.log(pivots).sum()) / 2
+    return _eliminate(gram, dynamics).log_evidence
+
+
+@log_evidence.defjvp
+@precise
+def _log_evidence_jvp(
+    primals: tuple[Array, Dynamics], tangents: tuple[Array, Dynamics]
+) -> tuple[Array, Array]:
+    """The score is a posterior expectation (Fisher's identity), which is cheaper than reverse mode."""
+    gram, dynamics = primals
+    done = _eliminate(gram, dynamics)
+    size = gram.shape[-1]
+    index = lax.iota(jnp.uint32, size)
+
+    def redraw(moments: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        i, row, pivot, variance = inputs
+        own, shrink = index == i, 1 / pivot
+        pulled = _dot(row, moments) * shrink
+        surprise = _dot(pulled, row) * shrink
+        if moments.dtype == jnp.float64:
+            cross = lax.dynamic_index_in_dim(moments, i, keepdims=False) - variance * pulled
+            square = cross[i] - variance * (pulled[i] - variance * surprise)
+        else:
+            response = jnp.where(own, shrink, -variance * shrink * row)
+            cross = _dot(response, moments)
+            square = _dot(cross, response)
+        cross = jnp.where(own, square + variance * shrink, cross)
+        moments = lax.dynamic_update_index_in_dim(moments, cross, i, 0)
+        return lax.dynamic_update_index_in_dim(moments, cross, i, 1), (surprise - row[i] * shrink) / 2
+
+    def step(before: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Dynamics]]:
+        # `before` is the second moment of (x[t - 1], 1).
+        persistence, offset, variance, rows, pivots, integrated = inputs
+        if dynamics.coupling is None:
+            mean = persistence * before[-1]
+            moments = _scale_and_add(before, persistence, offset, mean + offset / 2)
+            on_offset = -_dot(mean + offset, integrated)
+            on_persistence = -_dot(persistence, integrated * before) - before[-1] * _dot(offset, integrated)
+            on_coupling = None
+        else:
+            transition = _affine_map(persistence[:-1], dynamics.coupling, offset[:-1])
+            moved = matmul(transition, before)
+            moments, on_map = matmul(moved, transition.T), -matmul(integrated, moved)
+            on_offset, on_persistence, on_coupling = on_map[:, -1], jnp.diagonal(on_map), on_map[:-1, :-1]
+        moments, on_variance = _each_state(
+            redraw, moments, (index[:-1], rows, pivots, variance), reverse=True
+        )
+        return moments, (moments, Dynamics(on_persistence[:-1], on_coupling, on_offset[:-1], on_variance))
+
+    inputs = (_pad(dynamics.persistence, 1), _pad(dynamics.offset, 0), dynamics.variance, *done[1:])
+    moments, score = loops.scan(step, jnp.zeros_like(gram[0]).at[-1, -1].set(1), inputs)[1]
+    changes = jax.tree.map(lambda slope, move: (slope * move).sum(), score, tangents[1])
+    return done.log_evidence, sum(jax.tree.leaves(changes), -(moments * tangents[0]).sum() / 2)
 
 
 def posterior_chain(gram: Float[Array, "time row row"], dynamics: Dynamics) -> Chain:
     """The states given all the data."""
-    _, rows, pivots = _eliminate(gram, dynamics)
+    _, rows, pivots, _ = _eliminate(gram, dynamics)
     variance = dynamics.variance / pivots
     size = variance.shape[1]
     index = lax.iota(jnp.uint32, size)
@@ -111,14 +191,14 @@ def posterior_chain(gram: Float[Array, "time row row"], dynamics: Dynamics) -> C
     def redraw(response: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
         i, gain = inputs
         own_noise = lax.iota(jnp.uint32, 2 * size + 1) == size + 1 + i
-        row = lax.dynamic_index_in_dim(response, i, keepdims=False) - gain @ response + own_noise
+        row = lax.dynamic_index_in_dim(response, i, keepdims=False) - _dot(gain, response) + own_noise
         return lax.dynamic_update_index_in_dim(response, row, i, 0), None
 
     def step(_: None, inputs: tuple[Array, ...]) -> tuple[None, Array]:
         persistence, offset, gains = inputs
         # How (x[t], 1) responds to (x[t - 1], 1) and to the noises, as each is drawn given the data.
         response = jnp.pad(_affine_map(persistence, dynamics.coupling, offset), ((0, 0), (0, size)))
-        return None, lax.scan(redraw, response, (index, gains), reverse=True)[0][:-1]
+        return None, _each_state(redraw, response, (index, gains), reverse=True)[0][:-1]
 
     response = loops.scan(step, None, (dynamics.persistence, dynamics.offset, rows * variance[..., None]))[1]
     return Chain(response[..., :size], response[..., size], response[..., size + 1 :], variance)

@@ -1,0 +1,82 @@
+"""Model 1 in the peers' hands. Parameters are one vector: noise sd, six step sds, three persistences."""
+
+import numpy as np
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+# The true step sizes as the start, and scales that bring the curvature near one.
+START = np.array([0.1, *[0.01] * 6, 0.9, 0.9, 0.9])
+SCALE = np.array([0.001, *[0.002] * 6, 0.02, 0.02, 0.005])
+
+
+def arrays(panels):
+    """Outcomes (batch, time, unit) and designs (batch, time, unit, state)."""
+    outcome, dose = np.asarray(panels.outcome), np.asarray(panels.treatment)
+    x, z, g = (np.broadcast_to(panels.covariates[name], outcome.shape) for name in ("x_pre", "z", "g"))
+    return outcome, np.stack([np.ones_like(x), x, z, dose, dose * x, dose * g], axis=-1)
+
+
+def as_params(vector):
+    return {
+        "noise_sd": vector[..., 0],
+        "baseline_sd": vector[..., 1:4],
+        "effect_sd": vector[..., 4:7],
+        "persistence": vector[..., 7:],
+    }
+
+
+class Statsmodels(MLEModel):
+    def __init__(self, outcome, design):
+        super().__init__(outcome, k_states=6, initialization="diffuse")
+        self["design"], self["selection"] = np.moveaxis(design, 0, -1), np.eye(6)
+        self.ssm.filter_univariate = True
+        self.ssm.set_conserve_memory(memory_conserve=True, memory_no_likelihood=False)
+
+    def update(self, params, **options):
+        params = super().update(params, **options)
+        self["obs_cov"] = params[0] ** 2 * np.eye(self.k_endog)
+        self["state_cov"] = np.diag(params[1:7] ** 2)
+        self["transition"] = np.diag(np.r_[1, 1, 1, params[7:]])
+
+
+def statsmodels_fit(outcome, design):
+    """The maximum alone: no smoother, effects or intervals."""
+    from scipy.optimize import minimize
+
+    model = Statsmodels(outcome, design)
+    return -minimize(lambda x: -model.loglike(START + SCALE * x), np.zeros(10), method="L-BFGS-B").fun
+
+
+def statsmodels_likelihoods(outcome, design, vectors):
+    model = Statsmodels(outcome, design)
+    return [model.loglike(vector) for vector in vectors]
+
+
+def dynamax_likelihood(outcome, design, vector):
+    import jax.numpy as jnp
+    from dynamax.linear_gaussian_ssm import inference
+
+    params = inference.make_lgssm_params(
+        jnp.zeros(6),
+        100 * jnp.eye(6),
+        jnp.diag(jnp.concatenate([jnp.ones(3), vector[7:]])),
+        jnp.diag(vector[1:7] ** 2),
+        design,
+        vector[0] ** 2 * jnp.eye(outcome.shape[1]),
+    )
+    return inference.lgssm_filter(params, outcome).marginal_loglik
+
+
+def cuthbert_likelihood(outcome, design, vector):
+    import cuthbert
+    import jax.numpy as jnp
+    from cuthbert.gaussian import kalman
+
+    transition, units = jnp.diag(jnp.concatenate([jnp.ones(3), vector[7:]])), outcome.shape[1]
+    kalman_filter = kalman.build_filter(
+        jnp.zeros(6),
+        10 * jnp.eye(6),
+        lambda _: (transition, jnp.zeros(6), jnp.diag(vector[1:7])),
+        lambda now: (now[0], jnp.zeros(units), vector[0] * jnp.eye(units), now[1]),
+    )
+    states = cuthbert.filter(kalman_filter, (design, outcome), kalman_filter.init_prepare())
+    return states.log_normalizing_constant[-1]

@@ -1,0 +1,24 @@
+"""What did castle-doctrine laws do to homicide? Data: Cheng and Hoekstra (2013), through `causaldata`.
+
+Fifty states over eleven years; 21 of them widened the right to use lethal force, in different years.
+"""
+
+import sys
+from pathlib import Path
+
+from causaldata import castle
+
+import jaxcausal as jc
+
+folder = Path(sys.argv[1] if len(sys.argv) > 1 else "demo-output")
+states = castle.load_pandas().data
+
+# Each state is compared with states of a like homicide rate before any law. States keep their quirks from
+# year to year, so the intervals come from resampling whole states.
+method = jc.CausalTransfer(estimand="att", pre_period=3, inference="bootstrap")
+study = jc.analyze(states, method, outcome="l_homicide", time="year", unit="sid", treatment="post")
+print(study.summary())
+
+folder.mkdir(parents=True, exist_ok=True)
+study.plot().savefig(folder / "castle.png", dpi=120)
+print(f"\nThe plot is in {folder / 'castle.png'}")
