@@ -106,12 +106,13 @@ def gains(
     process: Process, initial_cov: Float[Array, "state state"], observed: Bool[Array, " time"]
 ) -> Gains:
     """The gains for any pattern of observations. The process need not be stationary."""
-    ar, ma = process
+    ar, noise = process.ar, process.ma[:, None] * process.ma
 
     def step(cov: Array, unseen: Array) -> tuple[Array, Gains]:
-        variance, rest = cov[0, 0], _shift(cov[0])
+        row = cov[0]
+        variance, rest = row[0], _shift(row)
         ahead = rest + ar * variance
-        known = _shift(cov, axes=2) - rest[:, None] * (rest / variance) + ma[:, None] * ma
+        known = _shift(cov, axes=2) - rest[:, None] * (rest / variance) + noise
         return known + ahead[:, None] * (ahead * (unseen / variance)), Gains(variance, ahead)
 
     return loops.scan(step, initial_cov, (~observed).astype(ar.dtype))[1]

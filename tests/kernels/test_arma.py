@@ -9,6 +9,8 @@ from scipy import linalg
 from jaxcausal import kernels
 from jaxcausal_kernels import arma, loops
 
+pytestmark = pytest.mark.quick_compile
+
 TIMES = 30
 PROCESS = arma.Process(jnp.array([0.5, -0.2, 0.0, 0.3]), jnp.array([1.0, 0.4, 0.0, -0.5]))
 DATA = np.random.default_rng(0).normal(size=(TIMES, 1))

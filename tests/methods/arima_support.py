@@ -9,16 +9,8 @@ import jaxcausal as jc
 KEY = jax.random.key(0)
 
 
-def quick_jit(function):
-    """These tests spend their time compiling, so they ask for little optimisation."""
-    options = {"xla_backend_optimization_level": 0}
-    if jax.__version_info__[:2] == (0, 10):
-        options["xla_cpu_use_fusion_emitters"] = False
-    compiled = jax.jit(function, compiler_options=options)
-    return lambda *arguments: jax.device_get(compiled(*arguments))
-
-
-fit = quick_jit(lambda method, panel: method.fit(panel, KEY))
+def fit(method, panel):
+    return jax.device_get(method.fit(panel, KEY))
 
 
 def make_panel(outcome, start, end=np.inf, times=None, **covariates):

@@ -10,7 +10,8 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxcausal as jc
 from jaxcausal.simulate.arima import causal_arima
-from tests.methods.arima_support import KEY, assert_fails, autoregression, fit, make_panel, quick_jit
+from jaxcausal_kernels import loops
+from tests.methods.arima_support import KEY, assert_fails, autoregression, fit, make_panel
 from tests.support import (
     as_float32,
     assert_accelerator_ready,
@@ -20,6 +21,8 @@ from tests.support import (
     member,
     stack,
 )
+
+pytestmark = pytest.mark.quick_compile
 
 METHOD = jc.CausalArima(order=(1, 0, 0))
 Y, X = autoregression(0)
@@ -38,7 +41,7 @@ def with_gaps(values, *rows):
 
 @pytest.mark.smoke
 def test_finds_a_level_shift():
-    result = METHOD.fit(series(Y + 5 * (np.arange(80) >= 60)[:, None]), KEY)
+    result = fit(METHOD, series(Y + 5 * (np.arange(80) >= 60)[:, None]))
     assert result.ok
     assert 2 < result.effect.overall.lower < 5 < result.effect.overall.upper < 8
     assert result.params["coefficients"][0] == pytest.approx(np.array([2, 0]), abs=0.4)
@@ -109,7 +112,7 @@ def test_new_starts_gaps_and_levels_compile_nothing():
 
 def test_vmap_equals_a_loop():
     panels = [series(), series(with_gaps(Y, 5, 70), start=50), series(np.ones_like(Y))]
-    batch = quick_jit(jax.vmap(lambda panel: METHOD.fit(panel, KEY)))(stack(panels))
+    batch = loops.program(jax.vmap(lambda panel: METHOD.fit(panel, KEY)))(stack(panels))
     assert batch.ok.tolist() == [True, True, False]
     for index in range(2):
         assert_trees_close(member(batch, index), fit(METHOD, panels[index]), rtol=1e-5, atol=1e-7)
@@ -121,6 +124,9 @@ def test_float32_agrees_with_float64():
     assert {x.dtype for x in jax.tree.leaves(single) if x.dtype.kind == "f"} == {np.dtype("float32")}
     assert_trees_close(single.effect.average, double.effect.average, rtol=5e-3, atol=2e-3)
     assert_fails(fit(METHOD, as_float32(series(z=0.3 * X + 0.7))), jc.Status.COLLINEAR_COVARIATE, 1)
+
+
+upper_bound_gradient = loops.program(jax.grad(lambda panel: METHOD.fit(panel, KEY).effect.overall.upper))
 
 
 @pytest.mark.parametrize("rows", [(), (7, 8, 66)], ids=["complete", "gaps"])
@@ -135,9 +141,6 @@ def test_gradients_of_the_effect_match_finite_differences(rows):
     gradient = upper_bound_gradient(panel)
     slope = np.vdot(gradient.outcome, moves["outcome"]) + np.vdot(gradient.covariates["x"], moves["x"])
     assert slope == pytest.approx((upper_bound(1e-3) - upper_bound(-1e-3)) / 2e-3, rel=1e-3)
-
-
-upper_bound_gradient = quick_jit(jax.grad(lambda panel: METHOD.fit(panel, KEY).effect.overall.upper))
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ from jaxcausal.inference.bootstrap import correlated_normals, resample, shared_c
 from tests.methods.arima_support import KEY, assert_fails, autoregression, fit, make_panel
 from tests.support import assert_verdicts_agree
 
+pytestmark = pytest.mark.quick_compile
+
 
 def test_resampling_picks_each_centred_residual_equally_often():
     drawn = resample(np.array([5.0, np.nan, -1.0, 2.0]), jax.random.normal(KEY, (6000,)))

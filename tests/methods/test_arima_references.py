@@ -16,6 +16,8 @@ from jaxcausal.methods.arima.differences import kpss, seasonal_strength
 from tests.methods.arima_support import assert_fails, autoregression, fit, make_panel
 from tests.support import count_compilations
 
+pytestmark = pytest.mark.quick_compile
+
 AIRLINE = jc.CausalArima((0, 1, 1), (0, 1, 1, 12), inference="mle")
 SEATBELTS = jc.CausalArima((1, 0, 0), (0, 1, 1, 12), inference="mle")
 SEARCH = jc.CausalArima(period=12)

@@ -1,5 +1,6 @@
 """One unit's model, and the mean and variance of the gap between its outcome and its counterfactual."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxcausal.methods.arima import estimation, likelihood
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.search import Choice
 from jaxcausal.methods.arima.series import Series, Unit, arrange
+from jaxcausal.methods.arima.units import scan_wanted
 from jaxcausal.status import Fault, Status, fault, first_fault
 from jaxcausal_kernels import arma
 from jaxcausal_kernels.linalg import divide, safe_sqrt
@@ -109,7 +111,7 @@ def fit_unit(
         projection = project(family, unit, series, partials, series.fitted)
         return _moments(series, projection, rolled, laplace or unit.fits_shift)
 
-    moments = lax.map(moments_at, points)
+    moments = _map_points(moments_at, points, terms) if family.searched else lax.map(moments_at, points)
     best = jax.tree.map(lambda leaf: leaf[0], moments)
     noise = best.regression.squares / best.sums.count
     if laplace:
@@ -148,6 +150,14 @@ def fit_unit(
         points,
         shares,
     )
+
+
+def _map_points(function: Callable[[Array], _Moments], points: Array, terms: Array) -> _Moments:
+    """A sigma point along an angle that the chosen order does not use is the same model as point 0."""
+    index = jnp.arange(len(points))
+    distinct = (index == 0) | ((index - 1) % points.shape[1] < terms.sum())
+    moments = scan_wanted(lambda _, angles: (None, function(angles)), None, points, distinct)[1]
+    return jax.tree.map(lambda leaf: leaf[jnp.where(distinct, index, 0)], moments)
 
 
 def _average_over_points(moments: _Moments, penalties: Array, weights: Array) -> tuple[Array, Array, Array]:

@@ -23,7 +23,7 @@ from jaxcausal.methods.arima.series import Unit
 from jaxcausal.methods.arima.units import (
     Roles,
     mean_over_units,
-    scan_units,
+    scan_wanted,
     shares_of,
     shown_shares,
     split_panel,
@@ -104,7 +104,7 @@ class _Arima(Method[ArimaFit]):
         dtype, wanted = panel.outcome.dtype, roles.counted.any(axis=0)
         # Each unit's own sum, and its part in the sum of the units' mean; for one series they are the same.
         sums = [roles.counted.astype(dtype), shares_of(roles.counted, dtype)][: len(wanted)]
-        fits, candidates = scan_units(
+        fits, candidates = scan_wanted(
             lambda _, item: (None, self._fit_unit(*item)),
             None,
             (units, jnp.stack(sums, axis=2).swapaxes(0, 1)),
@@ -195,7 +195,7 @@ class _Arima(Method[ArimaFit]):
             return total, (average, drawn.mean(axis=1), sampled)
 
         items = (units, fits, shares.T, roles.counted.T, jax.random.split(key, count))
-        total, (averages, means, sampled) = scan_units(
+        total, (averages, means, sampled) = scan_wanted(
             add_unit, jnp.zeros_like(shared[:times]), items, wanted
         )
         total = jnp.where((predicted | (shares == 0)).all(axis=1), total.T, jnp.nan)

@@ -56,10 +56,10 @@ def split_panel(panel: Panel, *, shift: bool, log: bool) -> tuple[Unit, Roles, F
     return units, Roles(treated, seen, fitted, known.all(axis=2)), found
 
 
-def scan_units(
-    step: Callable[[Any, Any], tuple[Any, Any]], start: PyTree, items: PyTree, wanted: Bool[Array, " unit"]
+def scan_wanted(
+    step: Callable[[Any, Any], tuple[Any, Any]], start: PyTree, items: PyTree, wanted: Bool[Array, " item"]
 ) -> tuple[Any, Any]:
-    """`lax.scan` over units, at no cost for one that is not wanted. Its results are NaN, 0 or False."""
+    """`lax.scan` at no cost for an item that is not wanted, whose results are NaN, 0 or False."""
     first = jax.tree.map(lambda leaf: leaf[0], items)
     if len(wanted) == 1:
         end, result = step(start, first)
