@@ -18,7 +18,7 @@ def wide(frame, column):
 
 
 def paper_panel(frame):
-    """Square roots of the complete geos' sales. The treatment group counts as treated before the campaign too."""
+    """Square roots of the complete geos' sales. The treatment group counts as treated throughout."""
     sales = np.sqrt(wide(frame, "sales").dropna(axis=1))
     first_week, last_week = sales[:"2015-01-11"].mean(), sales["2015-02-09":"2015-02-15"].mean()
     sales = sales["2015-01-12":]

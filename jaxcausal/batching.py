@@ -63,6 +63,12 @@ def _fit_one(method: Method[FitType], item: tuple[Panel, PRNGKeyArray]) -> FitTy
     return method.fit(*item)
 
 
+def resolve_route(route: Route) -> Route:
+    if check_choice("route", route, ("auto", "loop", "vmap")) != "auto":
+        return route
+    return "loop" if jax.default_backend() == "cpu" else "vmap"
+
+
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -99,8 +105,7 @@ def map_batch(
 
     Compiled code is kept for each `function` object, so pass one defined at module level.
     """
-    if check_choice("route", route, ("auto", "loop", "vmap")) == "auto":
-        route = "loop" if jax.default_backend() == "cpu" else "vmap"
+    route = resolve_route(route)
     leaves = jax.tree.leaves(items)
     count = len(leaves[0])
     if not count or any(leaf.shape[:1] != (count,) for leaf in leaves):
@@ -138,10 +143,10 @@ def _take(items: PyTree, index: Array) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], items)
 
 
-@partial(loops.program, static_argnums=(0, 1))
-def _run_chunk(
+def map_chunk(
     function: Callable[..., Any], route: Route, shared: PyTree, chunk: PyTree, length: Array
 ) -> PyTree:
+    """`function` on the first `length` items of a chunk; what follows them in the result is padding."""
     if route == "vmap":
         return jax.vmap(partial(function, shared))(chunk)
 
@@ -155,3 +160,6 @@ def _run_chunk(
         return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, i, 0), results, one(i))
 
     return lax.fori_loop(0, length, store, blank)
+
+
+_run_chunk = loops.program(map_chunk, static_argnums=(0, 1))

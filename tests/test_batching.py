@@ -32,7 +32,7 @@ def test_a_new_batch_size_does_not_compile_the_function_again():
     batching.map_batch(scaled_sum, 2.0, np.ones((5, 4)), route="loop")
     with count_compilations() as compiled:
         batching.map_batch(scaled_sum, 3.0, np.ones((23, 4)), route="loop")
-    assert not any("_run_chunk" in name for name in compiled)
+    assert not any("map_chunk" in name for name in compiled)
 
 
 def test_batched_lapack_leaves_threads_free():

@@ -1,0 +1,42 @@
+"""Replications of Model 1, each simulated, fitted with the default intervals and scored."""
+
+import os
+
+import jax
+
+import jaxcausal as jc
+from bench import common
+
+
+def replicate(key):
+    data_key, fit_key = jax.random.split(key)
+    simulation = jc.simulate.causal_transfer(data_key)
+    method = jc.CausalTransfer(["x_pre", "z"], ["x_pre", "g"])
+    return jc.score(method.fit(simulation.panel, fit_key), simulation.effect)
+
+
+def run(replications, cores):
+    """Seconds with compilation, failures and pointwise coverage."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    seconds, result = common.timed(lambda: jc.sweep(replicate, jax.random.key(0), replications))
+    return seconds, int(result.failed.sum()), float(result.summary()["point_coverage"][0])
+
+
+def _table(runs):
+    rows = []
+    for replications, cores in runs:
+        figures, peak = common.in_fresh_process("bench.sweep", "run", replications, cores)
+        rows.append([replications, cores, *figures, peak])
+    common.print_table(["replications", "cores", "seconds", "failed", "coverage", "peak GB"], rows)
+
+
+def thousand():
+    _table([(1000, 2), (1000, 1)])
+
+
+def ten_thousand():
+    _table([(10_000, 2)])
+
+
+if __name__ == "__main__":
+    common.main(thousand, ten_thousand)

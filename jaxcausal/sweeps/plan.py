@@ -1,0 +1,185 @@
+"""How a sweep is cut into compiled programs and chunks of cells.
+
+A cell is one replication at one grid point. Its key depends on those two indices alone.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxcausal.batching import Route, resolve_route
+
+# A chunk is what a killed run loses, and a step of the progress bar.
+_LOOP_CHUNK = 64
+_MIN_CHUNKS = 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    function: Callable[..., PyTree]
+    key_data: np.ndarray
+    key_kind: str
+    replications: int
+    grid: dict[str, list[Any]]
+    static: tuple[str, ...]
+    route: Route
+    x64: bool
+    chunk_size: int = 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*map(len, self.grid.values()), self.replications)
+
+    @cached_property
+    def programs(self) -> list[dict[str, int]]:
+        """For each compiled program, its place on every structural axis."""
+        places = itertools.product(*(range(len(self.grid[name])) for name in self.static))
+        return [dict(zip(self.static, place, strict=True)) for place in places]
+
+    @property
+    def cells_per_program(self) -> int:
+        return math.prod(self.shape) // len(self.programs)
+
+    @property
+    def chunks_per_program(self) -> int:
+        return -(-self.cells_per_program // self.chunk_size)
+
+    def cells(self, program: int, members: np.ndarray) -> np.ndarray:
+        """Flat indices into `shape` of a program's cells, given their places among its own."""
+        fixed = self.programs[program]
+        own = [1 if name in fixed else len(values) for name, values in self.grid.items()]
+        index = np.unravel_index(members, (*own, self.replications))
+        shifts = [*(fixed.get(name, 0) for name in self.grid), 0]
+        return np.ravel_multi_index(
+            tuple(i + shift for i, shift in zip(index, shifts, strict=True)), self.shape
+        )
+
+    def chunk(self, number: int) -> tuple[int, np.ndarray]:
+        """A chunk's program and cells."""
+        program, place = divmod(number, self.chunks_per_program)
+        start = place * self.chunk_size
+        return program, self.cells(
+            program, np.arange(start, min(start + self.chunk_size, self.cells_per_program))
+        )
+
+    def inputs(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """The cells' grid points, replications and values on the traced axes."""
+        point, replication = np.divmod(cells, self.replications)
+        places = dict(zip(self.grid, np.unravel_index(cells, self.shape), strict=False))
+        traced = {
+            name: np.asarray(self.grid[name])[places[name]] for name in self.grid if name not in self.static
+        }
+        return point.astype(np.uint32), replication.astype(np.uint32), traced
+
+    def cell_function(self, program: int) -> Callable[[Any, tuple], PyTree]:
+        fixed = {name: self.grid[name][place] for name, place in self.programs[program].items()}
+
+        def run_cell(key_data: Any, cell: tuple) -> PyTree:
+            point, replication, traced = cell
+            key = jax.random.wrap_key_data(key_data, impl=self.key_kind)
+            return self.function(
+                jax.random.fold_in(jax.random.fold_in(key, point), replication), **fixed, **traced
+            )
+
+        return run_cell
+
+    def example(self, program: int) -> tuple[np.ndarray, tuple]:
+        return self.key_data, jax.tree.map(lambda x: x[0], self.inputs(self.cells(program, np.arange(1))))
+
+    def output(self, program: int) -> PyTree:
+        return jax.eval_shape(self.cell_function(program), *self.example(program))
+
+
+def _is_numeric(values: list[Any]) -> bool:
+    """Numbers, or arrays of one shape. Booleans, words, tuples and objects choose structure."""
+    if any(
+        isinstance(x, bool | np.bool_) or not isinstance(x, int | float | np.number | np.ndarray | jax.Array)
+        for x in values
+    ):
+        return False
+    return len({np.shape(x) for x in values}) == 1
+
+
+def make_plan(
+    function: Callable[..., PyTree],
+    key: Any,
+    replications: int,
+    grid: Mapping[str, Sequence[Any]],
+    static: Sequence[str],
+    route: Route,
+) -> tuple[Plan, PyTree]:
+    """The plan, and the shapes of one cell's output."""
+    if not callable(function):
+        raise TypeError(
+            f"fn must be a function of a key and the grid's names, got {type(function).__name__}."
+        )
+    if not hasattr(replications, "__index__") or replications < 1:
+        raise ValueError(f"replications must be a whole number, at least 1; got {replications!r}.")
+    for name, values in grid.items():
+        if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
+            raise ValueError(f"grid[{name!r}] must list at least one value, got {values!r}.")
+    if unknown := set(static) - set(grid):
+        raise ValueError(f"static names {sorted(unknown)}, but the grid has only {list(grid)}.")
+    if isinstance(key, int):
+        raise TypeError(f"key must be a JAX key, such as jax.random.key({key}).")
+    axes = {name: list(values) for name, values in grid.items()}
+    numeric = [name for name in axes if name not in static and _is_numeric(axes[name])]
+
+    def tracing(names: Sequence[str]) -> Plan:
+        fixed = tuple(name for name in axes if name not in names)
+        seed, kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
+        x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        return Plan(function, seed, kind, int(replications), axes, fixed, resolve_route(route), x64)
+
+    def outputs(plan: Plan) -> list[PyTree] | None:
+        try:
+            return [plan.output(program) for program in range(len(plan.programs))]
+        except (TypeError, ValueError, IndexError):
+            return None
+
+    # A number that sets a size or a branch cannot be traced. If no axis can be, the error is the function's.
+    plan = tracing(numeric)
+    if (shapes := outputs(plan)) is None:
+        plan = tracing([name for name in numeric if outputs(tracing([name])) is not None])
+        shapes = [plan.output(program) for program in range(len(plan.programs))]
+    return plan, _common_output(plan, shapes)
+
+
+def _common_output(plan: Plan, shapes: list[PyTree]) -> PyTree:
+    def layout(tree: PyTree) -> list[tuple[str, tuple[int, ...]]]:
+        return [(jax.tree_util.keystr(path), leaf.shape) for path, leaf in jax.tree.leaves_with_path(tree)]
+
+    if not layout(shapes[0]):
+        raise ValueError("fn must return at least one array.")
+    for places, other in zip(plan.programs, shapes, strict=True):
+        if layout(other) != layout(shapes[0]):
+            point = {name: plan.grid[name][place] for name, place in places.items()}
+            raise ValueError(
+                f"fn returns other names or shapes at {point} than at the first grid point, so the results "
+                "cannot be stacked. Return summaries of one shape, or run separate sweeps."
+            )
+    leaves = [
+        jax.ShapeDtypeStruct(alike[0].shape, np.result_type(*(leaf.dtype for leaf in alike)))
+        for alike in zip(*map(jax.tree.leaves, shapes), strict=True)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(shapes[0]), leaves)
+
+
+def chunk_size_for(plan: Plan, output: PyTree, memory: float, concurrent: int) -> int:
+    """As many cells as the budget holds. A loop keeps only their outputs; `vmap`, all that they compute."""
+    cell_bytes = 2 * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(output))
+    limit = plan.cells_per_program
+    if plan.route == "loop":
+        limit = min(_LOOP_CHUNK, -(-limit // _MIN_CHUNKS))
+    else:
+        programs = (jax.jit(plan.cell_function(i)).lower(*plan.example(i)) for i in range(len(plan.programs)))
+        usage = [program.compile().memory_analysis() for program in programs]
+        cell_bytes += 2 * max(getattr(stats, "temp_size_in_bytes", 0) for stats in usage)
+    return int(max(min(memory / concurrent // max(cell_bytes, 1), limit), 1))

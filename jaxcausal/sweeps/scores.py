@@ -1,0 +1,40 @@
+"""A fit against the truth, in terms whose means over replications are the usual measures."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcausal.estimate import Estimate
+from jaxcausal.method import Fit
+
+
+def score(fit: Fit, truth: Float[Array, " time"]) -> dict[str, Array]:
+    """Compare a fit with the true effect at each time.
+
+    "bias", "mse", "coverage", "width" and "power" are for the overall effect. "point_mse", "point_coverage"
+    and "point_width" average over the treated times. All are NaN unless "ok".
+    """
+    effect, truth = fit.effect, jnp.asarray(truth)
+    if truth.shape != effect.active.shape:
+        raise ValueError(f"truth must have shape {effect.active.shape}, one value a time; got {truth.shape}.")
+    counted = effect.active & ~jnp.isnan(effect.point.value)
+
+    def over_time(values: Array) -> Array:
+        return jnp.mean(values, where=counted)
+
+    def measures(estimate: Estimate, target: Array) -> dict[str, Array]:
+        return {
+            "mse": (estimate.value - target) ** 2,
+            "coverage": ((estimate.lower <= target) & (target <= estimate.upper)).astype(
+                estimate.value.dtype
+            ),
+            "width": estimate.upper - estimate.lower,
+        }
+
+    overall = effect.overall
+    scores = {
+        "bias": overall.value - over_time(truth),
+        **measures(overall, over_time(truth)),
+        "power": ((overall.lower > 0) | (overall.upper < 0)).astype(overall.value.dtype),
+        **{f"point_{name}": over_time(values) for name, values in measures(effect.point, truth).items()},
+    }
+    return {"ok": fit.ok} | {name: jnp.where(fit.ok, value, jnp.nan) for name, value in scores.items()}

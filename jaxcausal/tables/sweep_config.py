@@ -1,0 +1,135 @@
+"""A TOML file that crosses simulators, methods and their grids."""
+
+import dataclasses
+import inspect
+import tomllib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxcausal import simulate
+from jaxcausal.sweeps.scores import score
+from jaxcausal.tables.catalogue import METHODS, method_class
+from jaxcausal.tables.errors import DataError, listing
+
+_SIMULATORS = {
+    "transfer": simulate.causal_transfer,
+    "arima": simulate.causal_arima,
+    "synth": simulate.robust_synth,
+    "spatial": simulate.spatial_impact,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """A `[[simulator]]` or a `[[method]]`."""
+
+    kind: str
+    label: str
+    build: Callable[..., Any]
+    options: dict[str, Any]
+    grid: dict[str, list[Any]]
+
+    def at(self, point: dict[str, Any], *arguments: Any) -> Any:
+        return self.build(*arguments, **self.options, **{name: point[self.axis(name)] for name in self.grid})
+
+    def axis(self, name: str) -> str:
+        return f"{self.kind}.{name}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Pair:
+    simulator: Entry
+    method: Entry
+
+    @property
+    def grid(self) -> dict[str, list[Any]]:
+        return {
+            x.axis(name): values for x in (self.simulator, self.method) for name, values in x.grid.items()
+        }
+
+    def __call__(self, key: PRNGKeyArray, **point: Any) -> dict[str, Array]:
+        data_key, fit_key = jax.random.split(key)
+        simulation, method = self.simulator.at(point, data_key), self.method.at(point)
+        # A method with no estimand to choose estimates the effect on the treated.
+        truth = simulation.truth.get(getattr(method, "estimand", "att"), simulation.effect)
+        return score(method.fit(simulation.panel, fit_key), truth)
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    replications: int
+    seed: int
+    pairs: list[Pair]
+
+
+def read_config(path: str) -> Config:
+    try:
+        config = tomllib.loads(Path(path).expanduser().read_text("utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise DataError(f"{path} is not valid TOML in UTF-8: {error}") from None
+    if unknown := sorted(set(config) - {"replications", "seed", "simulator", "method"}):
+        raise DataError(
+            f"{path} has {listing(unknown)}, but takes only replications, seed, simulator and method."
+        )
+    numbers = {"replications": config.get("replications", 1000), "seed": config.get("seed", 0)}
+    for name, value in numbers.items():
+        if type(value) is not int or value < (name == "replications"):
+            raise DataError(
+                f"{name} in {path} must be a whole number from {int(name == 'replications')} up; got {value!r}."
+            )
+    methods = list(_entries(config, "method", {name: method_class(name) for name in METHODS}))
+    pairs = [
+        Pair(simulator, method)
+        for simulator in _entries(config, "simulator", _SIMULATORS)
+        for method in methods
+    ]
+    return Config(**numbers, pairs=pairs)
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def _entries(config: dict[str, Any], kind: str, known: dict[str, Any]) -> Iterator[Entry]:
+    tables, labels = config.get(kind), set()
+    tables = [tables] if isinstance(tables, dict) else tables
+    if not tables or not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise DataError(
+            f"The file needs at least one [[{kind}]] table, with a name out of {listing(list(known))}."
+        )
+    for number, table in enumerate(tables, 1):
+        options = dict(table)
+        name, grid = options.pop("name", None), options.pop("grid", {})
+        if not isinstance(name, str) or name not in known:
+            raise DataError(f"[[{kind}]] {number} needs a name out of {listing(list(known))}; got {name!r}.")
+        label = str(options.pop("label", name if name not in labels else f"{name}-{number}"))
+        if label in labels:
+            raise DataError(f"Two [[{kind}]] tables have the label {label!r}. Give one of them another.")
+        labels.add(label)
+        if not isinstance(grid, dict) or not all(
+            isinstance(values, list) and values for values in grid.values()
+        ):
+            raise DataError(
+                f"The grid of {kind} {label!r} must give lists, as in grid = {{ noise = [0.1, 0.2] }}."
+            )
+        build = known[name]
+        signature = inspect.signature(build.__init__ if inspect.isclass(build) else build)
+        accepted = [option for option in signature.parameters if option not in ("self", "key")]
+        for option in (*options, *grid):
+            if option not in accepted:
+                raise DataError(
+                    f"The {kind} {name!r} has no option {option!r}. It has: {', '.join(accepted)}."
+                )
+            if option in options and option in grid:
+                raise DataError(f"The {kind} {label!r} gives {option!r} both a value and a grid. Keep one.")
+        yield Entry(
+            kind,
+            label,
+            build,
+            {option: _frozen(value) for option, value in options.items()},
+            {option: list(_frozen(values)) for option, values in grid.items()},
+        )
