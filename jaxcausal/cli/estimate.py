@@ -86,8 +86,9 @@ def _result(study: "Study", arguments: argparse.Namespace) -> str:
 
 
 def _write_all(study: "Study", folder: Path, steps: int | None) -> None:
+    from jaxcausal.files import atomic
     from jaxcausal.report.plots import ready
-    from jaxcausal.tables.writing import atomic, csv_text, write_text
+    from jaxcausal.tables.writing import csv_text, write_text
 
     write_text(folder / "summary.txt", study.summary() + "\n")
     study.to_json(folder / "result.json")

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 import jaxcausal
+from jaxcausal.files import PathLike, atomic
 from jaxcausal.method import Fit
 from jaxcausal.tables import pytrees
 from jaxcausal.tables.catalogue import METHODS, method_class, method_name
 from jaxcausal.tables.errors import DataError
 from jaxcausal.tables.reading.dataset import Dataset
 from jaxcausal.tables.reading.timeline import Timeline
-from jaxcausal.tables.writing import PathLike, atomic
 
 FORMAT = "jaxcausal-study"
 VERSION = 1

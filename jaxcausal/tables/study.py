@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.files import PathLike
 from jaxcausal.method import Method
 from jaxcausal.panel import Panel
 from jaxcausal.report import html, plots, summary
@@ -18,7 +19,7 @@ from jaxcausal.tables.arrays import double_precision, to_numpy, to_panel
 from jaxcausal.tables.catalogue import method_name, presenter_for
 from jaxcausal.tables.errors import DataError, listing, require
 from jaxcausal.tables.reading.dataset import Dataset
-from jaxcausal.tables.writing import PathLike, csv_text, json_text, plain, write_text
+from jaxcausal.tables.writing import csv_text, json_text, plain, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -178,8 +179,12 @@ class Study:
         return html.notebook(self)
 
 
-def load(path: PathLike) -> Study:
-    """Open a file that `Study.save` wrote. It runs no code from the file."""
+def load(path: PathLike) -> Any:
+    """The `Study` in a file that `Study.save` wrote, or a sweep folder's result. No stored code runs."""
+    if Path(path).expanduser().is_dir():
+        from jaxcausal.tables.sweeping import load_sweep
+
+        return load_sweep(path)
     try:
         stream = Path(path).expanduser().open("rb")
     except OSError as error:

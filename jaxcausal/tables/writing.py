@@ -1,43 +1,15 @@
-"""Files that appear whole or not at all, and text that stays text."""
+"""Results as CSV and JSON, in which text stays text."""
 
-import contextlib
 import json
 import math
-import os
-import uuid
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-PathLike = str | os.PathLike[str]
+from jaxcausal.files import PathLike, atomic
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
-
-
-@contextlib.contextmanager
-def atomic(path: PathLike) -> Iterator[BinaryIO]:
-    """A stream whose content replaces `path` only if the block ends well."""
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    if target.exists() and not target.is_file():  # Such as a pipe, which must not be replaced.
-        with target.open("wb") as stream:
-            yield stream
-        return
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(target)
-    except OSError as error:
-        error.filename, error.filename2 = str(path), None
-        raise
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:

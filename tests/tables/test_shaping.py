@@ -23,7 +23,7 @@ def prepared(method, frame=FRAME, matrices=None, **request):
 
 def test_absent_rows_take_treatment_and_covariates_from_their_surroundings():
     frame = FRAME.assign(
-        weekday=FRAME["date"].dt.dayofweek, price=np.arange(len(FRAME)), on=FRAME["on"] * 2.5
+        weekday=FRAME["date"].dt.day_of_week, price=np.arange(len(FRAME)), on=FRAME["on"] * 2.5
     )
     request = COLUMNS | {"treatment": "on", "covariates": ["area", "weekday", "size", "price"]}
     full = read(frame, **request)

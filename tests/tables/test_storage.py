@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from jaxcausal.files import atomic
 from jaxcausal.tables import DataError
 from jaxcausal.tables.catalogue import METHODS, method_class
 from jaxcausal.tables.reading.timeline import Timeline
-from jaxcausal.tables.writing import atomic
 from tests.tables.studies import FOLDER, saved
 
 SYNTH = FOLDER / "synth.jaxcausal"

@@ -88,7 +88,7 @@ def test_dates_that_wobble_keep_their_month_or_week():
 
 
 def test_a_weekday_that_never_occurs_stays_on_the_grid_for_a_weekly_season():
-    open_days = DAYS[DAYS.dayofweek != 6]
+    open_days = DAYS[DAYS.day_of_week != 6]
     assert "6 steps" in as_frame(open_days).notices[0]
     assert (
         len(as_frame(open_days, whole_weeks=True).timeline)

@@ -87,10 +87,10 @@ def day_grid(days: np.ndarray, frequency: str | None, *, whole_weeks: bool) -> G
         _one_in_each(days, months // size, frequency or "month")
         positions, step = _positions(months // size * size, size if frequency else None)
         first = (months[0] + step * np.arange(positions[-1] + 1)).astype("datetime64[M]")
-        last = (first + 1).astype("datetime64[D]") - 1
+        last = (first + np.timedelta64(1, "M")).astype("datetime64[D]") - np.timedelta64(1, "D")
         day = 31 if index.is_month_end.all() else _commonest(index.day.to_numpy())
         return _with_given(
-            np.minimum(first.astype("datetime64[D]") + day - 1, last), days, positions, "month", step
+            np.minimum(first + np.timedelta64(day - 1, "D"), last), days, positions, "month", step
         )
 
     if frequency == "week" or (frequency is None and _commonest(gaps) == 7):
@@ -105,10 +105,10 @@ def day_grid(days: np.ndarray, frequency: str | None, *, whole_weeks: bool) -> G
     weekmask = EVERY_DAY
     if frequency == "business-day":
         weekmask = "1111100"
-        if (weekend := index.dayofweek.to_numpy() > 4).any():
+        if (weekend := index.day_of_week.to_numpy() > 4).any():
             raise DateError(int(weekend.argmax()), f"is at a weekend. Pass {option('frequency', 'day')}.")
     elif frequency is None and not whole_weeks and gaps.min() == 1 and ticks[-1] - ticks[0] >= 14:
-        weekmask = "".join(np.where(np.bincount(index.dayofweek, minlength=7) > 0, "1", "0"))
+        weekmask = "".join(np.where(np.bincount(index.day_of_week, minlength=7) > 0, "1", "0"))
     positions, step = _positions(np.busday_count(days[0], days, weekmask), 1 if frequency else None)
     grid = np.busday_offset(days[0], step * np.arange(positions[-1] + 1), weekmask=weekmask)
     return Timeline(pd.DatetimeIndex(grid), "day", step, weekmask), positions
