@@ -8,6 +8,7 @@ from jaxcausal_kernels.statespace.particle import Particles, particle_filter, pa
 from jaxcausal_kernels.statespace.sampling import simulate, simulation_smoother
 from jaxcausal_kernels.statespace.smoothing import Smoothed, kalman_smoother
 from jaxcausal_kernels.statespace.unscented import unscented_filter, unscented_smoother
+from jaxcausal_kernels.svt import threshold_singular_values
 
 __all__ = [
     "Filtered",
@@ -25,6 +26,7 @@ __all__ = [
     "particle_smoother",
     "simulate",
     "simulation_smoother",
+    "threshold_singular_values",
     "unscented_filter",
     "unscented_smoother",
 ]
