@@ -125,5 +125,5 @@ def _text(table: "pd.DataFrame", axes: list[str], replications: int) -> str:
         ]
         for row in table.to_dict("records")
     ]
-    note = f"For the overall effect, over {replications:,} replications; Monte Carlo standard errors in brackets."
+    note = f"The overall effect over {replications:,} replications; Monte Carlo standard errors in brackets."
     return formats.aligned([[*axes, *_MEASURES], *rows], left=len(axes)) + f"\n\n{note}"

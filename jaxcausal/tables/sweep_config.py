@@ -78,9 +78,7 @@ def read_config(path: str) -> Config:
     numbers = {"replications": config.get("replications", 1000), "seed": config.get("seed", 0)}
     for name, value in numbers.items():
         if type(value) is not int or value < (name == "replications"):
-            raise DataError(
-                f"{name} in {path} must be a whole number from {int(name == 'replications')} up; got {value!r}."
-            )
+            raise DataError(f"{name} in {path} must be a positive whole number; got {value!r}.")
     methods = list(_entries(config, "method", {name: method_class(name) for name in METHODS}))
     pairs = [
         Pair(simulator, method)

@@ -51,7 +51,7 @@ class SweepResult:
         return frame.assign(**{name: values.ravel() for name, values in self._columns().items()})
 
     def summary(self) -> "pd.DataFrame":
-        """A row for each grid point: each output's mean over the cells that did not fail, and the share that did.
+        """A row for each grid point: each output's mean over its good cells, and the share that failed.
 
         Each has its Monte Carlo standard error beside it, in a column that ends in "_mcse".
         """
@@ -70,7 +70,7 @@ class SweepResult:
         return self._points().assign(**columns)
 
     def plot(self, output: str | None = None) -> "Figure":
-        """The mean of one output, or of the first few, along the first grid axis, with 95% Monte Carlo bars."""
+        """One output's mean, or the first few's, along the first grid axis, with 95% Monte Carlo bars."""
         from jaxcausal.report.sweep import grid_plot
 
         return grid_plot(self.summary(), list(self.grid), output)
