@@ -111,22 +111,24 @@ def effect_from_draws(
 def _summarise_draws(
     observed: Array, counterfactuals: Float[Array, "time draw"], active: Array, level: Array
 ) -> Effect:
-    def summarise(sums: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple]:
+    def summarise(running: tuple, inputs: tuple[Array, ...]) -> tuple[tuple, tuple]:
         value, draws, is_active = inputs
         mean = mean_and_squares(draws)[0]
         known = ~jnp.isnan(value - mean)
         gaps = jnp.where(known, value - draws, 0)
-        sums = tuple(
-            old + jnp.where(is_active & known, new, 0)
-            for old, new in zip(sums, (gaps, value, 1), strict=True)
-        )
-        return sums, (mean, *sums[1:], estimate.from_draws(jnp.stack([gaps, sums[0]]).T, level))
+
+        def accumulate(totals: Array, total: Array, count: Array, _: Estimate) -> tuple:
+            return totals + gaps, total + value, count + 1, estimate.from_draws(totals + gaps, level)
+
+        running = jax.lax.cond(is_active & known, accumulate, lambda *same: same, *running)
+        return running, (mean, estimate.from_draws(gaps, level), *running[1:])
 
     # One time after another, so that its draws stay in the cache.
     zero = jnp.zeros((), jnp.result_type(observed, counterfactuals))
-    start = jnp.full(counterfactuals.shape[1], zero), zero, zero
-    counterfactual, total, count, both = loops.scan(summarise, start, (observed, counterfactuals, active))[1]
-    each, cumulative = (jax.tree.map(lambda leaf, row=row: leaf[:, row], both) for row in (0, 1))
+    start = jnp.full(counterfactuals.shape[1], zero), zero, zero, Estimate(*[zero] * 5)
+    counterfactual, each, total, count, cumulative = loops.scan(
+        summarise, start, (observed, counterfactuals, active)
+    )[1]
 
     # While the counterfactual keeps its sign the ratio is monotone in it, so the bounds carry over.
     defined = jnp.sign(total - cumulative.lower) * jnp.sign(total - cumulative.upper) > 0

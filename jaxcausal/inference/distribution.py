@@ -35,8 +35,8 @@ def _identity(_: _RealOrMissing) -> Any:
 class LinearGaussian(Distribution):
     """The observations (time, series) of a `StateSpace` over `times` steps, with its states integrated out.
 
-    NaN in an observed value is missing. With diffuse states `log_prob` is the diffuse likelihood, and `sample`
-    starts them from `initial_mean` and `initial_cov`.
+    NaN in an observed value is missing. With diffuse states `log_prob` is the diffuse likelihood, and
+    `sample` starts them from `initial_mean` and `initial_cov`.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -62,6 +62,7 @@ class LinearGaussian(Distribution):
         value = jnp.asarray(value)
         if value.shape[-2:] != self.event_shape:
             raise ValueError(
-                f"The observations must have shape {self.event_shape}, got {value.shape}. For one series use y[:, None]."
+                f"The observations must have shape {self.event_shape}, got {value.shape}. "
+                "For one series use y[:, None]."
             )
         return jnp.vectorize(lambda one: log_likelihood(self.model, one), signature="(t,s)->()")(value)

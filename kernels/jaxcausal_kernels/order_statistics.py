@@ -47,11 +47,17 @@ def smaller_tail(draws: Float[Array, "draw *shape"]) -> Int[Array, "*shape"]:
 def mean_and_squares(
     draws: Float[Array, "draw *shape"],
 ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """The mean, and the sum of squares about it. As products these sums vectorise inside a loop."""
-    rows, ones = _rows(draws), jnp.ones(len(draws), draws.dtype)
-    mean = jnp.matmul(rows, ones, precision="highest") / len(draws)
-    squares = jnp.matmul(jnp.square(rows - mean[:, None]), ones, precision="highest")
-    return mean.reshape(draws.shape[1:]), squares.reshape(draws.shape[1:])
+    """The mean, and the sum of squares about it."""
+    rows = _rows(draws)
+    mean = _row_sums(rows) / len(draws)
+    return mean.reshape(draws.shape[1:]), _row_sums(jnp.square(rows - mean[:, None])).reshape(draws.shape[1:])
+
+
+def _row_sums(rows: Float[Array, "row draw"]) -> Float[Array, " row"]:
+    """As a product of several short rows the sum vectorises, even inside a loop compiled whole."""
+    pieces = math.gcd(rows.shape[1], 8)
+    ones = jnp.ones(rows.shape[1] // pieces, rows.dtype)
+    return jnp.matmul(rows.reshape(-1, len(ones)), ones, precision="highest").reshape(-1, pieces).sum(axis=1)
 
 
 def _rows(draws: Float[Array, "draw *shape"]) -> Float[Array, "row draw"]:
@@ -61,8 +67,8 @@ def _rows(draws: Float[Array, "draw *shape"]) -> Float[Array, "row draw"]:
 @jax.jit
 def _by_search(rows: Float[Array, "row draw"], ranks: Int[Array, " rank"]) -> Float[Array, "row rank"]:
     # Tukey's approximation to the normal scores: against it, bell-shaped draws lie on a line.
-    share = (jnp.arange(rows.shape[1] + 1, dtype=jnp.float32) - 0.375) / (rows.shape[1] + 0.25)
-    scores = (jnp.abs(share) ** 0.135 - (1 - share) ** 0.135).astype(rows.dtype)
+    shares = [(rank - 0.375) / (rows.shape[1] + 0.25) for rank in range(rows.shape[1] + 1)]
+    scores = jnp.array([abs(share) ** 0.135 - (1 - share) ** 0.135 for share in shares], rows.dtype)
 
     def search_row(_: None, row: Array) -> tuple[None, Array]:
         keys = _to_keys(row)

@@ -59,7 +59,7 @@ def draw_counterfactuals(
 def decompose(
     series: Series, structure: Structure, params: Params, coefficients: Float[Array, " regressor"]
 ) -> tuple[dict[str, Float[Array, " time"]], Float[Array, " state"], Float[Array, " state"]]:
-    """What each component adds to the outcome at these parameters, and the last states' means and variances."""
+    """Each component's contribution at these parameters, and the last states' means and variances."""
     component = structure.component(params, series.regressors)
     regression = series.regressors[:, : len(coefficients)] @ coefficients
     model = component.state_space(params["observation_sd"], initial_sd=1.0, offset=regression)

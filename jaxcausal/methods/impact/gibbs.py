@@ -22,8 +22,8 @@ from jaxcausal_kernels import loops, noise
 from jaxcausal_kernels.selection import SweepNoise, choose, for_each, gibbs_sweep
 from jaxcausal_kernels.statespace.structural import whitened_products
 
-# Sweeps in a round. Beyond a few regressors their products are dear, so a pool serves for longer.
-_FEW_REGRESSORS, _SHORT_ROUND, _LONG_ROUND = 11, 125, 250
+_SWEEPS = 200  # In a round after warm-up.
+_FEW_REGRESSORS = 11  # With more, their cross-products are most of the cost.
 _USUAL_WARM_ROUNDS = 7
 _WANDERING = -1.0  # The coordinate of a level whose steps are a quarter of the outcome's s.d.
 _SLAB_WEIGHT = 0.01  # How many observations the slab is worth.
@@ -87,9 +87,8 @@ def sample_chain(
     then fixed, so the draws that are kept form a Markov chain.
     """
     dtype, dimension, count = series.outcome.dtype, len(priors.names), len(regression.log_odds)
-    length = _SHORT_ROUND if count <= _FEW_REGRESSORS else _LONG_ROUND
-    rounds, most_warm = -(-draws // length), 10 + 10 * dimension
-    short = min(max(-(-warmup // _USUAL_WARM_ROUNDS), 1), length)
+    rounds, most_warm = -(-draws // _SWEEPS), 10 + 10 * dimension
+    short = min(max(-(-warmup // _USUAL_WARM_ROUNDS), 1), _SWEEPS)
     frame = structure.frame(series.regressors)
 
     def whiten(params: Params, columns: Array) -> tuple[Array, Array]:
@@ -119,8 +118,8 @@ def sample_chain(
         valid = jnp.isfinite(log_weights + products[-1, -1] + params["observation_sd"] ** -2)
         kept = zip((log_weights, products, params["observation_sd"]), (-jnp.inf, 0, 1), strict=True)
         pool = Pool(candidates, *(jnp.where(valid, *choice) for choice in kept), run.state.coefficients)
-        sweeps = jnp.where(warming, short, length).astype(jnp.uint32)
-        uniforms = noise.uniforms(seed, 2 * run.number + 1, length * (2 * count + 3)).reshape(length, -1)
+        sweeps = jnp.where(warming, short, _SWEEPS).astype(jnp.uint32)
+        uniforms = noise.uniforms(seed, 2 * run.number + 1, _SWEEPS * (2 * count + 3)).reshape(_SWEEPS, -1)
         state, states, log_weights = _run_sweeps(run.state, pool, regression, uniforms, sweeps)
         mixture = jax.tree.map(
             partial(jnp.where, warming), adapt(run.mixture, candidates, log_weights), run.mixture
@@ -134,7 +133,7 @@ def sample_chain(
         means = jnp.stack([centre, jnp.where(wandering, _WANDERING, centre)])
         mixture = Mixture.around(means, jnp.stack([spread, jnp.where(wandering, 0.6, spread)]))
         state, zero = State(centre, regression.log_odds == jnp.inf, jnp.zeros(count, dtype)), jnp.int32(0)
-        start = Run(zero, zero, state, mixture, _blank(state, rounds, length))
+        start = Run(zero, zero, state, mixture, _blank(state, rounds, _SWEEPS))
         history = lax.while_loop(lambda run: run.kept < rounds, run_round, start).history
         kept = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:draws], history)
         return priors.locate(kept.free.T)[0], kept.coefficients

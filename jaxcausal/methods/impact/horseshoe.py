@@ -36,7 +36,7 @@ def sample_horseshoe(
     sparsity = (relevant / (available - relevant) / jnp.sqrt(series.seen.sum())).astype(dtype)
 
     def integrate(point: Params) -> tuple[Array, Array, Array, Array]:
-        """The log density; and the coefficients' prior s.d., and their precision's root and score in that unit."""
+        """The log density, the coefficients' prior s.d., and in that unit their precision root and score."""
         params, log_prior = priors.locate(point["free"])
         model = structure.component(params, series.regressors).state_space(
             params["observation_sd"], initial_sd=1.0

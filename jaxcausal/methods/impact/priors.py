@@ -1,4 +1,4 @@
-"""Priors of the standard deviations, in units of the outcome's pre-period s.d., and their free coordinates."""
+"""Priors of the parameters, in units of the outcome's pre-period s.d., and their free coordinates."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -35,7 +35,7 @@ class Series(NamedTuple):
 
 @loops.whole
 def to_series(panel: Panel, gap: ArrayLike) -> tuple[Series, Fault]:
-    """The regressors are the covariates, averaged over the treated units, then all units if there are several."""
+    """Regressors are the covariates, averaged over the treated units, then all units if there are several."""
     active, treated = panel.treated.any(axis=1), panel.treated.any(axis=0)
     time = jnp.arange(len(active))
     start = jnp.maximum(jnp.argmax(active) - jnp.asarray(gap).astype(int), 0)

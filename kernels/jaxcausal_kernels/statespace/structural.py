@@ -55,7 +55,7 @@ def trigonometric_frame(period: float, harmonics: int, times: int) -> Float[Arra
 def whitened_products(
     model: Lanes, columns: Float[Array, "time column"], seen: Bool[Array, " time"]
 ) -> tuple[Float[Array, " lane"], Float[Array, "column column lane"]]:
-    """With S the covariance of the series at the times seen: log det S, and `columns.T @ inv(S) @ columns`."""
+    """With S the series' covariance at the times seen: log det S, and `columns.T @ inv(S) @ columns`."""
     (times, count), (states, lanes), dtype = columns.shape, model.state_var.shape, columns.dtype
     columns, summed = jnp.where(seen[:, None], columns, 0), count <= _SUMMED_COLUMNS
 
