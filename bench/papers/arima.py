@@ -140,7 +140,7 @@ def _print_tables(name, runs, **options):
 
 
 def true_order():
-    _print_tables("true order", 1000, order=(1, 0, 1), seasonal=(1, 0, 1, 7))
+    _print_tables("true order", 200, order=(1, 0, 1), seasonal=(1, 0, 1, 7))
 
 
 def bic():

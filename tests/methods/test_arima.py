@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg
+from scipy import linalg, optimize, stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxcausal as jc
@@ -50,34 +50,37 @@ def test_finds_a_level_shift():
         assert_verdicts_agree(estimate)
 
 
-def test_default_interval_is_near_the_exact_posterior_predictive():
-    """Integrate the regression and sigma out of the dense Gaussian, and the autoregression on a grid."""
+def test_default_interval_matches_the_dense_gaussian_at_the_sigma_points():
     outcome = with_gaps(Y, 10, 11, 65)
     result, design = fit(METHOD, series(outcome)), np.hstack([np.ones_like(X), X, Z])
     seen = ~np.isnan(outcome[:, 0])
     past, future = seen & (np.arange(80) < 60), seen & (np.arange(80) >= 60)
-    y, df, weights, moments = outcome[past, 0], past.sum() - 3, future / future.sum(), []
-    for ar in np.sin(np.linspace(-0.3, 1.5, 100)):
-        cov = linalg.toeplitz(ar ** np.arange(80)) / (1 - ar**2)
+    y, df, weights = outcome[past, 0], past.sum() - 3, future / future.sum()
+
+    def dense(angle):
+        """The profile and restricted log-likelihoods, and the average effect with its squared scale."""
+        cov = linalg.toeplitz(np.sin(angle) ** np.arange(80)) / np.cos(angle) ** 2
         precision = np.linalg.inv(cov[past][:, past])
         information = design[past].T @ precision @ design[past]
         beta = np.linalg.solve(information, design[past].T @ precision @ y)
         residual, link = y - design[past] @ beta, weights @ cov[:, past]
-        scale, lever = (
-            residual @ precision @ residual / df,
-            weights @ design - link @ precision @ design[past],
+        scale, log_det = residual @ precision @ residual / df, np.linalg.slogdet(precision)[1]
+        lever = weights @ design - link @ precision @ design[past]
+        variance = weights @ cov @ weights - link @ precision @ link
+        return (
+            (log_det - past.sum() * np.log(scale)) / 2,
+            (log_det - np.linalg.slogdet(information)[1] - df * np.log(scale)) / 2,
+            outcome[future].mean() - weights @ design @ beta - link @ precision @ residual,
+            scale * (variance + lever @ np.linalg.solve(information, lever)),
         )
-        variance = (
-            weights @ cov @ weights - link @ precision @ link + lever @ np.linalg.solve(information, lever)
-        )
-        height = np.linalg.slogdet(precision)[1] - np.linalg.slogdet(information)[1] - df * np.log(scale)
-        gap = outcome[future].mean() - weights @ design @ beta - link @ precision @ residual
-        moments.append((height / 2, gap, variance * scale * df / (df - 2)))
-    heights, gaps, variances = np.array(moments).T
-    shares, overall = np.exp(heights - heights.max()), result.effect.overall
-    assert overall.value == pytest.approx(np.average(gaps, weights=shares), abs=0.1 * overall.sd)
-    exact = np.average(variances + (gaps - overall.value) ** 2, weights=shares) ** 0.5
-    assert overall.sd == pytest.approx(exact, rel=0.06)
+
+    best = optimize.minimize_scalar(lambda angle: -dense(angle)[0], bounds=(0, 1.5)).x
+    sd = 0.01 / (2 * dense(best)[0] - dense(best - 0.01)[0] - dense(best + 0.01)[0]) ** 0.5
+    _, heights, gaps, variances = np.transpose([dense(best - sd), dense(best + sd)])
+    squared = np.average(variances + (gaps - dense(best)[2]) ** 2, weights=np.exp(heights - heights.max()))
+    overall = result.effect.overall
+    assert overall.value == pytest.approx(dense(best)[2], abs=1e-3)
+    assert overall.upper - overall.value == pytest.approx(stats.t.ppf(0.975, df - 1) * squared**0.5, rel=2e-3)
 
 
 @given(st.floats(-6, 6), st.floats(-100, 100), st.floats(-5, 5), st.integers(30, 75))
