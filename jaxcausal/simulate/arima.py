@@ -42,7 +42,8 @@ def causal_arima(
     x1, x2 = 0.01 * time + 0.02 * first, jnp.sin(0.01 * time) + 0.5 * second
 
     def polynomial(regular: ArrayLike, seasonal: ArrayLike) -> jax.Array:
-        return arma.multiply(*(jnp.array([1, value], time.dtype) for value in (regular, seasonal)), period)
+        left, right = (jnp.array([1, value], time.dtype) for value in (regular, seasonal))
+        return arma.multiply(left, right, period)
 
     lags = polynomial(jnp.negative(ar), jnp.negative(seasonal_ar))
     process = arma.Process(arma.resize(-lags[1:], len(lags)), polynomial(ma, seasonal_ma))

@@ -57,7 +57,7 @@ def maximize_likelihood(
 
 
 def criteria(series: Series, terms: Int[Array, "*batch 4"], scaled_log_likelihood: Array) -> dict[str, Array]:
-    count = series.count
+    count = series.sample_size
     log_likelihood = scaled_log_likelihood - count * jnp.log(series.scale)
     k = (series.used.sum() + terms.sum(axis=-1)).astype(count.dtype)  # The outcome's column stands for sigma.
     aic = 2 * k - 2 * log_likelihood
@@ -70,7 +70,7 @@ def criteria(series: Series, terms: Int[Array, "*batch 4"], scaled_log_likelihoo
 
 
 def too_short(family: Family, series: Series, terms: Int[Array, " 4"]) -> Bool[Array, ""]:
-    df = series.count - (series.used[:-1].sum() + terms.sum()).astype(series.count.dtype)
+    df = series.sample_size - (series.used[:-1].sum() + terms.sum()).astype(series.sample_size.dtype)
     return (df < _MIN_DF) | (series.spanned.sum() <= family.period * terms[2:].max())
 
 
@@ -81,7 +81,7 @@ def data_fault(
     values = jnp.concatenate([unit.covariates, unit.outcome[:, None]], axis=1)
     constant = ((values == values[jnp.argmax(unit.fitted)]) | ~unit.fitted[:, None]).all(axis=0)
     # Gaps can hide from `arrange` that differencing removes a column; then the filter leaves none of it.
-    floor = float(jnp.finfo(values.dtype).eps) ** 0.5 / 10 * series.count
+    floor = float(jnp.finfo(values.dtype).eps) ** 0.5 / 10 * series.sample_size
     left = jnp.append(regression.information, regression.squares)
     redundant = series.redundant | series.used & ~series.complete & (series.lost > 0) & (left < floor)
     covariates = redundant[-len(constant) : -1]

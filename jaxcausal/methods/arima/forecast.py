@@ -70,7 +70,7 @@ def _moments(series: Series, projection: Projection, weights: Array, with_regres
     # An observation that goes to estimate an unknown starting value leaves no residual.
     left = filtered.gains.variance - jnp.square(filtered.unknowns).sum(axis=1)
     kept = series.fitted & (left > filtered.gains.variance / 100)
-    spread = safe_sqrt(left * regression.squares / filtered.sums.count)
+    spread = safe_sqrt(left * regression.squares / filtered.sums.sample_size)
     residuals = jnp.where(kept, divide(filtered.errors @ regression.weights, spread, kept), jnp.nan)
     gap, undetermined = contrasts @ regression.weights, filtered.undetermined & noisy
     return _Moments(gap, variance, running, residuals, undetermined, filtered.sums, regression)
@@ -113,7 +113,7 @@ def fit_unit(
 
     moments = _map_points(moments_at, points, terms) if family.searched else lax.map(moments_at, points)
     best = jax.tree.map(lambda leaf: leaf[0], moments)
-    noise = best.regression.squares / best.sums.count
+    noise = best.regression.squares / best.sums.sample_size
     if laplace:
         penalties = jax.vmap(lambda angles: estimation.idle_penalty(series, terms, angles))(points)
         shares, variance, running = _average_over_points(moments, penalties, rolled)
@@ -191,7 +191,7 @@ def _estimates(
         return jnp.square(values - values[0]).sum(axis=0) / max(len(values) - 1, 1)
 
     partials = jax.vmap(lambda angles: likelihood.partials_from_angles(family, terms, angles))(around)
-    factors, count = jax.vmap(likelihood.coefficients)(partials), moments.sums.count[0]
+    factors, count = jax.vmap(likelihood.coefficients)(partials), moments.sums.sample_size[0]
     sigma = safe_sqrt(moments.regression.squares[0] / count) * series.scale
     means, roots = jax.vmap(regression_law, (None, 0))(series, moments.regression)
     variances = jnp.square(sigma * roots[0]).sum(axis=1) + spread(means)

@@ -54,13 +54,12 @@ class Stationary(NamedTuple):
 
 def stationary_process(family: Family, partials: Partials) -> Stationary:
     factors = coefficients(partials)
-    ar, ma = (
-        arma.multiply(
-            *(jnp.pad(sign * factors[key], (1, 0), constant_values=1) for key in (name, f"seasonal_{name}")),
-            family.period,
-        )
-        for name, sign in (("ar", -1), ("ma", 1))
-    )
+
+    def polynomial(name: str, sign: int) -> Array:
+        return jnp.pad(sign * factors[name], (1, 0), constant_values=1)
+
+    ar = arma.multiply(polynomial("ar", -1), polynomial("seasonal_ar", -1), family.period)
+    ma = arma.multiply(polynomial("ma", 1), polynomial("seasonal_ma", 1), family.period)
     size = max(family.degrees[0], family.degrees[1] + 1)
     process = arma.Process(arma.resize(-ar[1:], size), arma.resize(ma, size))
     return Stationary(process, arma.stationary_column(process))
@@ -71,7 +70,7 @@ class Sums(NamedTuple):
 
     gram: Float[Array, "column column"]
     log_det: Float[Array, ""]
-    count: Float[Array, ""]
+    sample_size: Float[Array, ""]
 
 
 class Filtered(NamedTuple):
@@ -170,10 +169,10 @@ def _residual_squares_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
 
 
 def scaled_log_likelihood(series: Series, sums: Sums) -> Float[Array, ""]:
-    """The log-likelihood plus `series.count * log(series.scale)`, so rounding ignores the outcome's unit."""
-    variance = _residual_squares(sums.gram) / sums.count
-    rest = (series.count - sums.count) * jnp.log(series.scale)
-    return rest - (sums.count * (jnp.log(variance) + math.log(2 * math.pi) + 1) + sums.log_det) / 2
+    """The log-likelihood plus `sample_size * log(scale)`, so that rounding ignores the outcome's unit."""
+    variance = _residual_squares(sums.gram) / sums.sample_size
+    rest = (series.sample_size - sums.sample_size) * jnp.log(series.scale)
+    return rest - (sums.sample_size * (jnp.log(variance) + math.log(2 * math.pi) + 1) + sums.log_det) / 2
 
 
 class Regression(NamedTuple):
@@ -200,7 +199,7 @@ def regress(sums: Sums) -> Regression:
     present = information > 0
     root = divide(inverse[:-1].T, safe_sqrt(information), present)
     log_det = sums.log_det + jnp.log(jnp.where(present, information, 1)).sum()
-    df = sums.count - present.sum().astype(pivots.dtype)
+    df = sums.sample_size - present.sum().astype(pivots.dtype)
     return Regression(inverse[-1], root, information, pivots[-1], log_det, df)
 
 

@@ -127,10 +127,11 @@ class _Arima(Method[ArimaFit]):
             panel_fault, Fault(status, jnp.where(about_unit, worst.astype(jnp.int32), culprit))
         )
         order, seasonal = as_orders(fits.choice.terms, fits.choice.differences.T, self.family.period)
+        totals: dict[str, Any] = {name: jnp.where(wanted, x, 0).sum() for name, x in fits.scores.items()}
         return ArimaFit(
             **found._asdict(),
             **summary._asdict(),
-            **{name: jnp.where(wanted, values, 0).sum() for name, values in fits.scores.items()},
+            **totals,
             params=fits.params,
             standard_errors=fits.standard_errors,
             order=order,

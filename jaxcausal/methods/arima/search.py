@@ -100,7 +100,7 @@ def _fit_candidates(family: Family, series: Series, offered: Array) -> tuple[Arr
         inherited, new = angles[parents[i, factor]], jnp.cumsum(terms)[factor] - 1
         start = jnp.where(slot < new, inherited, jnp.where(slot > new, jnp.roll(inherited, 1), 0))
         start = jnp.where(jnp.isfinite(nested).any(), start, jnp.where(i == 0, simplest, 0))
-        affordable = (i == 0) | (3 * terms.sum() + series.used.sum() <= series.count.astype(int))
+        affordable = (i == 0) | (3 * terms.sum() + series.used.sum() <= series.sample_size.astype(int))
         wanted = offered & affordable & ~too_short(family, series, terms)
         best, value = lax.cond(unvmap_any(wanted), fit, skip, terms, start)
         # On the unit circle the gradient vanishes, so no later search may start there.

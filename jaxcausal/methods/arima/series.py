@@ -38,7 +38,7 @@ class Series(NamedTuple):
     fitted: Bool[Array, " time"]
     spanned: Bool[Array, " time"]  # Up to the last fitted row.
     complete: Bool[Array, ""]
-    count: Float[Array, ""]  # Of observations, less those that differencing uses up.
+    sample_size: Float[Array, ""]  # Of observations, less those that differencing uses up.
     begin: Int[Array, ""]
     lost: Int[Array, ""]
     differencing: Float[Array, " lag"]
@@ -109,9 +109,8 @@ def arrange(family: Family, unit: Unit, differences: Int[Array, " 2"], drift: Bo
     by_time = (levels, jnp.where(known[:, None], differenced @ basis, 0), fitted & spanned, spanned)
     rolled = jax.tree.map(lambda values: jnp.roll(values, -begin, axis=0), by_time)
     complete, count = fitted.sum() == last - first + 1, (fitted.sum() - lost).astype(dtype)
-    return Series(
-        *rolled, complete, count, begin, lost, polynomial, memory, transform, used, redundant & used
-    )
+    rest = (complete, count, begin, lost, polynomial, memory, transform, used, redundant & used)
+    return Series._make((*rolled, *rest))
 
 
 def _orthonormal_basis(columns: Array, rows: Array, magnitude: Array) -> tuple[Array, Array]:
