@@ -10,11 +10,11 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 import jaxcausal
-from jaxcausal.cli import console, estimate, sweep
+from jaxcausal.cli import checks, console, estimate, sweep
 from jaxcausal.tables.errors import FitError, MissingExtraError
 
 # Each has `register(subparsers)`, whose parser sets the default `run(arguments)`.
-COMMANDS = (estimate, sweep)
+COMMANDS = (estimate, checks, sweep)
 
 _EPILOG = """\
 example:

@@ -7,10 +7,11 @@ from jaxcausal.tables.errors import DataError, FitError, StudyWarning
 
 if TYPE_CHECKING:
     from jaxcausal.tables.analysis import analyze
+    from jaxcausal.tables.planning import plan
     from jaxcausal.tables.study import Study, load
 
-__all__ = ["DataError", "FitError", "Study", "StudyWarning", "analyze", "load"]
-_HOMES = {"analyze": "analysis", "Study": "study", "load": "study"}
+__all__ = ["DataError", "FitError", "Study", "StudyWarning", "analyze", "load", "plan"]
+_HOMES = {"analyze": "analysis", "Study": "study", "load": "study", "plan": "planning"}
 
 
 def __getattr__(name: str) -> Any:

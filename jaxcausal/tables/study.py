@@ -19,6 +19,7 @@ from jaxcausal.tables.arrays import double_precision, to_numpy, to_panel
 from jaxcausal.tables.catalogue import method_name, presenter_for
 from jaxcausal.tables.errors import DataError, listing, require
 from jaxcausal.tables.reading.dataset import Dataset
+from jaxcausal.tables.study_checks import StudyChecks
 from jaxcausal.tables.writing import csv_text, json_text, plain, write_text
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Study:
+class Study(StudyChecks):
     """What `analyze` and `load` return. `fit` is the method's own result, with NumPy arrays as leaves."""
 
     fit: Any

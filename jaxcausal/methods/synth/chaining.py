@@ -15,6 +15,7 @@ from jaxcausal_kernels.selected import for_selected
 
 _LASSO_ORIGINS = 5
 _FEW_PREDICTIONS = 9
+_WIDEST_MARGIN = 1.5  # Two standard errors of the logarithm of a mean of nine squares.
 
 
 class Grid(NamedTuple):
@@ -45,10 +46,10 @@ def choose(error: Float[Array, "rank penalty"], penalties: Array, predictions: A
     """The largest penalty whose error is within chance of the least, and the best rank for it.
 
     On a short history the least error itself is mostly luck, and its weights extrapolate badly. So up to
-    twice the least is close enough after a few predictions, and the margin vanishes with many.
+    2.5 times the least is close enough after a few predictions, and the margin vanishes with many.
     """
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    tolerance = (_FEW_PREDICTIONS / jnp.maximum(predictions, _FEW_PREDICTIONS)) ** 2
+    tolerance = _WIDEST_MARGIN * (_FEW_PREDICTIONS / jnp.maximum(predictions, _FEW_PREDICTIONS)) ** 2
     close = error.min(axis=0) <= error.min() * (1 + tolerance)
     column = jnp.argmax(jnp.where(close, penalties, -1))
     return jnp.argmin(error[:, column]), column

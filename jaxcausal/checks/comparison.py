@@ -1,0 +1,73 @@
+"""Several methods on one panel, with their errors on the same false starts."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jaxcausal.checks import time, trials
+from jaxcausal.estimate import Estimate
+from jaxcausal.method import Method
+from jaxcausal.panel import Panel
+from jaxcausal.status import Status
+
+
+class Comparison(eqx.Module):
+    """A first axis runs over the methods. `status` says why one does not apply.
+
+    `placebos` holds each method's placebos in time. `rmse` is the size of their errors over the `shared`
+    false starts, which every method with any placebo could fit.
+    """
+
+    status: Int[Array, " method"]
+    culprit: Int[Array, " method"]
+    effects: Estimate
+    rmse: Float[Array, " method"]
+    shared: Bool[Array, " placebo"]
+    placebos: time.TimePlacebos
+
+    @property
+    def ok(self) -> Bool[Array, " method"]:
+        return self.status == int(Status.OK)
+
+
+def compare(
+    methods: Sequence[Method],
+    panel: Panel,
+    key: PRNGKeyArray,
+    *,
+    starts: int = 20,
+    duration: ArrayLike | None = None,
+    min_history: ArrayLike | None = None,
+) -> Comparison:
+    """Estimate the average effect on the treated with each method. Options are those of `placebo_in_time`."""
+    if not isinstance(methods, Sequence) or not methods:
+        raise ValueError("methods must be a list of one or more method objects.")
+    for method in methods:
+        trials.check_arguments(method, panel, starts=starts)
+        if (estimand := getattr(method, "estimand", "att")) != "att":
+            raise ValueError(
+                f"{type(method).__name__} has estimand={estimand!r}, but methods are compared on the effect "
+                'on the treated. Give it estimand="att".'
+            )
+    planned = time.plan(panel, starts, duration, min_history)
+    return side_by_side([score(method, panel, key, planned) for method in methods])
+
+
+Score = tuple[Array, Array, time.TimePlacebos]
+
+
+def score(method: Method, panel: Panel, key: PRNGKeyArray, planned: trials.Trial) -> Score:
+    refits = trials.run_trials(method, panel, key, planned)
+    return refits.status, refits.culprit, time.summarise(method.level, planned, refits)
+
+
+@jax.jit
+def side_by_side(scores: Sequence[Score]) -> Comparison:
+    statuses, culprits, placebos = jax.tree.map(lambda *leaves: jnp.stack(leaves), *scores)
+    counts = (statuses[:, 0] == 0) & placebos.used.any(axis=1)
+    shared = jnp.all(placebos.used | ~counts[:, None], axis=0) & counts.any()
+    rmse = jnp.where(counts, jnp.sqrt(trials.mean_where(placebos.effects.value**2, shared)), jnp.nan)
+    return Comparison(statuses[:, 0], culprits[:, 0], placebos.actual, rmse, shared, placebos)

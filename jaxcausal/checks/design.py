@@ -1,0 +1,159 @@
+"""Power: inject effects into historical data and count how often the method finds them."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jaxcausal.checks import trials, windows
+from jaxcausal.checks.trials import Refit, Result, Trial
+from jaxcausal.method import Method
+from jaxcausal.panel import Panel
+from jaxcausal.status import Status, fault, first_fault
+
+
+class Power(Result):
+    """How often the average effect's interval excludes zero; NaN where no window could be fitted.
+
+    `standard_error` counts only the `independent_windows` that would not overlap. `minimum_detectable` is the
+    size of effect from which power stays at the target or above, interpolated, and infinite if the grid does
+    not reach it. For each duration, `rank` orders the candidates from 1 by that size and then by mean power;
+    those with a `poor_coverage`, more false positives than chance explains, come last.
+    """
+
+    power: Float[Array, "candidate duration effect"]
+    standard_error: Float[Array, "candidate duration effect"]
+    false_positive_rate: Float[Array, "candidate duration"]
+    poor_coverage: Bool[Array, "candidate duration"]
+    minimum_detectable: Float[Array, "candidate duration"]
+    rank: Int[Array, "candidate duration"]
+    windows: Int[Array, "candidate duration"]
+    independent_windows: Float[Array, "candidate duration"]
+    candidates: Bool[Array, "candidate unit"]
+    durations: Int[Array, " duration"]
+    effects: Float[Array, " effect"]
+
+
+def power(
+    method: Method,
+    panel: Panel,
+    key: PRNGKeyArray,
+    *,
+    effects: ArrayLike | Sequence[float],
+    durations: ArrayLike | Sequence[int],
+    candidates: ArrayLike | Sequence[Sequence[bool]] | None = None,
+    relative: bool = True,
+    starts: int = 20,
+    min_history: ArrayLike | None = None,
+    target: ArrayLike = 0.8,
+) -> Power:
+    """Treat each set of `candidates` for each of `durations`, from up to `starts` times, with each effect.
+
+    An effect of 0.05 raises outcomes by 5%, or by 0.05 if not `relative`. `candidates` is a mask
+    (candidate, unit); by default the one candidate is the panel's treated units, or all if it has none. Only
+    the times before any real treatment are used, and each fit has at least `min_history` of them before it,
+    by default half. `target` is the power at which an effect counts as detectable.
+    """
+    trials.check_arguments(method, panel, starts=starts)
+    sizes, lengths = (
+        jnp.atleast_1d(jnp.asarray(effects, panel.outcome.dtype)),
+        jnp.atleast_1d(jnp.asarray(durations)),
+    )
+    if sizes.ndim != 1 or not sizes.size:
+        raise ValueError(f"effects must be a list of sizes, got shape {sizes.shape}.")
+    if lengths.ndim != 1 or not lengths.size or not jnp.issubdtype(lengths.dtype, jnp.integer):
+        raise ValueError(f"durations must be a list of whole numbers of times; got {durations!r}.")
+    sets = None if candidates is None else jnp.atleast_2d(jnp.asarray(candidates))
+    if sets is not None and (
+        sets.dtype != bool or sets.shape[1:] != panel.outcome.shape[1:] or not sets.size
+    ):
+        raise ValueError(
+            f"candidates must hold True or False with shape (candidate, {panel.outcome.shape[1]}), "
+            f"got {sets.dtype} {sets.shape}."
+        )
+    planned, spans, sets = _plan(panel, sizes, lengths, sets, relative, min_history, starts)
+    return _summarise(
+        method.level, target, sizes, lengths, sets, spans, trials.run_trials(method, panel, key, planned)
+    )
+
+
+@partial(jax.jit, static_argnums=6)
+def _plan(
+    panel: Panel,
+    effects: Array,
+    durations: Array,
+    sets: Array | None,
+    relative: Array,
+    min_history: Array | None,
+    count: int,
+) -> tuple[Trial, windows.Windows, Array]:
+    """The grid's axes are candidate, duration, effect and window. Zero comes first, and is run only once."""
+    if sets is None:
+        treated = panel.treated.any(axis=0)
+        sets = (treated | ~treated.any())[None]
+    spans = windows.spread_windows(windows.history_length(panel), durations, count, min_history)
+    sizes = jnp.append(0, effects)[:, None]
+    wanted = spans.wanted[:, None] & jnp.append(True, effects != 0)[:, None]
+    planned = trials.make_trials(
+        panel,
+        jnp.broadcast_to(wanted, (len(sets), *wanted.shape)),
+        trials.sources(sets)[:, None, None, None],
+        start=spans.start[:, None],
+        stop=spans.stop[:, None],
+        lift=jnp.where(relative, sizes, 0),
+        shift=jnp.where(relative, 0, sizes),
+    )
+    return planned, spans, sets
+
+
+def _minimum_detectable(
+    sizes: Float[Array, " effect"], power: Float[Array, " effect"], target: Array
+) -> Array:
+    """Between the largest size that falls short and the next. Zero falls short by definition."""
+    short = (sizes == 0) | ~(power >= target)
+    below = jnp.max(jnp.where(short, sizes, 0))
+    above = jnp.min(jnp.where(sizes > below, sizes, jnp.inf))
+    low, high = (jnp.min(jnp.where(sizes == size, power, 1)) for size in (below, above))
+    step = jnp.where(low < target, (target - low) / (high - low), 1)
+    return jnp.where(
+        jnp.isnan(power[0]), jnp.nan, jnp.where(above < jnp.inf, below + step * (above - below), above)
+    )
+
+
+@jax.jit
+def _summarise(
+    level: Array,
+    target: Array,
+    effects: Array,
+    durations: Array,
+    sets: Array,
+    spans: windows.Windows,
+    refits: Refit,
+) -> Power:
+    shape, sizes = (len(sets), len(durations), len(effects) + 1, -1), jnp.append(0, effects)
+    fitted, p_values = (
+        jnp.where((sizes == 0)[:, None], grid[:, :, :1], grid)
+        for grid in ((refits.status == 0).reshape(shape), refits.overall.p_value.reshape(shape))
+    )
+    rates = trials.mean_where((p_values < 1 - level).astype(effects.dtype), fitted)
+    independent = windows.independent_windows(spans, fitted[:, :, 0], effects.dtype)
+    poor = windows.exceeds(rates[..., 0], independent, 1 - level)
+    detectable = jax.vmap(jax.vmap(lambda row: _minimum_detectable(jnp.abs(sizes), row, target)))(rates)
+    order = jnp.lexsort((-rates[..., 1:].mean(axis=-1), detectable, poor, jnp.isnan(detectable)), axis=0)
+    invalid = ~((target > 0) & (target < 1)) | jnp.any(durations < 1) | ~jnp.isfinite(effects).all()
+    return Power(
+        *first_fault(fault(Status.INVALID_SETTING, invalid), windows.window_fault(refits, independent.min())),
+        power=rates[..., 1:],
+        standard_error=windows.share_error(rates[..., 1:], independent[..., None]),
+        false_positive_rate=rates[..., 0],
+        poor_coverage=poor,
+        minimum_detectable=detectable,
+        rank=jnp.argsort(order, axis=0) + 1,
+        windows=fitted[:, :, 0].sum(axis=-1),
+        independent_windows=independent,
+        candidates=sets,
+        durations=durations,
+        effects=effects,
+    )

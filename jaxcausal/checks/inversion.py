@@ -1,0 +1,139 @@
+"""Conformal inference for synthetic controls (Chernozhukov, Wüthrich and Zhu 2021)."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxcausal.checks.trials import Result, check_arguments, mean_where
+from jaxcausal.method import Method
+from jaxcausal.methods.synth import ClassicSynth, RobustSynth, SynthFit
+from jaxcausal.methods.synth.refit import residual_maker
+from jaxcausal.panel import Panel
+from jaxcausal.status import Fault, Status, fault, first_fault
+from jaxcausal_kernels.linalg import precise
+
+_HALVINGS = 40
+# Effects tried on each side, in standard errors. One that is accepted at the last has no bound.
+_DISTANCES = (*(step / 4 for step in range(1, 33)), *(8 * 1.5**step for step in range(1, 17)))
+
+
+class Conformal(Result):
+    """The interval spans the average effects that the test accepts, and `value` is the one it accepts best.
+
+    `p_value` is the largest over the effects from zero outwards, away from `value`, so the interval excludes
+    zero exactly when `p_value <= 1 - level`. `effects` and `p_values` trace the test. With too few times for
+    the level the interval is unbounded and the status is TOO_FEW_PLACEBOS.
+    """
+
+    value: Float[Array, ""]
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+    p_value: Float[Array, ""]
+    permutations: Array
+    effects: Float[Array, " effect"]
+    p_values: Float[Array, " effect"]
+
+
+def conformal(
+    method: Method, panel: Panel, key: PRNGKeyArray, *, permutations: int | None = None
+) -> Conformal:
+    """Test each effect by removing it, refitting on all times, and asking if the treated ones stand out.
+
+    The treated times enter the refit through their mean, so the effect need not be constant. The statistic is
+    the size of their mean residual. It is compared with every cyclic shift of the residuals, which suits a
+    stationary series; or with this many random `permutations`, which give finer p-values but need independent
+    residuals. Several treated units, which must share their treated times, are averaged first.
+    """
+    check_arguments(method, panel, permutations=permutations)
+    if not isinstance(method, RobustSynth | ClassicSynth):
+        raise ValueError(
+            f"Conformal inference needs RobustSynth or ClassicSynth, not {type(method).__name__}. "
+            "Use placebos in time instead."
+        )
+    return _invert(method.fit(panel, key), panel, key, method.level, permutations)
+
+
+def _bisect(holds: Callable[[Array], Array], inside: Array, outside: Array) -> Array:
+    """The last point found to hold, going from one that does to one that does not."""
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        good = holds(middle)
+        return jnp.where(good, middle, ends[0]), jnp.where(good, ends[1], middle)
+
+    return lax.fori_loop(0, _HALVINGS, halve, (inside, outside))[0]
+
+
+def _rearranged(
+    used: Bool[Array, " time"], after: Bool[Array, " time"], key: PRNGKeyArray, permutations: int | None
+) -> tuple[Bool[Array, "permutation time"], Bool[Array, " permutation"]]:
+    """Which times each permutation calls treated, and which permutations count. The first changes nothing."""
+    count, place = used.sum(), jnp.cumsum(used) - 1
+    packed = after[jnp.argsort(~used, stable=True)]
+    if permutations is None:
+        shifts = jnp.arange(len(used))
+        return packed[(place + shifts[:, None]) % jnp.maximum(count, 1)] & used, shifts < count
+    ranks = jnp.argsort(jnp.argsort(jnp.where(used, jax.random.uniform(key, (permutations, len(used))), 2)))
+    return jnp.vstack([after, ranks < after.sum()]), jnp.ones(permutations + 1, bool)
+
+
+@partial(jax.jit, static_argnums=4)
+@precise
+def _invert(
+    fit: SynthFit, panel: Panel, key: PRNGKeyArray, level: Array, permutations: int | None
+) -> Conformal:
+    active, dtype = fit.effect.active, panel.outcome.dtype
+    series = mean_where(panel.outcome, fit.treated)
+    used = (active | (jnp.cumsum(active) == 0)) & ~jnp.isnan(series) & ~jnp.isnan(fit.effect.counterfactual)
+    after = active & used
+    residuals_of = residual_maker(fit, used, after)
+    marks, counts = _rearranged(used, after, key, permutations)
+    weights, total = marks.astype(dtype), counts.sum().astype(dtype)
+
+    def residuals(effect: Array) -> Array:
+        return residuals_of(series - effect * after)
+
+    def p_value(effect: Array) -> Array:
+        gaps = residuals(effect)
+        sums = jnp.abs(weights @ gaps)
+        return jnp.sum(counts & (sums >= sums[0] - 1e-6 * jnp.abs(gaps).max())).astype(dtype) / total
+
+    def accepted(p: Array) -> Array:
+        return p > 1 - level + 1e-6
+
+    estimate = fit.effect.overall.value
+    spread = jnp.sqrt(mean_where((series - fit.effect.counterfactual - estimate * after) ** 2, used))
+    error = jnp.maximum(
+        spread / jnp.sqrt(after.sum().astype(dtype)), 8 * jnp.finfo(dtype).eps * jnp.abs(estimate)
+    )
+    distances = error * jnp.asarray(_DISTANCES, dtype)
+    reach = distances[-1]
+    value = _bisect(lambda effect: weights[0] @ residuals(effect) >= 0, estimate - reach, estimate + reach)
+
+    # Zero is among the effects tried, which makes the interval and the p-value agree.
+    effects = jnp.sort(jnp.concatenate([value - distances, jnp.stack([value, 0 * value]), value + distances]))
+    p_values = jnp.where(effects == value, 1, lax.map(p_value, effects))
+    inside, last = accepted(p_values), len(effects) - 1
+    ends = jnp.stack([jnp.argmax(inside), last - jnp.argmax(inside[::-1])])
+    beyond = jnp.clip(ends + jnp.array([-1, 1]), 0, last)
+    bounds = lax.map(
+        lambda pair: _bisect(lambda effect: accepted(p_value(effect)), *pair),
+        (effects[ends], effects[beyond]),
+    )
+    lower, upper = jnp.where(ends == beyond, jnp.array([-jnp.inf, jnp.inf], dtype), bounds)
+    largest = jnp.max(jnp.where(jnp.sign(effects) * jnp.sign(value) <= 0, p_values, 0))
+
+    unusable = first_fault(
+        Fault(fit.status, fit.culprit),
+        fault(Status.UNEQUAL_TREATMENT_TIMES, fit.treated & (panel.treated != active[:, None]).any(axis=0)),
+        fault(Status.NO_TREATED_OUTCOME, ~after.any()),
+    )
+    found = first_fault(unusable, fault(Status.TOO_FEW_PLACEBOS, accepted(1 / total)))
+    value, lower, upper, largest, p_values = (
+        jnp.where(unusable.status == 0, x, jnp.nan) for x in (value, lower, upper, largest, p_values)
+    )
+    return Conformal(*found, value, lower, upper, largest, counts.sum(), effects, p_values)

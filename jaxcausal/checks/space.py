@@ -1,0 +1,148 @@
+"""Checks across units: placebos in space (Abadie, Diamond and Hainmueller 2010) and leaving one donor out."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxcausal.checks import trials
+from jaxcausal.checks.trials import Refit, Result, Trial
+from jaxcausal.estimate import Estimate
+from jaxcausal.method import Method
+from jaxcausal.panel import Panel
+from jaxcausal.status import Fault, Status, fault, first_fault
+
+
+class Gaps(Result):
+    """A fit's gaps, their root mean squares before and during treatment, and the ratio of those."""
+
+    effect: Estimate
+    gap: Float[Array, "*placebo time"]
+    pre_rmse: Float[Array, "*placebo"]
+    post_rmse: Float[Array, "*placebo"]
+    ratio: Float[Array, "*placebo"]
+
+
+class SpacePlacebos(Result):
+    """`members` says who each placebo treats, and `used` whether it counts.
+
+    `rank` is the actual ratio's place, from the largest, among itself and the placebos used. `p_value` is
+    that over their number. The status is TOO_FEW_PLACEBOS, with everything still filled in, if even the first
+    place would not be significant at the method's level.
+    """
+
+    p_value: Float[Array, ""]
+    rank: Array
+    actual: Gaps
+    placebos: Gaps
+    members: Bool[Array, "placebo unit"]
+    used: Bool[Array, " placebo"]
+
+
+class LeaveOneOut(Result):
+    """The effect and gaps without each control in turn; NaN where `used` is false."""
+
+    actual: Estimate
+    actual_gap: Float[Array, " time"]
+    effects: Estimate
+    gaps: Float[Array, "unit time"]
+    used: Bool[Array, " unit"]
+
+
+def placebo_in_space(
+    method: Method,
+    panel: Panel,
+    key: PRNGKeyArray,
+    *,
+    draws: int | None = None,
+    max_pre_error: ArrayLike | None = None,
+) -> SpacePlacebos:
+    """Is the treated unit's gap, relative to its fit before treatment, unusual among the controls?
+
+    With one treated unit, placebo `i` treats control `i` and leaves the treated unit out. With several, or
+    with `draws`, the treatments are dealt at random among all units, `draws` times (by default once a unit):
+    Fisher's test that no unit was affected. Placebos whose mean squared gap before treatment is over
+    `max_pre_error` times the actual one do not count.
+    """
+    trials.check_arguments(method, panel, draws=draws)
+    planned = _plan_placebos(method, panel, key, draws)
+    limit = jnp.inf if max_pre_error is None else max_pre_error
+    return _summarise_placebos(
+        method.level, panel, planned, trials.run_trials(method, panel, key, planned), limit
+    )
+
+
+@partial(jax.jit, static_argnums=3)
+def _plan_placebos(method: Method, panel: Panel, key: PRNGKeyArray, draws: int | None) -> Trial:
+    treated, controls = panel.treated.any(axis=0), trials.controls(method, panel)
+    own, pool = trials.sources(treated), treated | controls
+
+    def deal(key: PRNGKeyArray) -> Array:
+        shuffled = jnp.argsort(jnp.where(pool, jax.random.uniform(key, pool.shape), 2))
+        return jnp.where(pool, own[shuffled[jnp.cumsum(pool) - 1]], -1)
+
+    source = jax.vmap(deal)(jax.random.split(jax.random.fold_in(key, 1), draws or len(pool)))
+    wanted, excluded = jnp.full(len(source), controls.any()), jnp.zeros(source.shape, bool)
+    if draws is None:
+        alone = treated.sum() == 1
+        source = jnp.where(alone, jnp.where(jnp.eye(len(pool), dtype=bool), jnp.argmax(treated), -1), source)
+        wanted, excluded = jnp.where(alone, controls, wanted), excluded | (alone & treated)
+    excluded = jnp.vstack([jnp.zeros_like(pool), excluded])
+    return trials.make_trials(panel, jnp.append(True, wanted), jnp.vstack([own, source]), excluded=excluded)
+
+
+def _gaps(refit: Refit, active: Bool[Array, " time"]) -> Gaps:
+    known, squares = ~jnp.isnan(refit.gap), refit.gap**2
+    pre = jnp.sqrt(trials.mean_where(squares, known & (jnp.cumsum(active) == 0)))
+    post = jnp.sqrt(trials.mean_where(squares, known & active))
+    return Gaps(refit.status, refit.culprit, refit.overall, refit.gap, pre, post, post / pre)
+
+
+@jax.jit
+def _summarise_placebos(
+    level: Array, panel: Panel, planned: Trial, refits: Refit, limit: Array
+) -> SpacePlacebos:
+    actual, placebos = (_gaps(part, panel.treated.any(axis=1)) for part in trials.split_first(refits))
+    # With no gap before treatment there is nothing to divide by, and the gaps themselves are ranked.
+    own, theirs = (jnp.where(actual.pre_rmse > 0, x.ratio, x.post_rmse) for x in (actual, placebos))
+    used = placebos.ok & ~jnp.isnan(theirs) & ~(placebos.pre_rmse**2 > limit * actual.pre_rmse**2)
+    rank, count = 1 + jnp.sum(used & (theirs >= own * (1 - 1e-6))), 1 + used.sum()
+    # However often they are drawn, there are only so many ways to deal the treatments.
+    members = planned.source[1:] >= 0
+    units, treated = members.any(axis=0).sum() + planned.excluded[-1].sum(), jnp.sum(planned.source[0] >= 0)
+    ways = jnp.prod(jnp.where((k := jnp.arange(members.shape[1])) < treated, (units - k) / (k + 1), 1))
+    found = first_fault(
+        Fault(actual.status, actual.culprit),
+        fault(Status.INVALID_SETTING, ~(limit > 0)),
+        fault(Status.NO_DONOR, ~planned.wanted[1:].any()),
+        fault(Status.TOO_FEW_PLACEBOS, jnp.minimum(count, ways) * (1 - level) < 1 - 1e-5),
+    )
+    p_value = jnp.where(actual.ok & used.any(), rank / count, jnp.nan).astype(own.dtype)
+    return SpacePlacebos(*found, p_value, rank, actual, placebos, members & planned.wanted[1:, None], used)
+
+
+def leave_one_out(method: Method, panel: Panel, key: PRNGKeyArray) -> LeaveOneOut:
+    """Does the estimate hang on one control? Refit without each in turn."""
+    trials.check_arguments(method, panel)
+    return _summarise_omissions(trials.run_trials(method, panel, key, _plan_omissions(method, panel)))
+
+
+@jax.jit
+def _plan_omissions(method: Method, panel: Panel) -> Trial:
+    controls = trials.controls(method, panel)
+    excluded = jnp.eye(len(controls) + 1, len(controls), -1, dtype=bool)
+    source = trials.sources(panel.treated.any(axis=0))
+    return trials.make_trials(panel, jnp.append(True, controls), source, excluded=excluded)
+
+
+@jax.jit
+def _summarise_omissions(refits: Refit) -> LeaveOneOut:
+    actual, rest = trials.split_first(refits)
+    used = rest.status == 0
+    found = first_fault(
+        Fault(actual.status, actual.culprit),
+        fault(Status.NO_DONOR, jnp.all(rest.status == trials.SKIPPED)),
+        fault(Status.TOO_FEW_PLACEBOS, ~used.any()),
+    )
+    return LeaveOneOut(*found, actual.overall, actual.gap, rest.overall, rest.gap, used)

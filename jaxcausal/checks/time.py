@@ -1,0 +1,97 @@
+"""Placebos in time: how often does the method find an effect where there was none?"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jaxcausal.checks import trials, windows
+from jaxcausal.checks.trials import Refit, Result, Trial
+from jaxcausal.estimate import Estimate
+from jaxcausal.method import Method
+from jaxcausal.panel import Panel
+from jaxcausal.status import Fault, first_fault
+
+
+class TimePlacebos(Result):
+    """The average effect found at each false start, latest first; NaN where `used` is false.
+
+    Overlapping windows repeat each other's errors, so they are worth only `independent_windows` trials. That
+    count sets `standard_error` (of the rate and of the coverage), `poor_coverage` (coverage below the level
+    by more than chance) and `p_value` (of the actual estimate, standardised, among the placebos'). With fewer
+    than two the status is TOO_FEW_PLACEBOS.
+    """
+
+    false_positive_rate: Float[Array, ""]
+    coverage: Float[Array, ""]
+    standard_error: Float[Array, ""]
+    independent_windows: Float[Array, ""]
+    poor_coverage: Bool[Array, ""]
+    rmse: Float[Array, ""]
+    p_value: Float[Array, ""]
+    duration: Int[Array, ""]
+    actual: Estimate
+    starts: Int[Array, " placebo"]
+    effects: Estimate
+    used: Bool[Array, " placebo"]
+
+
+def placebo_in_time(
+    method: Method,
+    panel: Panel,
+    key: PRNGKeyArray,
+    *,
+    starts: int = 50,
+    duration: ArrayLike | None = None,
+    min_history: ArrayLike | None = None,
+) -> TimePlacebos:
+    """Pretend that the treated units' treatment began at up to `starts` times before anyone's did.
+
+    Each false treatment lasts `duration` times: by default as long as the real one, but at most a quarter of
+    the history. Each fit has at least `min_history` times before it, by default half the history, and sees
+    nothing after it.
+    """
+    trials.check_arguments(method, panel, starts=starts)
+    planned = plan(panel, starts, duration, min_history)
+    return summarise(method.level, planned, trials.run_trials(method, panel, key, planned))
+
+
+@partial(jax.jit, static_argnums=1)
+def plan(panel: Panel, count: int, duration: ArrayLike | None, min_history: ArrayLike | None) -> Trial:
+    history = windows.history_length(panel)
+    if duration is None:
+        duration = jnp.maximum(jnp.minimum(panel.treated.any(axis=1).sum(), history // 4), 1)
+    start, stop, wanted = windows.spread_windows(history, duration, count, min_history)
+    source = trials.sources(panel.treated.any(axis=0))
+    return trials.make_trials(
+        panel, jnp.append(True, wanted), source, start=jnp.append(0, start), stop=jnp.append(0, stop)
+    )
+
+
+@jax.jit
+def summarise(level: Array, planned: Trial, refits: Refit) -> TimePlacebos:
+    actual, placebos = trials.split_first(refits)
+    effects, used = placebos.overall, placebos.status == 0
+    spans = windows.Windows(planned.start[1:], planned.stop[1:], planned.wanted[1:])
+    dtype = effects.value.dtype
+    independent = windows.independent_windows(spans, used, dtype)
+    rate = trials.mean_where((effects.p_value < 1 - level).astype(dtype), used)
+    # Draws give p-values a floor, so estimates are compared in widths of their intervals instead.
+    own, theirs = (jnp.abs(x.value) / (x.upper - x.lower) for x in (actual.overall, effects))
+    beyond = trials.mean_where((~(theirs < own)).astype(dtype), used)
+    return TimePlacebos(
+        *first_fault(Fault(actual.status, actual.culprit), windows.window_fault(placebos, independent)),
+        false_positive_rate=rate,
+        coverage=1 - rate,
+        standard_error=windows.share_error(rate, independent),
+        independent_windows=independent,
+        poor_coverage=windows.exceeds(rate, independent, 1 - level),
+        rmse=jnp.sqrt(trials.mean_where(effects.value**2, used)),
+        p_value=jnp.where(actual.status == 0, (1 + beyond * independent) / (1 + independent), jnp.nan),
+        duration=spans.stop[0] - spans.start[0],
+        actual=actual.overall,
+        starts=spans.start,
+        effects=effects,
+        used=used,
+    )

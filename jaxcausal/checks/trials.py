@@ -1,0 +1,147 @@
+"""One refit of a method on an altered panel. Every check runs these, so all share one compiled program."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jaxcausal.batching import map_batch
+from jaxcausal.estimate import Estimate
+from jaxcausal.method import Method
+from jaxcausal.methods.synth import ClassicSynth, RobustSynth
+from jaxcausal.panel import Panel
+from jaxcausal.status import Status
+
+SKIPPED = -1
+
+
+class Result(eqx.Module):
+    """What every check returns. `status` and `culprit` are as on a fit."""
+
+    status: Int[Array, ""]
+    culprit: Int[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == int(Status.OK)
+
+
+class Trial(NamedTuple):
+    """Unit `i` takes the treatment of unit `source[i]`, or none if that is -1.
+
+    With `stop > 0` those units are instead treated from `start` up to `stop`, where the data end, and their
+    outcomes there are multiplied by `1 + lift` and raised by `shift`.
+    """
+
+    wanted: Bool[Array, ""]
+    source: Int[Array, " unit"]
+    excluded: Bool[Array, " unit"]
+    start: Int[Array, ""]
+    stop: Int[Array, ""]
+    lift: Float[Array, ""]
+    shift: Float[Array, ""]
+
+
+class Refit(NamedTuple):
+    status: Int[Array, ""]
+    culprit: Int[Array, ""]
+    overall: Estimate
+    gap: Float[Array, " time"]
+
+
+def make_trials(
+    panel: Panel,
+    wanted: Bool[Array, "*grid"],
+    source: ArrayLike,
+    *,
+    excluded: ArrayLike = False,
+    start: ArrayLike = 0,
+    stop: ArrayLike = 0,
+    lift: ArrayLike = 0,
+    shift: ArrayLike = 0,
+) -> Trial:
+    """Broadcast to the shape of `wanted` and flatten, in types that do not vary from check to check."""
+
+    def flat(values: ArrayLike, dtype: Any, *tail: int) -> Array:
+        return jnp.broadcast_to(jnp.asarray(values).astype(dtype), (*wanted.shape, *tail)).reshape(-1, *tail)
+
+    units, dtype = panel.outcome.shape[1], panel.outcome.dtype
+    return Trial(
+        flat(wanted, bool),
+        flat(source, jnp.int32, units),
+        flat(excluded, bool, units),
+        flat(start, jnp.int32),
+        flat(stop, jnp.int32),
+        flat(lift, dtype),
+        flat(shift, dtype),
+    )
+
+
+def sources(members: Bool[Array, "*batch unit"]) -> Int[Array, "*batch unit"]:
+    """These units keep their own treatment, and the others have none."""
+    return jnp.where(members, jnp.arange(members.shape[-1]), -1)
+
+
+def allowed_units(method: Method, panel: Panel) -> Bool[Array, " unit"]:
+    if isinstance(method, RobustSynth | ClassicSynth) and method.donors is not None:
+        return method.donors
+    return jnp.ones(panel.outcome.shape[1], bool)
+
+
+def controls(method: Method, panel: Panel) -> Bool[Array, " unit"]:
+    return allowed_units(method, panel) & ~panel.treated.any(axis=0) & ~jnp.isnan(panel.outcome).all(axis=0)
+
+
+def run_trials(method: Method, panel: Panel, key: PRNGKeyArray, trials: Trial) -> Refit:
+    return map_batch(_run_trial, (method, panel, key), trials)
+
+
+def _run_trial(shared: tuple[Method, Panel, PRNGKeyArray], trial: Trial) -> Refit:
+    method, panel, key = shared
+    time = jnp.arange(len(panel.outcome))[:, None]
+    members, windowed = trial.source >= 0, trial.stop > 0
+    window = (time >= trial.start) & (time < trial.stop) & members
+    treatment = jnp.where(windowed, window, jnp.where(members, panel.treatment[:, trial.source], 0))
+    outcome = jnp.where(window, panel.outcome * (1 + trial.lift) + trial.shift, panel.outcome)
+    hidden = (windowed & (time >= trial.stop)) | trial.excluded
+    outcome = jnp.where(hidden, jnp.nan, outcome)
+    if isinstance(method, RobustSynth | ClassicSynth):
+        # A donor with nothing left to show is a fault only if the user's own data made it so.
+        emptied = jnp.isnan(outcome).all(axis=0) & ~jnp.isnan(panel.outcome).all(axis=0)
+        donors = allowed_units(method, panel) & ~trial.excluded & ~emptied
+        method = eqx.tree_at(lambda old: old.donors, method, donors, is_leaf=lambda leaf: leaf is None)
+
+    def refit() -> Refit:
+        fit = method.fit(Panel(outcome, treatment, panel.covariates), key)
+        return Refit(fit.status, fit.culprit, fit.effect.overall, fit.effect.point.value)
+
+    def skip() -> Refit:
+        blank = jnp.full(len(time), jnp.nan, outcome.dtype)
+        return Refit(jnp.int32(SKIPPED), jnp.int32(-1), Estimate(*[blank[0]] * 5), blank)
+
+    return lax.cond(trial.wanted, refit, skip)
+
+
+def split_first(refits: Refit) -> tuple[Refit, Refit]:
+    """The real analysis, which checks run first, and the rest."""
+    return jax.tree.map(lambda leaf: leaf[0], refits), jax.tree.map(lambda leaf: leaf[1:], refits)
+
+
+def mean_where(values: Array, where: Array, axis: int = -1) -> Array:
+    """NaN if there is nothing to average."""
+    total = jnp.where(where, values, 0).sum(axis=axis)
+    return total / jnp.broadcast_to(where, values.shape).sum(axis=axis).astype(total.dtype)
+
+
+def check_arguments(method: Any, panel: Any, **counts: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a method object, such as jaxcausal.RobustSynth(); got {method!r}.")
+    if not isinstance(panel, Panel) or panel.outcome.ndim != 2:
+        raise TypeError("panel must be one Panel. For a table, call the check on the study.")
+    for name, count in counts.items():
+        if count is not None and (not isinstance(count, numbers.Integral) or count < 1):
+            raise ValueError(f"{name} must be a whole number of at least 1; got {count!r}.")

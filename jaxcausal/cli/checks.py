@@ -1,0 +1,205 @@
+"""`jaxcausal placebo`, `power` and `compare`."""
+
+import argparse
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxcausal.cli import console, flags
+from jaxcausal.cli.cache import use_cache
+from jaxcausal.cli.settings import build_method, split_names
+from jaxcausal.tables.catalogue import METHODS
+from jaxcausal.tables.errors import DataError, FitError, MissingExtraError
+
+if TYPE_CHECKING:
+    from jaxcausal.report.checks.check import Check
+
+# Each kind's function in tables.checking, and the flags that it takes.
+_KINDS = {
+    "space": ("in_space", ("draws", "max_pre_error")),
+    "time": ("in_time", ("starts", "duration", "min_history")),
+    "leave-one-out": ("leave_one_out", ()),
+    "conformal": ("conformal", ("permutations",)),
+}
+_OUT = "write the summary, table, JSON and plot here"
+_PLACEBO_EXAMPLES = """\
+examples:
+  Every other state as if it had been treated:
+    jaxcausal placebo smoking.csv --method synth --outcome packs --time year \\
+        --unit state --treated California --start 1989 --out results
+
+  How often the method finds an effect at 100 false starts:
+    jaxcausal placebo sales.csv --method arima --outcome sales --time date \\
+        --start 2024-03-01 --kind time --starts 100"""
+_POWER_EXAMPLES = """\
+example:
+  Which stores to treat, and for how long, to find a lift of 2% to 10%:
+    jaxcausal power history.csv --method synth --outcome sales --time date --unit store \\
+        --effects 0.02,0.05,0.1 --durations 14,28 --candidate Bath,Hull --candidate Derby"""
+_COMPARE_EXAMPLES = """\
+example:
+    jaxcausal compare smoking.csv --outcome packs --time year --unit state \\
+        --treated California --start 1989 --method synth --method arima --set arima.order=0,1,1"""
+
+
+def _numbers(kind: type) -> Callable[[str], list[Any]]:
+    def numbers(text: str) -> list[Any]:
+        return [kind(part) for part in split_names(text)]
+
+    return numbers
+
+
+def _add_window_flags(add: Callable[..., Any], starts: int, *, duration: bool = True) -> None:
+    add("--starts", type=int, metavar="N", help=f"at most this many false starts (default {starts})")
+    if duration:
+        add("--duration", type=int, metavar="N", help="steps that each false treatment lasts")
+    add("--min-history", type=int, metavar="N", help="steps before the earliest (default half the history)")
+
+
+def register(subparsers: Any) -> None:
+    parser = flags.add_command(subparsers, "placebo", "check an estimate against placebos", _PLACEBO_EXAMPLES)
+    flags.add_method_flags(parser)
+    flags.add_data_flags(parser)
+    add = parser.add_argument_group("placebos").add_argument
+    add("--kind", choices=_KINDS, help="by default space if there are control units, or else time")
+    add(
+        "--max-pre-error", type=float, metavar="X", help="space: drop placebos with X times the squared error"
+    )
+    add("--draws", type=int, metavar="N", help="space: random assignments (default 199 for several treated)")
+    _add_window_flags(add, 50)
+    add("--permutations", type=int, metavar="N", help="conformal: random ones, instead of cyclic shifts")
+    flags.add_run_flags(parser, _OUT)
+    parser.set_defaults(run=_placebo)
+
+    parser = flags.add_command(subparsers, "power", "find what effect a test could detect", _POWER_EXAMPLES)
+    flags.add_method_flags(parser)
+    flags.add_data_flags(parser)
+    add = parser.add_argument_group(
+        "design (no treatment is needed; times from a real one on are unused)"
+    ).add_argument
+    add("--effects", type=_numbers(float), metavar="A,B", help="0.05 is 5%% (default 0.01 to 0.3)")
+    add("--absolute", action="store_true", help="the effects are in the outcome's units")
+    add("--durations", type=_numbers(int), metavar="A,B", help="in steps (default a quarter of the history)")
+    add(
+        "--candidate",
+        action="append",
+        dest="candidates",
+        metavar="A,B",
+        help="units to treat together; may be repeated (default the treated units, or each unit alone)",
+    )
+    add("--target", type=float, metavar="P", help="the power that counts as detection (default 0.8)")
+    _add_window_flags(add, 20, duration=False)
+    flags.add_run_flags(parser, _OUT)
+    parser.set_defaults(run=_power)
+
+    parser = flags.add_command(subparsers, "compare", "try every method that applies", _COMPARE_EXAMPLES)
+    add = parser.add_argument_group("methods").add_argument
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    add(
+        "--method",
+        **repeated,
+        dest="methods",
+        choices=METHODS,
+        metavar="NAME",
+        help="only this; may be repeated",
+    )
+    add("--set", **repeated, dest="settings", metavar="METHOD.NAME=VALUE", help="such as synth.rank=2")
+    flags.add_data_flags(parser)
+    _add_window_flags(parser.add_argument_group("placebos").add_argument, 10)
+    flags.add_run_flags(parser, _OUT)
+    parser.set_defaults(run=_compare)
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _placebo(arguments: argparse.Namespace) -> None:
+    method, data = flags.method_and_data(arguments)
+    from jaxcausal.tables import checking
+
+    kind = arguments.kind or ("time" if data.ever_treated.all() else "space")
+    for other, (_, names) in _KINDS.items():
+        if other != kind and (misplaced := _given(arguments, *names)):
+            raise DataError(f"--{next(iter(misplaced)).replace('_', '-')} needs --kind {other}.")
+    function, names = _KINDS[kind]
+    options = _given(arguments, *names)
+    _report(arguments, kind, lambda: getattr(checking, function)(method, data, arguments.seed, **options))
+
+
+def _power(arguments: argparse.Namespace) -> None:
+    planned = [] if arguments.start or arguments.treatment else arguments.treated
+    arguments.wide |= arguments.unit is None and bool(arguments.candidates or planned)
+    if planned:  # With no start, the treated units are a plan.
+        arguments.treated = []
+    method, data = flags.method_and_data(arguments, needs_treatment=False)
+    from jaxcausal.tables import checking
+
+    options = _given(arguments, "effects", "durations", "starts", "min_history", "target")
+    sets = [[text] if text in data.units else split_names(text) for text in arguments.candidates or ()]
+    options |= {
+        "candidates": [planned, *sets] if planned else sets or None,
+        "relative": not arguments.absolute,
+    }
+    _report(arguments, "power", lambda: checking.power(method, data, arguments.seed, **options))
+
+
+def _compare(arguments: argparse.Namespace) -> None:
+    request, settings = (
+        flags.request_from(arguments),
+        {name: list[str]() for name in arguments.methods or METHODS},
+    )
+    for setting in arguments.settings:
+        name, _, rest = setting.partition(".")
+        if name not in settings:
+            raise DataError(f"--set must start with a method compared, as in synth.rank=2; got {setting!r}.")
+        settings[name].append(rest)
+    use_cache(arguments)
+    from jaxcausal.tables import comparing
+    from jaxcausal.tables.matrices import with_matrices
+
+    level = 0.95 if arguments.level is None else arguments.level
+    built = {name: build_method(name, given, level) for name, given in settings.items() if given}
+    with console.progress("Reading"):
+        data = comparing.read_for([method for method, _ in built.values()], arguments.file, request)
+    for notice in data.notices:
+        console.say("note", notice)
+    methods = {
+        name: with_matrices(built[name][0], data, built[name][1])[0]
+        if name in built
+        else comparing.default_method(name, data, level)
+        for name in settings
+    }
+    options = _given(arguments, "starts", "duration", "min_history")
+    _report(arguments, "compare", lambda: comparing.compare(methods, data, arguments.seed, **options))
+
+
+def _report(arguments: argparse.Namespace, name: str, run: Callable[[], "Check"]) -> None:
+    from jaxcausal.files import atomic
+    from jaxcausal.tables.writing import json_text, write_text
+
+    folder = Path(arguments.out).expanduser() if arguments.out else None
+    if folder:  # Find out before a long run that its results have nowhere to go.
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    try:
+        with console.progress("Compiling and fitting"):
+            check = run()
+    except FitError as error:
+        if arguments.json:
+            console.show(json_text({"check": name, "status": error.status, "p_value": None, "table": None}))
+        raise
+    for warning in check.warnings:
+        console.say("warning", warning)
+    if folder:
+        write_text(folder / f"{name}.txt", check.summary() + "\n")
+        check.to_json(folder / f"{name}.json")
+        check.to_csv(folder / f"{name}.csv")
+        try:
+            with atomic(folder / f"{name}.png") as stream:
+                check.plot().savefig(stream, format="png", dpi=150)
+        except MissingExtraError as error:
+            console.say("warning", f"No plot was written. {error}")
+        console.say("note", f"The results are in {arguments.out}")
+    console.show(json_text(check.to_dict()) if arguments.json else check.summary(with_warnings=False))

@@ -1,0 +1,1 @@
+"""The checks in words, tables and plots."""

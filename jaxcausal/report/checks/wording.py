@@ -1,0 +1,50 @@
+"""What the checks' reports share."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.report import formats
+from jaxcausal.status import Status
+from jaxcausal.tables.catalogue import method_name, presenter_for
+from jaxcausal.tables.reading.dataset import Dataset
+
+FIELDS = ("value", "lower", "upper", "p_value")
+
+
+def outcome(data: Dataset) -> str:
+    return f"log({data.outcome_name})" if data.log else data.outcome_name
+
+
+def level_of(method: Any) -> float:
+    return round(float(method.level), 7)
+
+
+def title(check: str, method: Any, data: Dataset) -> str:
+    return f"{check}: {presenter_for(method).title}, effect on {outcome(data)}"
+
+
+def header(check: str, method: Any, result: Any) -> dict[str, Any]:
+    status = Status(int(result.status)).name.lower()
+    return {"check": check, "method": method_name(method), "status": status, "level": level_of(method)}
+
+
+def columns(estimate: Any) -> dict[str, np.ndarray]:
+    return {field: getattr(estimate, field) for field in FIELDS}
+
+
+def names(data: Dataset, members: np.ndarray) -> str:
+    return ", ".join(data.units[unit] for unit in np.flatnonzero(members))
+
+
+def short(text: str, limit: int = 40) -> str:
+    return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def share(value: float) -> str:
+    return "-" if np.isnan(value) else f"{100 * value:.0f}%"
+
+
+def size(method: Any) -> str:
+    """The test's size, such as "5%"."""
+    return formats.level(round(1 - level_of(method), 7))

@@ -1,0 +1,85 @@
+"""A study's checks. They load on first use, so that an estimate does not wait for them."""
+
+import importlib
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from jaxcausal.method import Method
+from jaxcausal.tables.errors import StudyWarning
+from jaxcausal.tables.reading.dataset import Dataset
+
+if TYPE_CHECKING:
+    from jaxcausal.report.checks.check import Check
+
+
+def warned(check: "Check", stacklevel: int = 3) -> "Check":
+    for warning in check.warnings:
+        warnings.warn(warning, StudyWarning, stacklevel=stacklevel)
+    return check
+
+
+class StudyChecks:
+    """Each returns a `Check`, with `summary()`, `to_frame()`, `plot()` and `result`."""
+
+    method: Method
+    data: Dataset
+    seed: int
+
+    def _check(self, name: str, **options: Any) -> "Check":
+        run = getattr(importlib.import_module("jaxcausal.tables.checking"), name)
+        return warned(run(self.method, self.data, self.seed, **options), 4)
+
+    def placebo_in_space(self, *, draws: int | None = None, max_pre_error: float | None = None) -> "Check":
+        """Treat each control in turn or, with several treated units, `draws` (199) random sets.
+
+        Placebos with over `max_pre_error` times the actual mean squared gap before treatment do not count.
+        """
+        return self._check("in_space", draws=draws, max_pre_error=max_pre_error)
+
+    def leave_one_out(self) -> "Check":
+        """The estimate without each control in turn."""
+        return self._check("leave_one_out")
+
+    def placebo_in_time(
+        self, *, starts: int = 50, duration: int | None = None, min_history: int | None = None
+    ) -> "Check":
+        """The method's false-positive rate and coverage at false starts before the real one."""
+        return self._check("in_time", starts=starts, duration=duration, min_history=min_history)
+
+    def conformal(self, *, permutations: int | None = None) -> "Check":
+        """A synthetic control's average effect, with a p-value and interval from permuting residuals."""
+        return self._check("conformal", permutations=permutations)
+
+    def power(
+        self,
+        *,
+        effects: Iterable[float] | None = None,
+        durations: Iterable[int] | None = None,
+        candidates: Iterable[Any] | None = None,
+        relative: bool = True,
+        starts: int = 20,
+        min_history: int | None = None,
+        target: float = 0.8,
+    ) -> "Check":
+        """How often effects injected before treatment are found; 0.05 is 5%, unless not `relative`.
+
+        Each of `candidates` is a unit's name or a list of names; by default the treated units are the one.
+        """
+        grid = {"effects": effects, "durations": durations, "candidates": candidates, "relative": relative}
+        return self._check("power", **grid, starts=starts, min_history=min_history, target=target)
+
+    def compare(
+        self,
+        methods: Iterable[Method | str] | Mapping[str, Method] | None = None,
+        *,
+        starts: int = 10,
+        duration: int | None = None,
+        min_history: int | None = None,
+    ) -> "Check":
+        """The effect on the treated and the errors at false starts, by every method or by these."""
+        from jaxcausal.tables import comparing
+
+        named = comparing.named_methods(methods, self.data, self.method)
+        options: dict[str, Any] = {"starts": starts, "duration": duration, "min_history": min_history}
+        return warned(comparing.compare(named, self.data, self.seed, **options))
