@@ -117,9 +117,9 @@ def region():
 
 
 def _replicate(settings, key):
-    method, effect = settings
+    method, design = settings
     data_key, fit_key = jax.random.split(key)
-    simulation = spatial_impact(data_key, effect=effect)
+    simulation = spatial_impact(data_key, **design)
     fit = method.fit(simulation.panel, fit_key)
     return {
         "ok": fit.ok,
@@ -134,11 +134,12 @@ def _replicate(settings, key):
 
 
 @functools.cache
-def runs(model, effect=0.5):
-    """Results with axes (run, unit, day). Every model sees the same data sets."""
+def runs(model, null=False):
+    """Results with axes (run, unit, day). The `null` design has no effect, and its trends start at rest."""
+    design = {"effect": 0.0, "initial_trend": 0.0} if null else {}
     method = jc.SpatialImpact(**STUDY, **MODELS[model])
     results = jax.device_get(
-        map_batch(_replicate, (method, effect), jax.random.split(jax.random.key(0), RUNS))
+        map_batch(_replicate, (method, design), jax.random.split(jax.random.key(0), RUNS))
     )
     if not results["ok"].all():
         raise RuntimeError(f"{(~results['ok']).sum()} fits of the {model} model failed.")
@@ -169,11 +170,14 @@ def study():
         rows.append(["RMSE", *(f"{x:.2f}" for x in np.sqrt(np.mean(errors**2, axis=0)))])
         rows.append(["coverage", *(f"{x:.2f}" for x in covered.mean(axis=0))])
         rows.append(["width", *(f"{x:.2f}" for x in (last.upper - last.lower).mean(axis=0))])
+    rows.append(
+        ["null design: bias", *map(_with_error, runs("stationary", null=True)["average"].value[..., -1].T)]
+    )
     effects = [f"{x:.2f}" for x in truth[0]]
     common.print_table(["true effect", *effects], rows)
 
     results = runs("stationary")
-    null = _verdicts(runs("stationary", 0.0))
+    null = _verdicts(runs("stationary", null=True))
     rows = [
         [
             day,
@@ -184,7 +188,7 @@ def study():
         for i, day in enumerate(DAYS)
         for name, found in _verdicts(results).items()
     ]
-    common.print_table(["day", "rejections by", "no effect anywhere", *effects], rows)
+    common.print_table(["day", "rejections by", "null design", *effects], rows)
     selected, coefficients = results["selected"], results["coefficients"]
     kept = [float(x.mean()) for x in (selected[..., :2], selected[..., 2:])]
     mixing = [float(x) for x in (np.median(results["ess"]), np.quantile(results["r_hat"], 0.99))]

@@ -18,20 +18,23 @@ def spatial_impact(
     times: int = 100,
     start: ArrayLike = 80,
     effect: ArrayLike = 0.5,
+    initial_trend: ArrayLike = 1.0,
 ) -> Simulation:
     """Test units in a line, whose noises are linked to their neighbours', followed by their controls.
 
-    Each test unit is a decaying trend, a weekly wave, once the first control, twice the second, and noise. On
-    day `d` of treatment, which begins at time `start`, unit `i` (from 0) gains `effect * i * log(d)`. `truth`
-    holds `graph`, `coefficients`, `noise_precision`, and each test unit's `effects` and average
-    `unit_effects`.
+    Each test unit is a trend that decays from `initial_trend`, a weekly wave, once the first control, twice
+    the second, and noise. On day `d` of treatment, which begins at time `start`, unit `i` (from 0) gains
+    `effect * i * log(d)`. `truth` holds `graph`, `coefficients`, `noise_precision`, and each test unit's
+    `effects` and average `unit_effects`.
     """
     if test_units < 1 or controls < 2:
         raise ValueError(f"The design needs a test unit and two controls, got {test_units} and {controls}.")
     trend_key, control_key, noise_key = jax.random.split(key, 3)
     time, unit = jnp.arange(times), jnp.arange(test_units)
     trend = _autoregression(
-        0.8, jnp.ones(test_units), 0.1 * jax.random.normal(trend_key, (times, test_units))
+        0.8,
+        jnp.full(test_units, initial_trend, float),
+        0.1 * jax.random.normal(trend_key, (times, test_units)),
     )
     angle = 2 * jnp.pi * (time + 1) / 7
     season = 0.1 * (jnp.cos(angle) + jnp.sin(angle))

@@ -8,6 +8,8 @@ from jaxcausal_kernels.statespace import components
 from jaxcausal_kernels.statespace import vector_trend as trend
 from jaxcausal_kernels.statespace import vector_trend_moments as moments
 
+pytestmark = pytest.mark.quick_compile
+
 TIMES, SERIES = 12, 2
 
 

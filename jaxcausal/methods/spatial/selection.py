@@ -156,7 +156,6 @@ def _iterate(problem: Problem, spike: Array, stationary: bool, old: _Iterate) ->
 
 def _ridge_matrix(shock_cov: Array, squares: Array, cross: Array) -> Array:
     """Solve `matrix @ squares + precision * shock_cov @ matrix == cross`, in the two eigenbases."""
-    values, (left, right) = jnp.linalg.eigh(jnp.stack([shock_cov, squares]))
-    return (
-        left @ (left.T @ cross @ right / (_PERSISTENCE_PRECISION * values[0][:, None] + values[1])) @ right.T
-    )
+    (row_values, left), (column_values, right) = jnp.linalg.eigh(shock_cov), jnp.linalg.eigh(squares)
+    rotated = left.T @ cross @ right / (_PERSISTENCE_PRECISION * row_values[:, None] + column_values)
+    return left @ rotated @ right.T

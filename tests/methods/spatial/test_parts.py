@@ -15,6 +15,8 @@ from jaxcausal.methods.spatial.series import detrend, interpolate
 from jaxcausal.methods.spatial.trend_test import compare
 from jaxcausal.simulate.spatial import spatial_impact
 
+pytestmark = pytest.mark.quick_compile
+
 KEY = jax.random.key(0)
 
 

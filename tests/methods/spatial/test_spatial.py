@@ -138,8 +138,9 @@ def test_units_origins_and_straight_lines_do_not_matter(data, fit, log_scale, or
     scales = 10 ** (log_scale * np.linspace(-1, 1, 15))
     moved = run((outcome + origin + slope * np.arange(100)[:, None]) * scales, treatment, z)
     np.testing.assert_allclose(moved.unit_effects.upper / scales, fit.unit_effects.upper, rtol=1e-5)
+    unexplained = slope * (1 - fit.params["coefficients"].sum(axis=1))
     np.testing.assert_allclose(
-        moved.params["slope_mean"] / scales[:5], fit.params["slope_mean"] + slope * -2, atol=0.15
+        moved.params["slope_mean"] / scales[:5], fit.params["slope_mean"] + unexplained, atol=1e-5
     )
 
 
