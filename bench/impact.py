@@ -105,18 +105,20 @@ def trending():
 
 
 def coverage():
-    """R's firm prior on the level against a vague one, as the true level wanders more."""
+    """R's firm prior on the level against two vague ones, as the true level wanders more."""
     from numpyro.distributions import HalfNormal
 
     vague = {"level_sd": HalfNormal(0.5), "observation_sd": HalfNormal(1.0)}
     rows = []
     for wander in (0.0, 0.03, 0.1, 0.3, 1.0):
         tables, row = [simulate(seed, wander=wander) for seed in range(400)], [wander]
-        for priors in (None, vague):
-            overall = fit_all(tables, priors=priors)().effect.overall
+        for options in ({}, {"prior_level_weight": 0.1}, {"priors": vague}):
+            overall = fit_all(tables, **options)().effect.overall
             row += _summary(*map(np.asarray, (overall.value, overall.lower, overall.upper)))[1:3]
         rows.append(row)
-    common.print_table(["level's step", "coverage, default", "width", "coverage, vague", "width"], rows)
+    common.print_table(
+        ["level's step", "default", "width", "weight 0.1", "width", "half-normal", "width"], rows
+    )
 
 
 def _resident_sizes():

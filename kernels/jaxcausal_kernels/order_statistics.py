@@ -72,7 +72,7 @@ def _by_search(rows: Float[Array, "row draw"], ranks: Int[Array, " rank"]) -> Fl
 
     def search_row(_: None, row: Array) -> tuple[None, Array]:
         keys = _to_keys(row)
-        _, largest, smallest = _split(keys, jnp.zeros((), keys.dtype))
+        largest, smallest = _split(keys, jnp.zeros((), keys.dtype))[1:]
         return None, lax.map(lambda rank: _search(keys, smallest, largest, rank, scores), ranks)
 
     return loops.scan(search_row, None, rows)[1]
@@ -96,7 +96,7 @@ def _search(keys: UInt[Array, " draw"], smallest: Array, largest: Array, rank: A
         kept = (low, first, below, count), (above, count + 1, high, last)
         return step + 1, *(jnp.where(count >= rank, a, b) for a, b in zip(*kept, strict=True))
 
-    start = jnp.int32(0), smallest, jnp.int32(1), largest, jnp.int32(len(keys))
+    start: tuple[Array, ...] = jnp.int32(0), smallest, jnp.int32(1), largest, jnp.int32(len(keys))
     _, low, first, high, _ = lax.while_loop(is_open, narrow, start)
     return _to_values(jnp.where(first >= rank, low, high), scores.dtype)
 

@@ -103,8 +103,9 @@ def _flip(table: Array, included: Array, log_prior_odds: Array, thresholds: Arra
         table, included = _pivot(j, table), included ^ (index == j)
         return next_flip(table, included, index > j), table, included
 
-    start = next_flip(table, included, jnp.ones_like(included)), table, included
-    return lax.while_loop(lambda state: state[0] < len(index), step, start)[1:]
+    start: tuple[Array, ...] = next_flip(table, included, jnp.ones_like(included)), table, included
+    _, table, included = lax.while_loop(lambda state: state[0] < len(index), step, start)
+    return table, included
 
 
 def _swap(table: Array, included: Array, log_prior_odds: Array, uniforms: Array) -> tuple[Array, Array]:

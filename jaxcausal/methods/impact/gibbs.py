@@ -23,7 +23,6 @@ from jaxcausal_kernels.selection import SweepNoise, choose, for_each, gibbs_swee
 from jaxcausal_kernels.statespace.structural import whitened_products
 
 _SWEEPS = 200  # In a round after warm-up.
-_FEW_REGRESSORS = 11  # With more, their cross-products are most of the cost.
 _USUAL_WARM_ROUNDS = 7
 _WANDERING = -1.0  # The coordinate of a level whose steps are a quarter of the outcome's s.d.
 _SLAB_WEIGHT = 0.01  # How many observations the slab is worth.
@@ -108,16 +107,21 @@ def sample_chain(
         # Products of residuals keep their digits when the regression explains nearly all of the outcome.
         residual = series.outcome - regression.design @ run.state.coefficients
         columns = jnp.column_stack([regression.design, residual])
-        if count <= _FEW_REGRESSORS:
-            log_determinant, products = whiten(params, columns)
-        else:
+        if count:
             rough = partial(whiten_roughly, candidates.current)
             log_determinant, products = lax.cond(warming, rough, whiten, params, columns)
+        else:
+            log_determinant, products = whiten(params, columns)
         log_weights = log_prior.sum(axis=0) - candidates.log_density - log_determinant / 2
         # Members far out in the tails may overflow.
         valid = jnp.isfinite(log_weights + products[-1, -1] + params["observation_sd"] ** -2)
-        kept = zip((log_weights, products, params["observation_sd"]), (-jnp.inf, 0, 1), strict=True)
-        pool = Pool(candidates, *(jnp.where(valid, *choice) for choice in kept), run.state.coefficients)
+        pool = Pool(
+            candidates,
+            jnp.where(valid, log_weights, -jnp.inf),
+            jnp.where(valid, products, 0),
+            jnp.where(valid, params["observation_sd"], 1),
+            run.state.coefficients,
+        )
         sweeps = jnp.where(warming, short, _SWEEPS).astype(jnp.uint32)
         uniforms = noise.uniforms(seed, 2 * run.number + 1, _SWEEPS * (2 * count + 3)).reshape(_SWEEPS, -1)
         state, states, log_weights = _run_sweeps(run.state, pool, regression, uniforms, sweeps)

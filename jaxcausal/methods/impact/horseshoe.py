@@ -35,7 +35,7 @@ def sample_horseshoe(
     relevant = jnp.minimum(expected_size, available / 2)
     sparsity = (relevant / (available - relevant) / jnp.sqrt(series.seen.sum())).astype(dtype)
 
-    def integrate(point: Params) -> tuple[Array, Array, Array, Array]:
+    def integrate(point: Params) -> tuple[Array, ...]:
         """The log density, the coefficients' prior s.d., and in that unit their precision root and score."""
         params, log_prior = priors.locate(point["free"])
         model = structure.component(params, series.regressors).state_space(

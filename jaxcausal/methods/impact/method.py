@@ -21,7 +21,7 @@ from jaxcausal.method import Fit, Method, check_choice, check_level
 from jaxcausal.methods.impact.counterfactual import decompose, draw_counterfactuals
 from jaxcausal.methods.impact.gibbs import sample_chain, spike_and_slab
 from jaxcausal.methods.impact.horseshoe import sample_horseshoe
-from jaxcausal.methods.impact.priors import check_priors, make_priors
+from jaxcausal.methods.impact.priors import SdPrior, check_priors, make_priors
 from jaxcausal.methods.impact.series import Series, to_series
 from jaxcausal.methods.impact.structure import Structure
 from jaxcausal.panel import Panel
@@ -64,7 +64,8 @@ class CausalImpact(Method[ImpactFit]):
         harmonics: The number of waves in each cycle, or one number for all; by default up to 3.
         dynamic_regression: Let the coefficients drift, and select none.
         gap: How many times just before treatment are neither fitted nor measured.
-        prior_level_sd: A firm guess at the level's step, as a share of the outcome's pre-period s.d.
+        prior_level_sd: A guess at the level's step, as a share of the outcome's pre-period s.d.
+        prior_level_weight: How many observations that guess is worth. Use 0.1 if the level may wander.
         expected_model_size: How many regressors are expected to matter.
         priors: NumPyro distributions that replace the priors of the named parameters, in the same unit.
         level: The probability of the intervals.
@@ -77,6 +78,7 @@ class CausalImpact(Method[ImpactFit]):
     structure: Structure = eqx.field(static=True)
     gap: Any
     prior_level_sd: Any
+    prior_level_weight: Any
     expected_model_size: Any
     priors: dict[str, Any]
     level: Any
@@ -96,6 +98,7 @@ class CausalImpact(Method[ImpactFit]):
         dynamic_regression: bool = False,
         gap: ArrayLike = 0,
         prior_level_sd: ArrayLike = 0.01,
+        prior_level_weight: ArrayLike = 32.0,
         expected_model_size: ArrayLike = 3.0,
         priors: Mapping[str, Any] | None = None,
         level: ArrayLike = 0.95,
@@ -110,6 +113,7 @@ class CausalImpact(Method[ImpactFit]):
         )
         self.gap = gap if isinstance(gap, jax.Array) else check_count("gap", gap, 0)
         self.prior_level_sd = _check_positive("prior_level_sd", prior_level_sd)
+        self.prior_level_weight = _check_positive("prior_level_weight", prior_level_weight)
         self.expected_model_size = _check_positive("expected_model_size", expected_model_size)
         self.priors = check_priors(priors, self.structure)
         self.level = check_level(level)
@@ -123,7 +127,7 @@ class CausalImpact(Method[ImpactFit]):
         seeds = noise.seeds(key, self.chains + 1)
         params, static, inclusion, divergences = self._sample(series, key, seeds[1:])
         flat = jax.tree.map(lambda x: lax.collapse(x, 0, 2), (params, static))
-        paths, totals = draw_counterfactuals(series, self.structure, *flat, seeds[0])
+        paths, totals = draw_counterfactuals(series, self.structure, flat[0], flat[1], seeds[0])
         effect = effect_from_draws(series.observed, paths, series.active, level=self.level)
         components, last_mean, last_var = decompose(
             series, self.structure, *jax.tree.map(lambda x: x.mean(axis=0), flat)
@@ -150,7 +154,8 @@ class CausalImpact(Method[ImpactFit]):
             posterior["coefficients"] = in_data_units(static)
             coefficients = estimate.from_draws(lax.collapse(posterior["coefficients"], 0, 2), self.level)
 
-        valid = (self.gap >= 0) & (self.prior_level_sd > 0) & (self.expected_model_size > 0)
+        positive = jnp.array([self.prior_level_sd, self.prior_level_weight, self.expected_model_size]) > 0
+        valid = positive.all() & (self.gap >= 0)
         treated = panel.treated.any(axis=0)
         return ImpactFit(
             *first_fault(fault(Status.INVALID_SETTING, ~valid), found),
@@ -168,7 +173,8 @@ class CausalImpact(Method[ImpactFit]):
         self, series: Series, key: PRNGKeyArray, seeds: Array
     ) -> tuple[Params, Array, Array, ArrayLike]:
         """Draws of the parameters and static coefficients, standardised; inclusion; and divergences."""
-        priors = make_priors(self.structure, self.prior_level_sd, series.usable.any(), self.priors)
+        level_prior = SdPrior(self.prior_level_sd, self.prior_level_weight)
+        priors = make_priors(self.structure, level_prior, series.usable.any(), self.priors)
         if self.inference == "nuts":
             sizes = {"draws": self.draws, "warmup": self.warmup, "chains": self.chains}
             return sample_horseshoe(series, self.structure, priors, self.expected_model_size, key, **sizes)

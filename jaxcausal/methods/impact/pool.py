@@ -92,9 +92,9 @@ def adapt(mixture: Mixture, pool: Candidates, log_weights: Float[Array, " member
     members = pool.members.reshape(dimension, parts, -1).swapaxes(0, 1)
     own_density = jnp.stack([pool.log_densities[i].reshape(parts, -1)[i] for i in range(parts)])
     own_weights = (log_weights + pool.log_density).reshape(parts, -1) - own_density
-    fitted = jax.lax.map(lambda part: _adapt_part(*part), (*mixture[:3], members, own_weights))
+    mean, cov, averaged = jax.lax.map(lambda part: _adapt_part(*part), (*mixture[:3], members, own_weights))
     good = _is_good(log_weights, *members.shape[1:])
-    return Mixture(*fitted, jnp.where(good, mixture.good_pools + 1, 0))
+    return Mixture(mean, cov, averaged, jnp.where(good, mixture.good_pools + 1, 0))
 
 
 def _is_good(log_weights: Array, dimension: int, size: int) -> Bool[Array, ""]:

@@ -18,7 +18,7 @@ class SdPrior(NamedTuple):
 
     guess: ArrayLike
     weight: ArrayLike
-    cap: float | None
+    cap: float | None = 1.0
 
     def log_prob(self, sd: Array) -> Array:
         return -(self.weight + 1) * jnp.log(sd) - self.weight * jnp.square(self.guess / sd) / 2
@@ -56,7 +56,7 @@ class Priors(NamedTuple):
 
 
 def make_priors(
-    structure: Structure, level_guess: ArrayLike, regressing: Bool[Array, ""], given: Mapping[str, Any]
+    structure: Structure, level_prior: SdPrior, regressing: Bool[Array, ""], given: Mapping[str, Any]
 ) -> Priors:
     """The priors of R's CausalImpact, but for those given."""
     regressing &= not structure.dynamic
@@ -64,21 +64,22 @@ def make_priors(
         "observation_sd": SdPrior(
             jnp.where(regressing, (1 - _EXPECTED_R2) ** 0.5, 1.0), jnp.where(regressing, 50.0, 0.01), 1.2
         ),
-        "level_sd": SdPrior(level_guess, 32.0, 1.0),
+        "level_sd": level_prior,
         "coefficient_sd": SdPrior(0.01, 1.0, None),
     }
     densities, bounds = [], []
+    interval: tuple[Any, Any]
     for name in structure.parameters:
         limit = 1.0 if name == "slope_persistence" else None
         if name in given:
             density, support = given[name], given[name].support
-            high = getattr(support, "upper_bound", limit)
+            high: Any = getattr(support, "upper_bound", limit)
             interval = (
                 jnp.maximum(getattr(support, "lower_bound", 0.0), 0),
                 high if limit is None else jnp.minimum(high, limit),
             )
         elif limit is None:
-            density = usual.get(name, SdPrior(0.01, 0.01, 1.0))
+            density = usual.get(name, SdPrior(0.01, 0.01))
             interval = 0.0, density.cap
         else:
             density, interval = None, (0.0, limit)

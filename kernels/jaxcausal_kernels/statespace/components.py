@@ -100,8 +100,8 @@ def _component(
     # The type follows the standard deviations, so constants cannot widen a float32 model.
     dtype = jnp.result_type(float, sd)
     state_var = jnp.where(jnp.array(noisy, bool), jnp.square(sd), 0)
-    arrays = (x.astype(dtype) for x in (transition, loadings, state_var))
-    return Component(*arrays, noisy, ((name, len(noisy)),))
+    transition, loadings, state_var = (x.astype(dtype) for x in (transition, loadings, state_var))
+    return Component(transition, loadings, state_var, noisy, ((name, len(noisy)),))
 
 
 def level(sd: ArrayLike = 1.0, *, name: str = "level") -> Component:

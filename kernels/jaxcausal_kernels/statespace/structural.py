@@ -156,6 +156,6 @@ def _next_cov(model: Lanes, t: Array, cov: Array, cross: Array, precision: Array
     if model.trend is not None:
         cov = _move(model, _move(model, cov).swapaxes(0, 1))
     cov += jnp.eye(len(cov), dtype=cov.dtype)[..., None] * model.state_var
-    if model.shock is not None:
+    if model.shock is not None and model.shock_var is not None:
         cov += jnp.outer(model.shock[t], model.shock[t])[..., None] * model.shock_var
     return cov

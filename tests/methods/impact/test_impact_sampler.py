@@ -10,7 +10,7 @@ from scipy import special, stats
 import jaxcausal as jc
 from jaxcausal.methods.impact.counterfactual import draw_counterfactuals
 from jaxcausal.methods.impact.gibbs import sample_chain, spike_and_slab
-from jaxcausal.methods.impact.priors import make_priors
+from jaxcausal.methods.impact.priors import SdPrior, make_priors
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
 from jaxcausal_kernels import noise
@@ -61,7 +61,7 @@ def test_simulation_based_calibration():
         )
         series, seeds = Series(jnp.where(seen, y, jnp.nan), *fields), noise.seeds(key, 2)
         given = {name: dist.LogNormal(np.log(median), 0.6) for name, median in medians.items()}
-        priors = make_priors(structure, 0.01, jnp.array(True), given)
+        priors = make_priors(structure, SdPrior(0.01, 32.0), jnp.array(True), given)
         draws = sample_chain(
             series, structure, priors, spike_and_slab(series, structure, 2.0), 250, 100, seeds[0]
         )
@@ -153,3 +153,15 @@ def test_the_right_random_walk_is_selected_and_the_effect_is_covered(covariates,
     assert np.all(np.abs(overall.value - 6) < 1.5)
     assert np.all(fits.diagnostics.min_ess > 100)
     np.testing.assert_allclose(fits.coefficients.value[:, 0], -1.2, atol=0.15)
+
+
+def test_a_light_prior_on_the_level_covers_when_the_level_wanders():
+    rng = np.random.default_rng(3)
+    series = 0.15 * rng.normal(size=(200, 100)).cumsum(axis=1) + rng.normal(size=(200, 100))
+
+    def coverage(weight):
+        method = jc.CausalImpact(prior_level_weight=weight)
+        fits = [method.fit(to_panel(y, 80), jax.random.key(seed)) for seed, y in enumerate(series)]
+        return np.mean([fit.effect.overall.p_value >= 0.05 for fit in fits])
+
+    assert coverage(32) < 0.7 and coverage(0.1) > 0.83
