@@ -26,7 +26,7 @@ def is_perfectly_ordered(graph: Bool[Array, "n n"]) -> Bool[Array, ""]:
 
 def chi_square_df(df: ArrayLike, graph: Bool[Array, "n n"]) -> Float[Array, " n"]:
     """The degrees of freedom of the variates that `update_precision` takes."""
-    return df + jnp.where(is_perfectly_ordered(graph), jnp.tril(graph, -1).sum(axis=1), 0)
+    return jnp.asarray(df) + jnp.where(is_perfectly_ordered(graph), jnp.tril(graph, -1).sum(axis=1), 0)
 
 
 def chi_squares(

@@ -39,7 +39,8 @@ def analyse(method: "SpatialImpact", panel: Panel, key: PRNGKeyArray) -> Spatial
             matrix = jnp.where(places >= 0, members.posterior[name], 0)
             members.posterior[name] = jnp.pad(matrix, [(0, 0)] * 3 + [(0, width - len(places))])
         # Every leaf needs an axis over members; the grid gets its own shape back below.
-        return members._replace(selection=dataclasses.replace(members.selection, spike_variances=None)), share
+        selection = dataclasses.replace(members.selection, spike_variances=jnp.zeros(len(places)))
+        return members._replace(selection=selection), share
 
     def fit_unless_empty(_: None, item: tuple[Array, PRNGKeyArray]) -> tuple[Members, Array]:
         shapes = fit_one.eval_shape(*item)
@@ -65,7 +66,7 @@ def analyse(method: "SpatialImpact", panel: Panel, key: PRNGKeyArray) -> Spatial
         return by_column(values, places, room, {"f": jnp.nan, "i": -1, "b": False}[values.dtype.kind])
 
     members = jax.tree.map(in_test_order, *(result[0] for result in results))
-    counterfactuals = sum(result[1].sum(axis=0) for result in results)
+    counterfactuals = jnp.stack([result[1].sum(axis=0) for result in results]).sum(axis=0)
     weights = _weights(panel)
     observed = jnp.where(weights > 0, weights * panel.outcome, 0).sum(axis=1)
     effect = effect_from_draws(observed, counterfactuals, panel.treated.any(axis=1), level=method.level)

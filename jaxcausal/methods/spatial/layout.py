@@ -118,4 +118,4 @@ def _pools(given: Array | None, is_test: Array, test_units: Array) -> tuple[Arra
     row = test_units if rows == units else jnp.arange(len(test_units))
     column = jnp.arange(units) if columns == units else jnp.cumsum(is_control) - 1
     fits = ((rows == units) | (rows == is_test.sum())) & ((columns == units) | (columns == is_control.sum()))
-    return given[row][:, column] & (test_units >= 0)[:, None] & is_control, fits
+    return given[row][:, column] & (test_units >= 0)[:, None] & is_control, jnp.asarray(fits)

@@ -164,7 +164,7 @@ class SpatialImpact(Method[SpatialFit]):
                 "The graph's regions fix array sizes, so region and coordinates cannot be read under jit or "
                 "vmap. Call method.for_panel(panel) outside, and fit with the method that it returns."
             )
-        is_test = np.asarray(panel.treatment).any(axis=0)
+        is_test = np.asarray(np.any(np.asarray(panel.treatment), axis=0))
         graph, pools = self.graph, self.pools
         links = []
         if self.region is not None:

@@ -115,7 +115,7 @@ def select_controls(method: "SpatialImpact", region: Region) -> Prepared:
         jnp.asarray(x, dtype) for x in (method.slab_variance, method.annealing, method.spike_variances)
     )
     values = divide(outcome.values, outcome.scale, seen & (outcome.scale > 0))
-    available = candidates.index.reshape(-1) >= 0
+    available = candidates.source.reshape(-1) >= 0
     problem = Problem(values, seen, design, available, region.used, prior_scale, slab, annealing)
     path = selection_path(problem, spikes, seasons=seasons, stationary=stationary)
     chosen = jnp.argmax(jnp.where(jnp.isnan(path.score), -jnp.inf, path.score)).astype(jnp.int32)
@@ -144,7 +144,7 @@ def select_controls(method: "SpatialImpact", region: Region) -> Prepared:
     if method.univariate:
         target = _with_univariate_priors(target, jnp.var(filled / scale, where=seen, ddof=1))
     selection = Selection(
-        candidates.index,
+        candidates.source,
         selected.reshape(units, slots),
         spikes,
         jnp.moveaxis(path.coefficients.reshape(-1, units, slots), 0, 1),

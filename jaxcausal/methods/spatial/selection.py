@@ -56,7 +56,7 @@ class _Iterate(NamedTuple):
     products: Array
     log_density: Array  # The terms of the log posterior that do not involve the coefficients.
     change: Array
-    count: Array
+    passes: Array
 
 
 def selection_path(
@@ -80,7 +80,9 @@ def _select(problem: Problem, spike: Array, seasons: int | None, stationary: boo
     slots = len(problem.available)
     blank = jnp.zeros((slots + 1, slots + 1), dtype)
     last = lax.while_loop(
-        lambda x: (x.count < _MAX_ITERATIONS) & ((x.count < 3 * _SLAB_ITERATIONS) | (x.change > _TOLERANCE)),
+        lambda x: (
+            (x.passes < _MAX_ITERATIONS) & ((x.passes < 3 * _SLAB_ITERATIONS) | (x.change > _TOLERANCE))
+        ),
         lambda x: _iterate(problem, spike, stationary, x),
         _Iterate(model, blank[0, 1:], zero + 0.5, blank, zero, zero, jnp.int32(0)),
     )
@@ -115,7 +117,7 @@ def _iterate(problem: Problem, spike: Array, stationary: bool, old: _Iterate) ->
         weights = jax.nn.sigmoid(problem.annealing * (offset + gap * coefficients**2))
         share = jnp.where(problem.available, weights, 0).sum() / jnp.maximum(problem.available.sum(), 1)
         precision = weights / problem.slab_variance + (1 - weights) / spike
-        starting = old.count < _SLAB_ITERATIONS
+        starting = old.passes < _SLAB_ITERATIONS
         precision = jnp.where(starting, 1, precision)
         coefficients = regression.solve(*regression.factorise(products, precision, problem.available))
         return coefficients, jnp.where(starting, 0.5, jnp.clip(share, 1e-6, 1 - 1e-6))
@@ -151,7 +153,7 @@ def _iterate(problem: Problem, spike: Array, stationary: bool, old: _Iterate) ->
     )
     change = jnp.abs(coefficients - old.coefficients).max()
     model = model._replace(persistence=persistence, covs=covs)
-    return _Iterate(model, coefficients, share, products, log_density, change, old.count + 1)
+    return _Iterate(model, coefficients, share, products, log_density, change, old.passes + 1)
 
 
 def _ridge_matrix(shock_cov: Array, squares: Array, cross: Array) -> Array:

@@ -71,7 +71,7 @@ def interpolate(values: Float[Array, "time series"]) -> Float[Array, "time serie
 class Candidates(NamedTuple):
     """A unit's candidate controls, detrended and in units of their `scale`. Empty slots hold zeros."""
 
-    index: Int[Array, " slot"]
+    source: Int[Array, " slot"]
     values: Float[Array, "time slot"]
     drift: Float[Array, " slot"]
     scale: Float[Array, " slot"]

@@ -93,7 +93,7 @@ def trend_test(
     def summarise(inputs: tuple[Array, Array, Array]) -> Array:
         return lax.cond(
             inputs[0],
-            lambda: jax.vmap(compare, (0, 0, 0, None))(*inputs[1], inputs[2], level),
+            lambda: jax.vmap(compare, (0, 0, 0, None))(inputs[1][0], inputs[1][1], inputs[2], level),
             lambda: jnp.zeros((units, 6), dtype),
         )
 
