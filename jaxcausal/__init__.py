@@ -33,6 +33,7 @@ _HOMES = {
     "StudyWarning": "tables",
     "analyze": "tables",
     "load": "tables",
+    "plan": "tables",
 }
 _SUBPACKAGES = ("checks", "inference", "kernels", "simulate")
 

@@ -4,11 +4,12 @@ A vmapped optimiser runs in lockstep with its slowest member and a vmapped `cond
 suits accelerators. A CPU does better with one fit after another and a thread a core.
 """
 
+import contextlib
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, Literal
 
 import jax
@@ -17,6 +18,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 from jaxtyping import Array, PRNGKeyArray, PyTree
+from threadpoolctl import ThreadpoolController
 
 from jaxcausal.method import FitType, Method, check_choice
 from jaxcausal.panel import Panel
@@ -71,6 +73,24 @@ def resolve_route(route: Route) -> Route:
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  JAX calls this library's LAPACK, which must be loaded to be found.
+
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def thread_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """Threads that have the cores to themselves: BLAS's own would spin beside them and halve their speed."""
+    pool = ThreadPoolExecutor(workers)
+    with _blas().limit(limits=1, user_api="blas") if workers > 1 else contextlib.nullcontext():
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def thread_count(function: Callable[[Any, Any], Any], shared: PyTree, items: PyTree) -> int:
@@ -130,11 +150,8 @@ def map_batch(
             results = _run_chunk(function, route, shared, chunk, length)
             return jax.tree.map(lambda leaf: np.asarray(leaf)[:length], results)
 
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            chunks = list(pool.map(run, range(0, count, used)))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    with thread_pool(workers) as pool:
+        chunks = list(pool.map(run, range(0, count, used)))
     return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts), *chunks))
 
 

@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.effect import Effect
@@ -55,6 +56,11 @@ class Method(eqx.Module, Generic[FitType]):
                 "For a batch of panels use fit_many or jax.vmap."
             )
         return _checked_fit(self, panel, key)
+
+    def __hash__(self) -> int:
+        """`jax.jit(method.fit)` needs a hash, and arrays and dicts have none."""
+        leaves, structure = jax.tree.flatten(self)
+        return hash((structure, *(id(x) if isinstance(x, jax.core.Tracer) else np.shape(x) for x in leaves)))
 
     @abc.abstractmethod
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> FitType:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm import tqdm
 
-from jaxcausal.batching import core_count
+from jaxcausal.batching import core_count, thread_pool
 from jaxcausal.files import PathLike
 from jaxcausal.sweeps import identity
 from jaxcausal.sweeps.folder import Folder
@@ -100,7 +100,7 @@ def run(
 def _workers(plan: Plan, executor: Any) -> Iterator[tuple[Submit, int]]:
     if executor is None:
         runner = Runner(plan)
-        with futures.ThreadPoolExecutor(runner.threads) as threads:
+        with thread_pool(runner.threads) as threads:
             yield (lambda program, cells: threads.submit(runner, program, cells)), 2 * runner.threads
         return
     if not hasattr(executor, "get_executor"):

@@ -118,10 +118,6 @@ class CausalImpact(Method[ImpactFit]):
         self.priors = check_priors(priors, self.structure)
         self.level = check_level(level)
 
-    def __hash__(self) -> int:
-        """`jax.jit(method.fit)` needs a hash, and `priors` has none. Equality still compares every field."""
-        return hash((self.draws, self.warmup, self.chains, self.inference, self.structure))
-
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> ImpactFit:
         series, found = to_series(panel, self.gap)
         seeds = noise.seeds(key, self.chains + 1)
