@@ -149,11 +149,6 @@ class SpatialImpact(Method[SpatialFit]):
         self.persistence_sd = _positive("persistence_sd", persistence_sd)
         self.level = check_level(level)
 
-    def __hash__(self) -> int:
-        """Arrays have no hash, but `jax.jit(method.fit)` needs one."""
-        leaves, structure = jax.tree.flatten(self)
-        return hash((structure, *(id(x) if _is_traced(x) else np.asarray(x).tobytes() for x in leaves)))
-
     def for_panel(self, panel: Panel) -> "SpatialImpact":
         """This method, sized for a concrete panel, with `region` and `coordinates` turned into a graph.
 
