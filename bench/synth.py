@@ -1,5 +1,7 @@
 """Speed, memory and accuracy of the synthetic controls."""
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +16,8 @@ KEY = jax.random.key(0)
 NOISES = (3.1, 2.5, 1.9, 1.6, 1.0, 0.7, 0.4)
 
 
-def wide(name, time, unit, outcome):
-    return pd.read_csv(common.data_folder() / f"{name}.csv").pivot(index=time, columns=unit, values=outcome)
+def wide(name, times, unit, outcome):
+    return pd.read_csv(common.data_folder() / f"{name}.csv").pivot(index=times, columns=unit, values=outcome)
 
 
 def treating(outcome, unit, start, end=None):
@@ -111,16 +113,16 @@ def batch(count=64):
 
 def _large(name, missing):
     panel = robust_synth(KEY, units=2001, missing=missing).panel
-    seconds, fit = common.timed(lambda: getattr(jc, name)().fit(panel, KEY))
-    assert fit.ok
-    return seconds
+    begin = time.process_time()
+    assert getattr(jc, name)().fit(panel, KEY).ok
+    return time.process_time() - begin
 
 
 def memory():
     """2,000 donors by 2,000 times at default settings, in a fresh process."""
     cases = [("RobustSynth", 0), ("RobustSynth", 0.1), ("ClassicSynth", 0)]
     rows = [[*case, *common.in_fresh_process("bench.synth", "_large", *case)] for case in cases]
-    common.print_table(["method", "missing", "seconds, with compilation", "peak GB"], rows)
+    common.print_table(["method", "missing", "CPU seconds, with compilation", "peak GB"], rows)
 
 
 def _covers(method, item):

@@ -39,7 +39,12 @@ class Conformal(Result):
 
 
 def conformal(
-    method: Method, panel: Panel, key: PRNGKeyArray, *, permutations: int | None = None
+    method: Method,
+    panel: Panel,
+    key: PRNGKeyArray,
+    *,
+    permutations: int | None = None,
+    constant: bool = False,
 ) -> Conformal:
     """Test each effect by removing it, refitting on all times, and asking if the treated ones stand out.
 
@@ -47,6 +52,8 @@ def conformal(
     the size of their mean residual. It is compared with every cyclic shift of the residuals, which suits a
     stationary series; or with this many random `permutations`, which give finer p-values but need independent
     residuals. Several treated units, which must share their treated times, are averaged first.
+
+    `constant` refits on each treated time instead, which is sharper but tests one effect for all of them.
     """
     check_arguments(method, panel, permutations=permutations)
     if not isinstance(method, RobustSynth | ClassicSynth):
@@ -54,7 +61,7 @@ def conformal(
             f"Conformal inference needs RobustSynth or ClassicSynth, not {type(method).__name__}. "
             "Use placebos in time instead."
         )
-    return _invert(method.fit(panel, key), panel, key, method.level, permutations)
+    return _invert(method.fit(panel, key), panel, key, method.level, permutations, constant)
 
 
 def _bisect(holds: Callable[[Array], Array], inside: Array, outside: Array) -> Array:
@@ -84,13 +91,13 @@ def _rearranged(
 @partial(jax.jit, static_argnums=4)
 @precise
 def _invert(
-    fit: SynthFit, panel: Panel, key: PRNGKeyArray, level: Array, permutations: int | None
+    fit: SynthFit, panel: Panel, key: PRNGKeyArray, level: Array, permutations: int | None, constant: Array
 ) -> Conformal:
     active, dtype = fit.effect.active, panel.outcome.dtype
     series = mean_where(panel.outcome, fit.treated)
     used = (active | (jnp.cumsum(active) == 0)) & ~jnp.isnan(series) & ~jnp.isnan(fit.effect.counterfactual)
     after = active & used
-    residuals_of = residual_maker(fit, used, after)
+    residuals_of = residual_maker(fit, used, after & ~jnp.asarray(constant))
     marks, counts = _rearranged(used, after, key, permutations)
     weights, total = marks.astype(dtype), counts.sum().astype(dtype)
 

@@ -13,6 +13,7 @@ from jaxcausal.batching import map_batch
 from jaxcausal.estimate import Estimate
 from jaxcausal.method import Method
 from jaxcausal.methods.synth import ClassicSynth, RobustSynth
+from jaxcausal.methods.synth.pool import checked_mask
 from jaxcausal.panel import Panel
 from jaxcausal.status import Status
 
@@ -88,7 +89,7 @@ def sources(members: Bool[Array, "*batch unit"]) -> Int[Array, "*batch unit"]:
 
 def allowed_units(method: Method, panel: Panel) -> Bool[Array, " unit"]:
     if isinstance(method, RobustSynth | ClassicSynth) and method.donors is not None:
-        return method.donors
+        return checked_mask(method.donors, panel.outcome.shape[1])
     return jnp.ones(panel.outcome.shape[1], bool)
 
 

@@ -20,7 +20,7 @@ _KINDS = {
     "space": ("in_space", ("draws", "max_pre_error")),
     "time": ("in_time", ("starts", "duration", "min_history")),
     "leave-one-out": ("leave_one_out", ()),
-    "conformal": ("conformal", ("permutations",)),
+    "conformal": ("conformal", ("permutations", "constant")),
 }
 _OUT = "write the summary, table, JSON and plot here"
 _PLACEBO_EXAMPLES = """\
@@ -68,6 +68,7 @@ def register(subparsers: Any) -> None:
     )
     add("--draws", type=int, metavar="N", help="space: random assignments (default 199 for several treated)")
     _add_window_flags(add, 50)
+    add("--constant", action="store_true", default=None, help="conformal: assume one effect at all times")
     add("--permutations", type=int, metavar="N", help="conformal: random ones, instead of cyclic shifts")
     flags.add_run_flags(parser, _OUT)
     parser.set_defaults(run=_placebo)

@@ -25,12 +25,12 @@ _LIFTS = (0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3)
 
 def check_counts(**counts: Any) -> None:
     for name, count in counts.items():
-        if count is not None and (not isinstance(count, numbers.Integral) or not 1 <= count < 2**31):
+        if count is not None and (not isinstance(count, numbers.Integral) or not 1 <= int(count) < 2**31):
             raise DataError(f"{option(name)} must be a whole number from 1 up; got {count!r}.")
 
 
 def key_of(seed: int) -> jax.Array:
-    if not isinstance(seed, numbers.Integral) or not 0 <= seed < 2**63:
+    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
         raise DataError(f"{option('seed')} must be a whole number from 0 up; got {seed!r}.")
     return jax.random.key(seed)
 
@@ -104,9 +104,11 @@ def in_time(
     return placebos.in_time(result, method, data)
 
 
-def conformal(method: Method, data: Dataset, seed: int, *, permutations: int | None = None) -> Check:
+def conformal(
+    method: Method, data: Dataset, seed: int, *, permutations: int | None = None, constant: bool = False
+) -> Check:
     check_counts(permutations=permutations)
-    result = _run(checks.conformal, method, data, seed, permutations=permutations)
+    result = _run(checks.conformal, method, data, seed, permutations=permutations, constant=constant)
     _require(result, data, True)
     return placebos.conformal(result, method, data)
 

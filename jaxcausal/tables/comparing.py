@@ -68,7 +68,9 @@ def _prepared(method: Method, data: Dataset) -> tuple[Method, Dataset]:
     if hasattr(method, "estimand"):
         method = copy.copy(method)
         object.__setattr__(method, "estimand", "att")
-    request = Request(time=data.time_name, covariates=tuple(data.covariate_columns))
+    request = Request(
+        outcome=data.outcome_name, time=data.time_name, covariates=tuple(data.covariate_columns)
+    )
     method, data = presenter_for(method).prepare(method, data, request)
     if method_name(method) == "transfer" and getattr(method, "pre_period", None) is None:
         return with_default_baseline(method, data)

@@ -47,9 +47,9 @@ class StudyChecks:
         """The method's false-positive rate and coverage at false starts before the real one."""
         return self._check("in_time", starts=starts, duration=duration, min_history=min_history)
 
-    def conformal(self, *, permutations: int | None = None) -> "Check":
+    def conformal(self, *, permutations: int | None = None, constant: bool = False) -> "Check":
         """A synthetic control's average effect, with a p-value and interval from permuting residuals."""
-        return self._check("conformal", permutations=permutations)
+        return self._check("conformal", permutations=permutations, constant=constant)
 
     def power(
         self,

@@ -58,7 +58,9 @@ def decompose(matrix: Float[Array, "row column"], width: int) -> Decomposition:
 
 @decompose.defjvp
 @precise
-def _decompose_jvp(width: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Decomposition, ...]:
+def _decompose_jvp(
+    width: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Decomposition, Decomposition]:
     (matrix,), (change,) = primals, tangents
     values, scores, loadings = decompose(matrix, min(matrix.shape))
     pulled = change.T @ scores

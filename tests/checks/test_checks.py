@@ -225,15 +225,17 @@ def test_conformal_inference_has_its_level_and_agrees_with_its_interval(method):
     assert float(moved.p_value) == pytest.approx(1 / TIMES)
 
 
-def test_the_conformal_test_of_one_treated_time_is_the_rank_of_its_residual():
-    outcome = factors(1)
-    result = checks.conformal(jc.RobustSynth(rank=3, ridge=0.0, level=0.9), treating(outcome, start=59), KEY)
+@pytest.mark.parametrize(("start", "constant"), [(59, False), (54, True)])
+def test_the_conformal_test_is_the_rank_among_cyclic_shifts(start, constant):
+    outcome, method = factors(1), jc.RobustSynth(rank=3, ridge=0.0, level=0.9)
+    result = checks.conformal(method, treating(outcome, start=start), KEY, constant=constant)
     centred = outcome - (outcome[:, 1:].min() + outcome[:, 1:].max()) / 2
     basis = np.linalg.svd(centred[:, 1:], full_matrices=False)[0][:, :3]
     for effect, p_value in zip(np.asarray(result.effects), np.asarray(result.p_values), strict=True):
-        series = centred[:, 0] - effect * (np.arange(TIMES) == 59)
-        residuals = np.abs(series - basis @ basis.T @ series)
-        assert p_value == pytest.approx(np.mean(residuals >= residuals[-1]))
+        series = centred[:, 0] - effect * (np.arange(TIMES) >= start)
+        residuals = series - basis @ basis.T @ series
+        sums = np.abs([np.roll(residuals, shift)[start:].sum() for shift in range(TIMES)])
+        assert p_value == pytest.approx(np.mean(sums >= sums[0]))
 
 
 def test_conformal_inference_says_what_it_cannot_do():

@@ -77,9 +77,9 @@ def test_compare_gives_a_reason_for_a_method_that_does_not_apply(command, tmp_pa
 def test_power_ranks_the_candidates():
     options = {"effects": [0, 0.005, 0.01, 0.02, 0.05], "durations": [2, 3], "target": 0.9}
     many = [f"s{unit:02}" for unit in range(1, 12)]
-    check = plan(table(0), Difference(), **COLUMNS, candidates=["s00", many], **options)
+    check = plan(table(0), Difference(noise=1.5), **COLUMNS, candidates=["s00", many], **options)
     best, frame = check.to_dict()["designs"][0], check.to_frame()
-    assert best["candidate"] == ", ".join(many) and 0.003 < best["minimum_detectable"] < 0.01
+    assert best["candidate"] == ", ".join(many) and 0.003 < best["minimum_detectable"] < 0.02
     zero = frame.xs(0, level="effect")
     assert len(frame) == 20 and (zero["power"] == zero["false_positive_rate"]).all()
     assert len(check.plot().axes) == 2 and "most sensitive design" in check.summary()

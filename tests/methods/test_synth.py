@@ -113,7 +113,7 @@ def test_prop99_by_default_has_the_published_size_and_keeps_its_sign_with_gaps(d
         lost = (random.random(outcome.shape) < share) & (np.arange(UNITS) > 0)
         fit = default(donors).fit(treating(np.where(lost, np.nan, outcome), starts), KEY)
         effects.append(float(fit.effect.overall.value))
-    assert np.mean(np.less(effects, 0)) > 0.99  # About one pattern of gaps in a thousand flips the sign.
+    assert max(effects) < 0
 
 
 @pytest.mark.smoke

@@ -71,6 +71,12 @@ def as_mask(donors: Any) -> Array | None:
     return mask
 
 
+def checked_mask(donors: Array, units: int) -> Array:
+    if donors.shape != (units,):
+        raise ValueError(f"donors must have one entry for each of the {units} units, got {donors.shape}.")
+    return donors
+
+
 class _Donors(NamedTuple):
     matrix: Float[Array, "time unit"]
     centre: Float[Array, ""]
@@ -127,12 +133,10 @@ def build_pool(panel: Panel, allowed: Array | None, *, centred: bool, impute: bo
     """Donors are the allowed units that are never treated. A unit trains on the times before its start."""
     outcome = panel.outcome
     times, units = outcome.shape
-    if allowed is not None and allowed.shape != (units,):
-        raise ValueError(f"donors must have one entry for each of the {units} units, got {allowed.shape}.")
     time = jnp.arange(times, dtype=jnp.int32)[:, None]
     starts = jnp.min(jnp.where(panel.treated, time, times), axis=0)
     treated = starts < times
-    donors = ~treated if allowed is None else ~treated & allowed
+    donors = ~treated if allowed is None else ~treated & checked_mask(allowed, units)
     gappy = donors & ~jnp.isfinite(outcome.sum(axis=0))
     matrix, centre, scale, share, covered, empty = update_if(
         partial(_gappy_donors, centred=centred, impute=impute),

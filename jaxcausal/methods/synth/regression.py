@@ -28,17 +28,17 @@ class Blocks(NamedTuple):
     """Runs of `size` times before a start, over whose training times means are taken (section 4.2.3)."""
 
     size: int
-    index: Int[Array, " time"]
+    label: Int[Array, " time"]
     weights: Float[Array, " time"]
     used: Bool[Array, " block"]
 
     def means(self, values: Float[Array, "time k"]) -> Float[Array, "block k"]:
         weighted = values * self.weights[:, None]
-        return weighted if self.size == 1 else jax.ops.segment_sum(weighted, self.index, len(self.used))
+        return weighted if self.size == 1 else jax.ops.segment_sum(weighted, self.label, len(self.used))
 
     def spread(self, values: Float[Array, "block k"]) -> Float[Array, "time k"]:
         """The transpose of `means`."""
-        return values if self.size == 1 else values[self.index] * self.weights[:, None]
+        return values if self.size == 1 else values[self.label] * self.weights[:, None]
 
 
 def make_blocks(size: int, training: Array, start: Array, dtype: jnp.dtype) -> Blocks:

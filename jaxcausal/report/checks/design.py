@@ -57,7 +57,7 @@ def power(result: Any, method: Any, data: Dataset, *, relative: bool, target: fl
     warnings = []
     if poor := int(designs["poor_coverage"].sum()):
         warnings.append(
-            f"Coverage is poor in {counted(poor, 'design')}: false positives inflate the power, so it is "
+            f"Coverage is poor in {counted(poor, 'design')}: false positives inflate the power, so those are "
             "ranked last."
         )
     if short := int((designs["independent_windows"] < 1.9999).sum()):

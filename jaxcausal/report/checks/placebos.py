@@ -152,7 +152,10 @@ def conformal(result: Any, method: Any, data: Dataset) -> Check:
             "unbounded. Add history, lower the level, or use random permutations."
         )
     elif np.isinf(result.upper - result.lower):
-        warnings.append("The interval is unbounded: the history is too short beside the treated period.")
+        warnings.append(
+            "The interval is unbounded: the donors can mimic any effect over so long a treated period. Add "
+            "history, or use a less flexible model, such as the classic synthetic control."
+        )
     frame = pd.DataFrame({"p_value": result.p_values}, pd.Index(result.effects, name="effect"))
     return Check(
         result=result,
