@@ -62,6 +62,14 @@ def test_particles_agree_with_kalman_within_monte_carlo_error():
         assert np.abs((runs.mean(axis=0) - expected) / (runs.std(axis=0) / 30**0.5)).max() < 4.5
 
 
+def test_particle_paths_keep_their_dependence_over_time():
+    model = kernels.NonlinearStateSpace(
+        lambda x, t: 0.5 * x, lambda x, t: x, 0.75 * np.eye(2), np.ones(2), np.zeros(2), np.eye(2)
+    )
+    paths = kernels.particle_smoother(model, np.full((3, 2), np.nan), KEY, 2000, 1000)
+    np.testing.assert_allclose(np.corrcoef(paths[..., 0].T)[0], [1, 0.5, 0.25], atol=0.1)
+
+
 def test_particles_take_any_observation_density():
     model = kernels.NonlinearStateSpace(
         lambda x, t: x, lambda x, t: x, np.eye(1), np.ones(1), np.zeros(1), np.eye(1)

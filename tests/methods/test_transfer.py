@@ -82,6 +82,13 @@ def test_no_nearby_parameters_are_more_likely(panel, fit, oracle):
             assert moved.log_likelihood < oracle.log_likelihood + 1e-4
 
 
+def test_an_effect_is_carried_back_to_first_treated_times_with_no_outcome(panel):
+    point = PLUG_IN.fit(edited(panel, panel.outcome.at[6:8].set(jnp.nan)), KEY).effect.point
+    np.testing.assert_allclose(point.value[6:8], point.value[8], rtol=1e-5)
+    assert point.value[8] > 0.5
+    assert point.sd[6] >= point.sd[8] > 0
+
+
 def test_unit_effects_match(panel, fit, oracle):
     unit = np.flatnonzero(panel.treatment[10])[-1]
     times = np.asarray(panel.treatment[:, unit])
@@ -97,6 +104,7 @@ def test_groups_match(panel, fit, oracle):
     high, low = (oracle.average_effect(np.broadcast_to(flags, (TIMES, UNITS))) for flags in (g, ~g))
     assert_effect_is(fit.mcate(g), oracle.moments(high))
     assert_effect_is(fit.group_difference(g, ~g), oracle.moments(high - low))
+    assert np.isnan(fit.group_difference(g, np.zeros(UNITS, bool)).overall.value)
     assert np.isnan(fit.mcate(np.zeros(UNITS, bool)).overall.value)
 
 

@@ -44,9 +44,8 @@ def build_contrast(
     shares = base_shares = shares_of(members if group is None else members & group, dtype)
     if versus is not None:
         other = shares_of(members & versus, dtype)
-        shares = jnp.where(
-            shares.any(axis=1, keepdims=True) & other.any(axis=1, keepdims=True), shares - other, 0
-        )
+        both = shares.any(axis=1, keepdims=True) & other.any(axis=1, keepdims=True)
+        shares, base_shares = (shares - other) * both, shares * both
     shown = design.present & jnp.where(treated.any(axis=1, keepdims=True), treated, treated.any(axis=0))
     shown = shown if group is None else shown & group
     shown &= design.seen | ~(shown & design.seen).any(axis=1, keepdims=True)

@@ -41,7 +41,7 @@ class Working(NamedTuple):
 
     values: Float[Array, "time unit"]
     precision: Float[Array, "time unit"]
-    count: Float[Array, " unit"]  # How many observations each unit is worth.
+    worth: Float[Array, " unit"]  # How many observations each unit is worth.
 
 
 class Design(NamedTuple):

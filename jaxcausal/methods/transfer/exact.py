@@ -128,8 +128,9 @@ def excess_variance(
     clusters: Float[Array, " unit"],
     key: PRNGKeyArray,
     draws: int,
-) -> Moments:
-    """How much more the estimates vary over resampled clusters than independent noise explains.
+) -> tuple[Moments, Float[Array, ""]]:
+    """How much more the estimates vary over resampled clusters than independent noise explains, and the
+    degrees of freedom that the clusters leave.
 
     Clusters get exponential weights (Rubin 1981), so no draw loses a group and with it a coefficient.
     """
@@ -154,18 +155,20 @@ def excess_variance(
     step = 0.05
     stretched = lax.map(variances, jnp.exp(jnp.array([step / 2, -step / 2], precision.dtype)))
     terms = len(design.columns.baseline) + len(design.columns.effect)
-    small_sample = (count + 1) / jnp.maximum(count - terms, count / 2)
-    return jax.tree.map(
+    df = jnp.maximum(count - terms, count / 2)
+    small_sample = (count + 1) / df
+    excess = jax.tree.map(
         lambda x, pair: jnp.maximum(
             small_sample * x.var(axis=0, ddof=1) - (pair[0] - pair[1]) / (2 * step), 0
         ),
         resampled,
         stretched,
     )
+    return excess, df
 
 
 def summarise(
-    design: Design, contrast: Contrast, means: Moments, variances: Moments, level: Array
+    design: Design, contrast: Contrast, means: Moments, variances: Moments, level: Array, df: Array | None
 ) -> tuple[Effect, Estimate]:
     """The effect and each unit's, in the data's units."""
     active, spread = contrast.active, design.spread
@@ -190,6 +193,7 @@ def summarise(
         cumulative_var=running[:, _EFFECT],
         base=base,
         level=level,
+        df=df,
     )
-    units = estimate.scaled(estimate.from_moments(means.units, variances.units, level), spread)
+    units = estimate.scaled(estimate.from_moments(means.units, variances.units, level, df), spread)
     return effect, estimate.masked(units, unit_shares(design).any(axis=0))

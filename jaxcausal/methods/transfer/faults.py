@@ -30,7 +30,6 @@ def design_fault(model: Model, panel: Panel, design: Design, given: tuple[str, .
     """`given` lists the covariates of the user's panel, which `culprit` counts."""
     names, width = (*model.baseline, *model.effect), len(model.baseline) + 1
     seen, used, treated = ~jnp.isnan(panel.outcome), design.used, panel.treated
-    own_states = model.joint_units is not None
 
     def covariate_fault(status: Status, flags: list[Array]) -> Fault:
         found = fault(status, jnp.array(flags, bool))
@@ -49,7 +48,7 @@ def design_fault(model: Model, panel: Panel, design: Design, given: tuple[str, .
         faults.append(
             fault(Status.SHORT_PRE_PERIOD, jnp.isnan(panel.covariates[PRE_OUTCOME][0]) & seen.any(0))
         )
-    if own_states:
+    if model.joint_units is not None:
         faults.append(fault(Status.SHORT_PRE_PERIOD, ever & ~(ever & has_past).any()))
         faults.append(fault(Status.TOO_MANY_TREATED, ever.sum() > model.joint_units))
     if model.weights is not None:

@@ -179,7 +179,7 @@ def _per_dose(fit: RegressionFit) -> Estimate:
     total = fit.regression.summarise(design, dataclasses.replace(contrast, shares=cells))[0].cumulative
     dose = running_sum((cells * panel.treatment).sum(axis=1), contrast.active)
     return _blank_if_failed(
-        fit, estimate.masked(estimate.scaled(total, divide(1, dose, dose > 0)), dose >= 0)
+        fit, estimate.masked(estimate.scaled(total, divide(jnp.ones_like(dose), dose, dose > 0)), dose >= 0)
     )
 
 
@@ -187,7 +187,7 @@ def _per_dose(fit: RegressionFit) -> Estimate:
 def _transfer(fit: TransferFit, covariates: dict[str, Array], start: Array) -> Effect:
     learned = fit._panel()
     times = len(learned.outcome)
-    began = jnp.argmax((learned.treated & ~jnp.isnan(learned.outcome)).any(axis=1))
+    began = jnp.argmax(learned.treated.any(axis=1))
     # The new units join the learned timeline, with their covariates moved to match.
     moved = {name: jnp.asarray(value) for name, value in covariates.items()}
     date = jnp.clip(jnp.arange(2 * times) - began + start, 0, times - 1)

@@ -101,7 +101,7 @@ class Likelihood(eqx.Module):
         )
 
     def with_data(self, columns: Columns, working: Working, paths: tuple[Array, ...]) -> "Likelihood":
-        count = working.count if self.blocks[0].units is not None else working.count.sum()
+        count = working.worth if self.blocks[0].units is not None else working.worth.sum()
         reduced = _reduce(self.blocks, columns, working, paths)
         return eqx.tree_at(lambda old: (old.paths, old.reduced, old.count), self, (paths, reduced, count))
 
@@ -146,9 +146,9 @@ def build_likelihood(model: Model, design: Design, working: Working) -> Likeliho
         blocks,
         paths,
         _reduce(blocks, design.columns, working, paths),
-        working.count if model.joint_units is not None else working.count.sum(),
+        working.worth if model.joint_units is not None else working.worth.sum(),
         log_weights / 2,
-        jnp.arange(times) - jnp.argmax(dosed.any(axis=1)),
+        jnp.arange(times) - jnp.argmax((design.columns.dose != 0).any(axis=1)),
         jnp.arange(times) >= loops.whole(first_full_rank)(grams),
         design.spread,
         design.reach,

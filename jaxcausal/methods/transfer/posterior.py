@@ -1,6 +1,7 @@
 """What a fit keeps, so that it can answer for any units and times afterwards."""
 
 import abc
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -107,7 +108,7 @@ class DynamicPosterior(RegressionPosterior):
         """Added times and units have no data, and a new unit has the typical noise."""
         working = design.working if self.working is None else Working(*self.working)
         working = jax.tree.map(_pad_like, working, design.working)
-        added = len(working.count) - self.panel.outcome.shape[1]
+        added = len(working.worth) - self.panel.outcome.shape[1]
 
         def grow(params: Params) -> Params:
             if self.model.joint_units is None:
@@ -132,14 +133,15 @@ class DynamicPosterior(RegressionPosterior):
         working, params, points = self._grown(design)
         sums = exact.weighted_sums(likelihood.blocks, design, contrast)
         means, variances = exact.mixed_moments(likelihood, design, sums, points)
+        df = None
         if self.clusters is not None:
-            population = Contrast(*jax.tree.leaves(contrast), kind="population")  # type: ignore[misc]
+            population = dataclasses.replace(contrast, kind="population")
             sums = exact.weighted_sums(likelihood.blocks, design, population)
-            excess = exact.excess_variance(
+            excess, df = exact.excess_variance(
                 likelihood, design, working, sums, params, self.clusters, self.key(3), self.draws
             )
             variances = jax.tree.map(jnp.add, variances, excess)
-        return exact.summarise(design, contrast, means, variances, self.level)
+        return exact.summarise(design, contrast, means, variances, self.level, df)
 
     def sampler(self, design: Design, likelihood: Likelihood | None = None) -> Sampler:
         likelihood = self._likelihood(design) if likelihood is None else likelihood

@@ -30,7 +30,10 @@ def _to_noises(side: Side, by_state: Array) -> Array:
 def _sampling_variances(likelihood: Likelihood, design: Design, working: Working) -> dict[str, Array]:
     """Of each state's coefficient, were it estimated alone from one time, over the noise variance."""
     columns, variances = design.columns, {}
-    terms = {"baseline": (columns.baseline, 1), "effect": (columns.effect, columns.dose)}
+    terms = {
+        "baseline": (columns.baseline, jnp.ones_like(design.spread)),
+        "effect": (columns.effect, columns.dose),
+    }
     for name, (side, _) in likelihood.sides.items():
         own, factor = terms[name]
         precision = working.precision * factor**2
@@ -75,14 +78,14 @@ def _start(
     likelihood: Likelihood, design: Design, working: Working, paths: tuple, variances: dict[str, Array]
 ) -> Start:
     squares = (working.precision * residuals(likelihood, design, working.values, paths) ** 2).sum(axis=0)
-    times, count = len(working.values), working.count.sum()
+    times, count = len(working.values), working.worth.sum()
     absorbed = 0.2 * times * sum(path.size // times for path in paths)
     inflation = count / jnp.maximum(count - absorbed, count / 2)
     tolerance = (30 * jnp.finfo(count.dtype).eps) ** 2 if count.dtype != jnp.float64 else 1e-16
     noise_var = jnp.maximum(squares.sum(), tolerance * working.precision.sum()) / count * inflation
     own_var = noise_var
     if likelihood.count.ndim:
-        own_var = (squares * inflation + noise_var / 100) / (working.count + 0.01)
+        own_var = (squares * inflation + noise_var / 100) / (working.worth + 0.01)
     params = {"noise_sd": jnp.sqrt(own_var) * design.spread}
     scale = {"noise_sd": params["noise_sd"] / jnp.sqrt(2 * jnp.maximum(likelihood.count, 1))}
 

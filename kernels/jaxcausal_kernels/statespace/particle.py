@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -50,7 +51,7 @@ def particle_filter(
     def normal_density(values: Array, state: Array, t: Array) -> Array:
         return stats.norm.logpdf(values, model.observation(state, t), jnp.sqrt(model.observation_var[t]))
 
-    def step(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple]:
+    def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
         (means, cov, log_weights), (t, values, key) = carry, inputs
         noise_key, pick_key = jax.random.split(key)
         states = means + jax.random.normal(noise_key, means.shape, dtype) @ linalg.psd_root(cov).T
@@ -97,7 +98,9 @@ def particle_smoother(
         # Where there is no noise only a particle's own parent can precede it, up to rounding.
         pivots = jnp.maximum(pivots, eps * means.var(axis=0) + (8 * eps) ** 2 * (means**2).mean(axis=0))
         whiten = linalg.divide(linalg.invert_unit_lower(lower).T, linalg.safe_sqrt(pivots), pivots > 0)
-        distance = jnp.square((later @ whiten).T[:, :, None] - (means @ whiten).T[:, None]).sum(axis=0)
+        # JAX 0.10 gives wrong sums on a CPU if it fuses these products with their broadcast.
+        targets, sources = lax.optimization_barrier(((later @ whiten).T, (means @ whiten).T))
+        distance = jnp.square(targets[:, :, None] - sources[:, None]).sum(axis=0)
         scores = log_weights - jnp.where(t == len(data) - 1, 0, distance / 2)
         chosen = states[jax.vmap(_pick)(jnp.exp(scores - scores.max(axis=1, keepdims=True)), uniform)]
         return chosen, chosen
