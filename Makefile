@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-newest lint bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/castle.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# The kernels and one fit a method, with whichever JAX is newest for PYTHON.
+test-newest:
+	$(MAKE) VENV=.venv-newest .venv-newest/.smoke
+	.venv-newest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m smoke tests/kernels tests/methods
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -24,5 +29,5 @@ $(BIN)/python:
 
 # One marker for each extra that has been installed.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

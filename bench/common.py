@@ -92,3 +92,13 @@ def main(*parts):
     print(hardware(), end="\n\n", flush=True)
     for name in sys.argv[1:] or by_name:
         by_name[name]()
+
+
+def run_modules(modules):
+    """Run each to its end, whether or not an earlier one fails."""
+    failed = []
+    for module in modules:
+        print(f"## {module}\n", flush=True)
+        if subprocess.run([sys.executable, "-m", module], check=False).returncode:
+            failed.append(module)
+    sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)

@@ -53,17 +53,14 @@ def return_on_spend():
     frame = _read()
     sales, cost = wide(frame, "sales"), wide(frame, "cost").fillna(0)
     x_pre = sales[:"2015-02-15"].mean().to_numpy()[None]
-    panel = jc.Panel(
-        sales[START:].to_numpy(),
-        cost[START:].to_numpy(),
-        {"x_pre": x_pre, "weight": x_pre**-2.0, "mild": 1 / x_pre},
-    )
-    rows = []
-    for weights, label in ((None, "equal"), ("mild", "1 / size"), ("weight", "1 / size²")):
-        for inference in ("laplace", "bootstrap"):
-            fit = jc.CausalTransfer(["x_pre"], weights=weights, inference=inference).fit(panel, KEY)
-            found = jax.tree.map(lambda x: float(x[-1]), fit.effect_per_dose())
-            rows.append([f"weights {label}, {inference}", found.value, found.lower, found.upper])
+    daily = cost[START:].to_numpy()
+    doses = {"each day's cost": daily, "a geo's mean cost": np.broadcast_to(daily.mean(axis=0), daily.shape)}
+    method, rows = jc.CausalTransfer(["x_pre"], weights="weight", inference="bootstrap"), []
+    for name, dose in doses.items():
+        for label, power in (("equal weights", 0.0), ("weights 1 / size²", -2.0)):
+            panel = jc.Panel(sales[START:].to_numpy(), dose, {"x_pre": x_pre, "weight": x_pre**power})
+            found = jax.tree.map(lambda x: float(x[-1]), method.fit(panel, KEY).effect_per_dose())
+            rows.append([f"{name}, {label}", found.value, found.lower, found.upper])
     published = json.loads((common.data_folder() / "reference.json").read_text())["geo_published"]
     for name, label in (("tbr", "time-based"), ("gbr", "geo-based")):
         rows.append(

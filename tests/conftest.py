@@ -26,7 +26,14 @@ def reference(data_dir):
 
 @pytest.fixture(scope="module", autouse=True)
 def _compilation(request):
-    jax.config.update("jax_disable_most_optimizations", bool(request.node.get_closest_marker("quick_compile")))
+    jax.config.update(
+        "jax_disable_most_optimizations", bool(request.node.get_closest_marker("quick_compile"))
+    )
     yield
     # Thousands of live executables would exhaust the process's memory mappings.
     jax.clear_caches()
+
+
+def pytest_itemcollected(item):
+    if item.path.parent.name == "kernels":
+        item.add_marker("smoke")

@@ -44,7 +44,7 @@ def causal_transfer(
     keys, span = iter(jax.random.split(key, 16)), pre_period + times
 
     def normal(sd: ArrayLike, *shape: int) -> Array:
-        return sd * jax.random.normal(next(keys), shape)
+        return jax.random.normal(next(keys), shape) * sd
 
     def grid(low: float, step: float) -> Array:
         return low + step * jax.random.randint(next(keys), (units,), 0, 21)

@@ -114,7 +114,8 @@ def _workers(plan: Plan, executor: Any) -> Iterator[tuple[Submit, int]]:
 def _as_finished(
     numbers: Iterable[int], submit: Callable[[int], "futures.Future[Leaves]"], window: int
 ) -> Iterator[tuple[int, Leaves]]:
-    waiting, running = iter(numbers), {}
+    waiting = iter(numbers)
+    running: dict[futures.Future[Leaves], int] = {}
     try:
         while True:
             running |= {submit(number): number for number in itertools.islice(waiting, window - len(running))}

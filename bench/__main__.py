@@ -1,0 +1,7 @@
+"""Every benchmark and simulation study, each in a process of its own: `python -m bench`."""
+
+from bench import common
+
+if __name__ == "__main__":
+    names = "transfer transfer_studies transfer_geo arima synth impact spatial checks sweep tables"
+    common.run_modules(f"bench.{name}" for name in names.split())

@@ -1,0 +1,91 @@
+"""What users may rely on. After adding to it, run `python -m tests.test_package` to pin the addition."""
+
+import argparse
+import dataclasses
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import pytest
+
+import jaxcausal as jc
+from jaxcausal.cli.program import build_parser
+from jaxcausal.tables.catalogue import METHODS, method_class
+
+PINNED = Path(__file__).parent / "public_surface.txt"
+
+
+def parameters(name, function):
+    """A line a parameter, so that adding one removes no line."""
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        position = "" if parameter.kind in (parameter.KEYWORD_ONLY, parameter.VAR_KEYWORD) else f"{place}: "
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        if parameter.name != "self":
+            yield f"{name}({position}{parameter.name}{default})"
+
+
+def describe(name, value):
+    yield name
+    if inspect.ismodule(value):
+        own = [x for x, member in vars(value).items() if getattr(member, "__module__", "") == value.__name__]
+        for member in getattr(value, "__all__", [x for x in own if not x.startswith("_")]):
+            yield from describe(f"{name}.{member}", getattr(value, member))
+    elif value is jc.Status:
+        yield from (f"{name}.{status.name}={status.value}" for status in value)
+    elif inspect.isclass(value):
+        if (
+            value.__init__.__code__.co_filename.endswith(".py")
+            if hasattr(value.__init__, "__code__")
+            else False
+        ):
+            yield from parameters(name, value.__init__)
+        if dataclasses.is_dataclass(value) and not issubclass(value, jc.Method):
+            yield from (f"{name}.{x.name}" for x in dataclasses.fields(value) if not x.name.startswith("_"))
+        for cls in value.__mro__:
+            for member, method in vars(cls).items():
+                if cls.__module__.startswith("jaxcausal") and not member.startswith("_"):
+                    if inspect.isfunction(method):
+                        yield from parameters(f"{name}.{member}", method)
+                    if inspect.isfunction(method) or isinstance(method, property):
+                        yield f"{name}.{member}"
+    else:
+        yield from parameters(name, value)
+
+
+def surface():
+    lines = set(describe("jc", jc))
+    commands = next(x for x in build_parser()._actions if isinstance(x, argparse._SubParsersAction))
+    for command, parser in commands.choices.items():
+        lines |= {
+            f"jaxcausal {command} {flag}" for action in parser._actions for flag in action.option_strings
+        }
+    return sorted(lines)
+
+
+def test_public_names_signatures_and_flags_are_pinned():
+    assert surface() == PINNED.read_text().splitlines()
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_methods_fit_can_be_handed_to_jit(name):
+    method = method_class(name)(level=jnp.array(0.9))
+    assert hash(method.fit) == hash(method_class(name)(level=jnp.array(0.9)).fit)
+
+
+def test_the_array_layer_loads_no_heavy_package_and_changes_no_setting():
+    program = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxcausal as jc
+jc.kernels, jc.inference, jc.simulate, jc.checks, jc.sweep, jc.fit_many
+jc.CausalTransfer(), jc.CausalArima(), jc.RobustSynth(), jc.CausalImpact(), jc.SpatialImpact()
+assert not {"pandas", "matplotlib", "numpyro"} & set(sys.modules)
+assert all(jax.config.values[name] == value for name, value in before.items())
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(surface()) + "\n")
