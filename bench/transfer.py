@@ -39,7 +39,7 @@ def fits():
 
 
 def _ours(likelihood, vectors):
-    return jax.lax.map(lambda vector: likelihood(peers.as_params(vector)), vectors)
+    return jax.lax.map(lambda vector: likelihood(peers.as_params(vector)), vectors, batch_size=32)
 
 
 def _in_turn(function):
@@ -134,7 +134,7 @@ def nuts():
     from numpyro import diagnostics, distributions, infer
 
     panel = jax.tree.map(lambda x: x[0], _panels(1))
-    outcome, design = peers.arrays(panel)
+    outcome, design = map(jnp.asarray, peers.arrays(panel))
     priors = {
         "noise_sd": distributions.HalfNormal(1.0),
         "baseline_sd": distributions.HalfNormal(0.1).expand([3]),

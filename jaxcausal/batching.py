@@ -29,7 +29,8 @@ Route = Literal["auto", "loop", "vmap"]
 # Chunks have one size whatever the batch's, so that a new batch size compiles nothing.
 _LOOP_CHUNK = 8
 _VMAP_CHUNK = 256
-_CHUNK_BYTES = 2**25
+_CHUNK_BYTES = 2**22  # Of input on a CPU, so that a chunk's copies stay in its cache.
+_DEVICE_CHUNK_BYTES = 2**27
 _LAPACK = frozenset(
     [
         "cholesky",
@@ -134,7 +135,8 @@ def map_batch(
         size = None if route == "loop" else min(count, _VMAP_CHUNK)
         return lax.map(partial(function, shared), items, batch_size=size)
 
-    fits_in_memory = max(_CHUNK_BYTES * count // max(sum(leaf.nbytes for leaf in leaves), 1), 1)
+    budget = _CHUNK_BYTES if route == "loop" else _DEVICE_CHUNK_BYTES
+    fits_in_memory = max(budget * count // max(sum(leaf.nbytes for leaf in leaves), 1), 1)
     if route == "loop":
         size, workers = min(_LOOP_CHUNK, fits_in_memory), thread_count(function, shared, items)
         used = min(size, -(-count // workers))
@@ -143,16 +145,31 @@ def map_batch(
         workers = 1
     x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
-    def run(start: int) -> PyTree:
+    item = jax.eval_shape(partial(_take, index=0), items)
+    gathered = jax.tree.map(
+        lambda x: _aligned((count, *x.shape), x.dtype), _apply.eval_shape(function, shared, item)
+    )
+
+    def run(start: int) -> None:
         with jax.enable_x64(x64):  # A scoped setting does not reach other threads by itself.
             length = min(used, count - start)
             chunk = _take(items, np.minimum(start + np.arange(size), start + length - 1))
             results = _run_chunk(function, route, shared, chunk, length)
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[:length], results)
+        for everything, part in zip(jax.tree.leaves(gathered), jax.tree.leaves(results), strict=True):
+            everything[start : start + length] = np.asarray(part)[:length]
 
+    items = jax.device_put(items)
     with thread_pool(workers) as pool:
-        chunks = list(pool.map(run, range(0, count, used)))
-    return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts), *chunks))
+        list(pool.map(run, range(0, count, used)))
+    return jax.device_put(gathered, may_alias=True)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that XLA on a CPU can adopt without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 @jax.jit

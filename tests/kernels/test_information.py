@@ -46,6 +46,17 @@ def test_evidence_and_chain_match_the_dense_gaussian(coupled):
     assert_trees_close(run(gram, dynamics), (log_likelihood, mean, np.einsum("tatb->tab", cov), running))
 
 
+@pytest.mark.parametrize("convert", [lambda tree: tree, as_float32], ids=["float64", "float32"])
+def test_a_batch_equals_a_loop(convert):
+    gram, dynamics, _ = problem(False)
+    gram, dynamics, scales = convert((gram, dynamics, np.linspace(0.5, 2, 37)))
+
+    def evidence(scale):
+        return information.log_evidence(gram, dynamics._replace(variance=scale * dynamics.variance))
+
+    assert_trees_close(jax.jit(jax.vmap(evidence))(scales), jax.lax.map(evidence, scales), rtol=1e-5)
+
+
 @pytest.mark.parametrize("coupled", [False, True])
 def test_the_written_score_equals_reverse_mode(coupled):
     gram, dynamics, _ = problem(coupled)
@@ -53,6 +64,6 @@ def test_the_written_score_equals_reverse_mode(coupled):
     def score(function):
         return jax.jit(jax.grad(lambda gram, dynamics: function((gram + gram.mT) / 2, dynamics), (0, 1)))
 
-    expected = score(information.log_evidence.fun)(gram, dynamics)
+    expected = score(information._evidence)(gram, dynamics)
     assert_trees_close(score(information.log_evidence)(gram, dynamics), expected)
     assert_trees_close(score(information.log_evidence)(*as_float32((gram, dynamics))), expected, 1e-3, 1e-3)

@@ -314,6 +314,18 @@ def test_gradients_in_data_and_penalty_match_finite_differences():
     assert by_ridge == pytest.approx(float(effect(outcome, 2.001) - effect(outcome, 1.999)) / 0.002, rel=1e-5)
 
 
+def test_the_classic_effect_has_the_gradient_of_finite_differences():
+    outcome = factor_outcome()
+    direction = np.random.default_rng(1).normal(size=outcome.shape)
+
+    def effect(outcome):
+        return classic().fit(treating(outcome), KEY).effect.overall.value
+
+    change = effect(outcome + 1e-6 * direction) - effect(outcome - 1e-6 * direction)
+    slope = np.sum(jax.jit(jax.grad(effect))(outcome) * direction)
+    assert slope == pytest.approx(float(change) / 2e-6, rel=1e-4)
+
+
 @pytest.mark.parametrize("make", [default, classic])
 def test_lowers_for_accelerators(make):
     panel = support.as_float32(treating(factor_outcome()))

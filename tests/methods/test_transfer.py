@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcausal as jc
+from jaxcausal.methods.transfer import design
 from tests.methods.transfer_oracle import Oracle, assert_effect_is
 from tests.support import (
     as_float32,
@@ -258,6 +259,12 @@ def test_lowers_for_accelerators(panel):
         lambda y: method.fit(edited(as_float32(panel), y), KEY).effect.overall.value,
         as_float32(panel.outcome),
     )
+
+
+def test_slabs_of_time_give_the_same_likelihood(panel, fit, monkeypatch):
+    monkeypatch.setattr(design, "_SLAB_ELEMENTS", 7 * 6 * UNITS)
+    likelihood = jc.CausalTransfer(*TERMS).likelihood(panel)
+    np.testing.assert_allclose(jax.jit(lambda: likelihood(fit.params))(), fit.log_likelihood)
 
 
 def test_bad_arguments_are_named(panel, fit):

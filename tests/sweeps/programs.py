@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcausal as jc
+from tests.support import assert_trees_close, member
 
 GRID = {"scale": [1.0, 2.0]}
 
@@ -24,15 +25,34 @@ def run_slow(out=None, executor=None):
     return jc.sweep(slow, jax.random.key(0), 200, GRID, out, executor, chunk_size=4)
 
 
-def fits(key, noise):
-    simulation = jc.simulate.causal_transfer(key, times=12, units=8, noise=noise)
-    return jc.score(
-        jc.CausalTransfer(["x_pre"], inference="mle").fit(simulation.panel, key), simulation.effect
-    )
+METHODS = {
+    "transfer": lambda: jc.CausalTransfer(),
+    "imputation": lambda: jc.BayesianImputation(draws=100),
+    "arima": lambda: jc.CausalArima((1, 0, 0)),
+    "reg-arima": lambda: jc.RegArima((1, 0, 0), inference="mle"),
+    "synth": lambda: jc.RobustSynth(),
+    "classic-synth": lambda: jc.ClassicSynth(),
+    "impact": lambda: jc.CausalImpact(draws=200),
+    "spatial": lambda: jc.SpatialImpact(graph=[[1]], draws=60, warmup=20, chains=1, test_draws=10),
+}
 
 
-def run_fits():
-    return jc.sweep(fits, jax.random.key(0), 7, {"noise": [0.1, 0.2]}, chunk_size=5)
+def overall_effect(key, name):
+    common, noise = jax.random.normal(key, (30, 1)), jax.random.normal(jax.random.fold_in(key, 1), (30, 6))
+    treatment = (np.arange(30) >= 24)[:, None] & (np.arange(6) == 0)
+    return METHODS[name]().fit(jc.Panel(common + 0.2 * noise + treatment, treatment), key).effect.overall
+
+
+def sharded(route, names):
+    """Sharding and the route, together, against one plain fit after another."""
+    assert jax.device_count() == 2
+    key = jax.random.key(0)
+    found = jc.sweep(overall_effect, key, 3, {"name": names}, chunk_size=3, route=route).values
+    for point, name in enumerate(names):
+        for replication in range(3):
+            expected = overall_effect(jax.random.fold_in(jax.random.fold_in(key, point), replication), name)
+            assert np.isfinite(expected.value), name
+            assert_trees_close(member(found, (point, replication)), expected, rtol=1e-3, atol=1e-6)
 
 
 if __name__ == "__main__":
@@ -40,4 +60,4 @@ if __name__ == "__main__":
     if sys.argv[1] == "slow":
         run_slow(sys.argv[2])
     else:
-        np.savez(sys.argv[2], devices=jax.device_count(), **run_fits().values)
+        sharded(sys.argv[1], sys.argv[2:])

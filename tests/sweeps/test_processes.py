@@ -73,15 +73,9 @@ def test_two_runs_share_a_folder(tmp_path, undisturbed):
     assert_trees_close(jc.load(tmp_path).values, undisturbed, rtol=1e-5)
 
 
-def test_sharded_over_forced_devices_equals_one(tmp_path):
-    flags = {"JAX_NUM_CPU_DEVICES": "3", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    process = start("fits", tmp_path / "sharded.npz", **flags)
-    expected = programs.run_fits().values
-    assert process.wait() == 0
-    with np.load(tmp_path / "sharded.npz") as sharded:
-        assert sharded["devices"] == 3
-        assert_trees_close({name: sharded[name] for name in expected}, expected, rtol=1e-4)
-    assert expected["ok"].all()
+@pytest.mark.parametrize(("route", "names"), [("vmap", list(programs.METHODS)), ("loop", ["transfer"])])
+def test_every_method_sharded_over_forced_devices_equals_plain_fits(route, names):
+    assert start(route, *names, JAX_NUM_CPU_DEVICES="2", JAX_DISABLE_MOST_OPTIMIZATIONS="1").wait() == 0
 
 
 def test_a_cluster_that_loses_a_worker(tmp_path, undisturbed, client):

@@ -21,7 +21,7 @@ class Contrast(eqx.Module):
 
 
 def shares_of(members: Bool[Array, "time unit"], dtype: jnp.dtype) -> Float[Array, "time unit"]:
-    return members.astype(dtype) / jnp.maximum(members.sum(axis=1, keepdims=True), 1).astype(dtype)
+    return members.astype(dtype) / jnp.maximum(members.sum(1, jnp.int32, keepdims=True), 1).astype(dtype)
 
 
 def usual_dose(design: Design) -> Float[Array, "time unit"]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -67,7 +68,9 @@ class Design(NamedTuple):
 
 def masked_mean(values: Array, mask: Array, axis: int | None = None) -> Array:
     """The mean where `mask` is set, and zero where nothing is."""
-    return jnp.where(mask, values, 0).sum(axis) / jnp.maximum(mask.sum(axis), 1).astype(values.dtype)
+    return jnp.where(mask, values, 0).sum(axis) / jnp.maximum(mask.sum(axis, jnp.int32), 1).astype(
+        values.dtype
+    )
 
 
 def _moments(values: Array, mask: Array) -> tuple[Array, Array]:
@@ -151,4 +154,13 @@ def map_time(function: Callable[..., Any], columns: Columns, *rest: PyTree) -> A
         return function(*jax.tree.unflatten(structure, merged))
 
     slab = max(_SLAB_ELEMENTS // (units * (len(columns.baseline) + len(columns.effect))), 1)
-    return jax.vmap(one)(varying) if slab >= times else lax.map(one, varying, batch_size=slab)
+    if slab >= times:
+        return jax.vmap(one)(varying)
+
+    def one_slab(start: Array) -> Any:
+        return jax.vmap(one)({i: lax.dynamic_slice_in_dim(x, start, slab) for i, x in varying.items()})
+
+    # The last slab overlaps the one before. Splitting off a remainder would copy every input.
+    starts = np.minimum(np.arange(0, times, slab), times - slab)
+    number = np.arange(times) // slab
+    return jax.tree.map(lambda x: x[number, np.arange(times) - starts[number]], lax.map(one_slab, starts))

@@ -6,7 +6,7 @@ covariance, and it leaves the posterior as a Markov chain that runs forwards, in
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxtyping import Array, Float
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import matmul, precise, safe_sqrt
+
+_LANES = 32  # A wider batch would leave the CPU's first cache.
 
 
 class Dynamics(NamedTuple):
@@ -49,13 +51,13 @@ class Chain(NamedTuple):
         return jax.vmap(matmul)(self.mixing * self.variance[:, None], self.mixing.mT)
 
 
-def _pad(values: Array, fill: float) -> Array:
-    return jnp.concatenate([values, jnp.full_like(values[..., :1], fill)], axis=-1)
+def _pad(values: Array, fill: float, axis: int = -1) -> Array:
+    return jnp.concatenate([values, jnp.full_like(lax.slice_in_dim(values, 0, 1, axis=axis), fill)], axis)
 
 
 def _dot(vector: Array, other: Array) -> Array:
     """`vector @ other`. Inside a loop, XLA vectorises this sum better than a small product."""
-    return (vector.reshape(-1, *[1] * (other.ndim - 1)) * other).sum(axis=0)
+    return ((vector if other.ndim == vector.ndim else vector[:, None]) * other).sum(axis=0)
 
 
 def _each_state(step: Callable, start: Array, inputs: tuple[Array, ...], reverse: bool = False) -> tuple:
@@ -79,8 +81,9 @@ class _Elimination(NamedTuple):
     def log_evidence(self) -> Float[Array, ""]:
         pivots = self.pivots
         if pivots.dtype == jnp.float64 and pivots.shape[1] <= 12:
-            pivots = pivots.prod(axis=1)  # Logarithms are slow, and so few factors cannot overflow.
-        return -(self.squares + jnp.log(pivots).sum()) / 2
+            # Logarithms are slow, and so few factors cannot overflow.
+            pivots = pivots.prod(axis=1, keepdims=True)
+        return -(self.squares + jnp.log(pivots).sum(axis=(0, 1))) / 2
 
 
 def _scale_and_add(matrix: Array, scale: Array, left: Array, right: Array) -> Array:
@@ -89,9 +92,10 @@ def _scale_and_add(matrix: Array, scale: Array, left: Array, right: Array) -> Ar
 
 
 def _eliminate(gram: Array, dynamics: Dynamics) -> _Elimination:
-    """Integrate out each noise in turn, latest first."""
-    size = gram.shape[-1]
+    """Integrate out each noise in turn, latest first. Without coupling, a last axis may hold a batch."""
+    size = gram.shape[1]
     index = lax.iota(jnp.uint32, size)
+    place = index.reshape(size, *[1] * (gram.ndim - 3))
 
     def integrate(matrix: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         i, variance = inputs
@@ -100,7 +104,7 @@ def _eliminate(gram: Array, dynamics: Dynamics) -> _Elimination:
         matrix = matrix - (variance / pivot * row)[:, None] * row
         if matrix.dtype != jnp.float64:
             # The same values, without the subtraction that a large variance makes inexact.
-            own, shrunk = index == i, row / pivot
+            own, shrunk = place == i, row / pivot
             matrix = jnp.where(own[:, None], shrunk, jnp.where(own, shrunk[:, None], matrix))
         return matrix, (row, pivot)
 
@@ -117,16 +121,37 @@ def _eliminate(gram: Array, dynamics: Dynamics) -> _Elimination:
             earlier = matmul(matmul(transition.T, matrix), transition)
         return earlier, (rows, pivots, matrix)
 
-    last = (index == size - 1).astype(gram.dtype)
-    inputs = (gram, _pad(dynamics.persistence, 1), _pad(dynamics.offset, 0), dynamics.variance)
+    last = (place == size - 1).astype(gram.dtype)
+    inputs = (gram, _pad(dynamics.persistence, 1, 1), _pad(dynamics.offset, 0, 1), dynamics.variance)
     first, by_time = loops.scan(step, jnp.zeros_like(gram[0]), inputs, reverse=True)
     return _Elimination(first[-1, -1], *by_time)
+
+
+def _evidence(gram: Array, dynamics: Dynamics) -> Array:
+    return _eliminate(gram, dynamics).log_evidence
+
+
+_uncoupled_evidence = jax.custom_batching.custom_vmap(_evidence)
+
+
+@_uncoupled_evidence.def_vmap
+def _batch_last(size: int, batched: list, *arguments: Any) -> tuple[Array, bool]:
+    """`vmap` would put the batch first. Last, it fills the vector registers that a small matrix cannot."""
+
+    arguments = jax.tree.map(
+        lambda x, has_batch: x if has_batch else jnp.broadcast_to(x, (size, *x.shape)),
+        arguments,
+        tuple(batched),
+    )
+    if size > _LANES and jax.default_backend() == "cpu":
+        return lax.map(lambda item: _uncoupled_evidence(*item), arguments, batch_size=_LANES), True
+    return _evidence(*jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arguments)), True
 
 
 @jax.custom_jvp
 def log_evidence(gram: Float[Array, "time row row"], dynamics: Dynamics) -> Float[Array, ""]:
     """The log-likelihood, but for the observation noise's normalising constant."""
-    return _eliminate(gram, dynamics).log_evidence
+    return _uncoupled_evidence(gram, dynamics) if dynamics.coupling is None else _evidence(gram, dynamics)
 
 
 @log_evidence.defjvp

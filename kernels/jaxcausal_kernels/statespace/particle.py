@@ -98,9 +98,12 @@ def particle_smoother(
         # Where there is no noise only a particle's own parent can precede it, up to rounding.
         pivots = jnp.maximum(pivots, eps * means.var(axis=0) + (8 * eps) ** 2 * (means**2).mean(axis=0))
         whiten = linalg.divide(linalg.invert_unit_lower(lower).T, linalg.safe_sqrt(pivots), pivots > 0)
-        # JAX 0.10 gives wrong sums on a CPU if it fuses these products with their broadcast.
-        targets, sources = lax.optimization_barrier(((later @ whiten).T, (means @ whiten).T))
-        distance = jnp.square(targets[:, :, None] - sources[:, None]).sum(axis=0)
+        # A loop over the states: JAX 0.10 sums wrongly on a CPU if it fuses a product with its broadcast.
+        distance = lax.scan(
+            lambda total, pair: (total + (pair[0][:, None] - pair[1]) ** 2, None),
+            jnp.zeros((draws, particles), data.dtype),
+            ((later @ whiten).T, (means @ whiten).T),
+        )[0]
         scores = log_weights - jnp.where(t == len(data) - 1, 0, distance / 2)
         chosen = states[jax.vmap(_pick)(jnp.exp(scores - scores.max(axis=1, keepdims=True)), uniform)]
         return chosen, chosen
