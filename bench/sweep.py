@@ -15,28 +15,28 @@ def replicate(key):
     return jc.score(method.fit(simulation.panel, fit_key), simulation.effect)
 
 
-def run(replications, cores):
+def run(count, usable):
     """Seconds with compilation, failures and pointwise coverage."""
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    seconds, result = common.timed(lambda: jc.sweep(replicate, jax.random.key(0), replications))
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:usable])
+    seconds, result = common.timed(lambda: jc.sweep(replicate, jax.random.key(0), count))
     return seconds, int(result.failed.sum()), float(result.summary()["point_coverage"][0])
 
 
 def _table(runs):
     rows = []
-    for replications, cores in runs:
-        figures, peak = common.in_fresh_process("bench.sweep", "run", replications, cores)
-        rows.append([replications, cores, *figures, peak])
+    for count, usable in runs:
+        figures, peak = common.in_fresh_process("bench.sweep", "run", count, usable)
+        rows.append([count, usable, *figures, peak])
     common.print_table(["replications", "cores", "seconds", "failed", "coverage", "peak GB"], rows)
 
 
-def thousand():
-    _table([(1000, 2), (1000, 1)])
+def replications():
+    _table([(1000, 2), (10_000, 2)])
 
 
-def ten_thousand():
-    _table([(10_000, 2)])
+def cores():
+    _table([(3000, 1), (3000, 2)])
 
 
 if __name__ == "__main__":
-    common.main(thousand, ten_thousand)
+    common.main(replications, cores)

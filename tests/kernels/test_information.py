@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxcausal import kernels
+from jaxcausal_kernels.linalg import symmetric
 from jaxcausal_kernels.statespace import information
 from tests.kernels import dense
 from tests.support import as_float32, assert_trees_close
@@ -36,14 +37,31 @@ def test_evidence_and_chain_match_the_dense_gaussian(coupled):
 
     @jax.jit
     def run(gram, dynamics):
-        chain = information.posterior_chain(gram, dynamics)
+        chain = information.posterior_chain(gram / 2, dynamics, 2.0)
         covs = information.chain_covs(chain)
         running = information.running_variances(chain, covs, lambda t: jnp.ones((3, 1)))[1][:, 0]
-        evidence = information.log_evidence(gram, dynamics) - 20 * np.log(2 * np.pi)
+        evidence = information.log_evidence(gram / 2, dynamics, 2.0) - 20 * np.log(2 * np.pi)
         return evidence, information.chain_means(chain), covs, running
 
     running = np.diag(cov.sum(axis=(1, 3)).cumsum(0).cumsum(1))
     assert_trees_close(run(gram, dynamics), (log_likelihood, mean, np.einsum("tatb->tab", cov), running))
+
+
+def test_an_explosive_state_does_not_amplify_rounding():
+    rng, times = np.random.default_rng(0), 500
+    rows = rng.normal(size=(times, 5, 4))
+    persistence, variance = np.array([1.0, 1.3, 1.1]), np.full((times, 3), 0.1)
+    dynamics = information.Dynamics(np.tile(persistence, (times, 1)), None, np.zeros((times, 3)), variance)
+    model = kernels.StateSpace(
+        transition=np.diag(persistence),
+        design=rows[..., :3],
+        state_var=variance[0],
+        observation_var=np.ones(5),
+        initial_cov=np.diag(variance[0]),
+    )
+    evidence = jax.jit(information.log_evidence)(symmetric(rows.swapaxes(1, 2) @ rows), dynamics, 1.0)
+    expected = kernels.log_likelihood(model, -rows[..., 3]) + 2.5 * times * np.log(2 * np.pi)
+    np.testing.assert_allclose(evidence, expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("convert", [lambda tree: tree, as_float32], ids=["float64", "float32"])
@@ -52,7 +70,8 @@ def test_a_batch_equals_a_loop(convert):
     gram, dynamics, scales = convert((gram, dynamics, np.linspace(0.5, 2, 37)))
 
     def evidence(scale):
-        return information.log_evidence(gram, dynamics._replace(variance=scale * dynamics.variance))
+        shared = information.log_evidence(gram, dynamics._replace(variance=scale * dynamics.variance), scale)
+        return shared, information.log_evidence(scale * gram, dynamics, scales[0])
 
     assert_trees_close(jax.jit(jax.vmap(evidence))(scales), jax.lax.map(evidence, scales), rtol=1e-5)
 
@@ -62,8 +81,10 @@ def test_the_written_score_equals_reverse_mode(coupled):
     gram, dynamics, _ = problem(coupled)
 
     def score(function):
-        return jax.jit(jax.grad(lambda gram, dynamics: function((gram + gram.mT) / 2, dynamics), (0, 1)))
+        return jax.jit(jax.grad(lambda gram, *rest: function((gram + gram.mT) / 2, *rest), (0, 1, 2)))
 
-    expected = score(information._evidence)(gram, dynamics)
-    assert_trees_close(score(information.log_evidence)(gram, dynamics), expected)
-    assert_trees_close(score(information.log_evidence)(*as_float32((gram, dynamics))), expected, 1e-3, 1e-3)
+    expected = score(information._evidence)(gram, dynamics, np.array(0.7))
+    assert_trees_close(score(information.log_evidence)(gram, dynamics, np.array(0.7)), expected)
+    assert_trees_close(
+        score(information.log_evidence)(*as_float32((gram, dynamics, np.array(0.7)))), expected, 1e-3, 1e-3
+    )

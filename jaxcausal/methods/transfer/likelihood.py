@@ -15,7 +15,7 @@ from jaxcausal.methods.transfer.faults import column_grams, factor
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.methods.transfer.states import Side
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import precise
+from jaxcausal_kernels.linalg import precise, symmetric
 from jaxcausal_kernels.statespace.information import (
     Chain,
     Dynamics,
@@ -79,15 +79,15 @@ class Likelihood(eqx.Module):
             effect.dynamics(self.effect_age, effect_var, self.reach, persistence),
         )
 
-    def problems(self, params: Params) -> tuple[tuple[Array, Dynamics], ...]:
+    def problems(self, params: Params) -> tuple[tuple[Array, Dynamics, Array], ...]:
         precision = (self.spread / self.noise_sd(params)) ** 2
         dynamics = self.side_dynamics(params)
 
-        def problem(block: Block, reduced: Array, path: Array) -> tuple[Array, Dynamics]:
-            gram = (
-                reduced * precision if block.units is None else reduced * block.take(precision) @ reduced.mT
-            )
-            return gram, block.dynamics(*dynamics).around(path)
+        def problem(block: Block, reduced: Array, path: Array) -> tuple[Array, Dynamics, Array]:
+            around = block.dynamics(*dynamics).around(path)
+            if block.units is None:
+                return reduced, around, precision
+            return symmetric(reduced * block.take(precision) @ reduced.mT), around, jnp.ones_like(self.spread)
 
         return each_block(problem, self.blocks, self.reduced, self.paths)
 
@@ -112,7 +112,7 @@ def _reduce(blocks: tuple[Block, ...], columns: Columns, working: Working, paths
             rows, precision = block.rows(columns), block.take(precision)
             rows = jnp.concatenate([rows, ((state[:, None] * rows).sum(axis=0) - block.take(values))[None]])
             if block.units is None:
-                return rows * precision @ rows.T
+                return symmetric(rows * precision @ rows.T)
             return rows * jnp.where(precision > 0, jnp.sqrt(jnp.where(precision > 0, precision, 1)), 0)
 
         return map_time(one_time, columns, working.values, working.precision, path)

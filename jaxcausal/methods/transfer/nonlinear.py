@@ -41,7 +41,7 @@ def unscented_paths(
     key: PRNGKeyArray,
     draws: int,
 ) -> Float[Array, "draw time state"]:
-    ((_, dynamics),), (chain,) = likelihood.problems(params), likelihood.chains(params)
+    ((_, dynamics, _),), (chain,) = likelihood.problems(params), likelihood.chains(params)
     (baseline, _), (effect, _) = likelihood.sides.values()
     first = jnp.concatenate(
         [

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import matmul, precise, safe_sqrt
+from jaxcausal_kernels.linalg import matmul, precise, safe_sqrt, symmetric
 
 _LANES = 32  # A wider batch would leave the CPU's first cache.
 
@@ -88,11 +88,15 @@ class _Elimination(NamedTuple):
 
 def _scale_and_add(matrix: Array, scale: Array, left: Array, right: Array) -> Array:
     """What a diagonal transition with an offset makes of a symmetric matrix, on either side."""
-    return matrix * scale[:, None] * scale + (left[:, None] * right + right[:, None] * left)
+    return matrix * (scale[:, None] * scale) + (left[:, None] * right + right[:, None] * left)
 
 
-def _eliminate(gram: Array, dynamics: Dynamics) -> _Elimination:
-    """Integrate out each noise in turn, latest first. Without coupling, a last axis may hold a batch."""
+def _eliminate(gram: Array, dynamics: Dynamics, weight: Array) -> _Elimination:
+    """Integrate out each noise in turn, latest first. Without coupling, a last axis may hold a batch.
+
+    `gram` must be symmetric to the last bit, and each step keeps it so: nothing damps an asymmetry, and a
+    persistence above one makes it grow.
+    """
     size = gram.shape[1]
     index = lax.iota(jnp.uint32, size)
     place = index.reshape(size, *[1] * (gram.ndim - 3))
@@ -101,7 +105,7 @@ def _eliminate(gram: Array, dynamics: Dynamics) -> _Elimination:
         i, variance = inputs
         row = lax.dynamic_index_in_dim(matrix, i, keepdims=False)
         pivot = 1 + variance * lax.dynamic_index_in_dim(row, i, keepdims=False)
-        matrix = matrix - (variance / pivot * row)[:, None] * row
+        matrix = matrix - variance / pivot * (row[:, None] * row)
         if matrix.dtype != jnp.float64:
             # The same values, without the subtraction that a large variance makes inexact.
             own, shrunk = place == i, row / pivot
@@ -110,7 +114,7 @@ def _eliminate(gram: Array, dynamics: Dynamics) -> _Elimination:
 
     def step(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         now, persistence, offset, variance = inputs
-        matrix, (rows, pivots) = _each_state(integrate, later + now, (index[:-1], variance))
+        matrix, (rows, pivots) = _each_state(integrate, later + weight * now, (index[:-1], variance))
         if dynamics.coupling is None:
             pulled = _dot(offset, matrix)
             earlier = _scale_and_add(
@@ -118,50 +122,53 @@ def _eliminate(gram: Array, dynamics: Dynamics) -> _Elimination:
             )
         else:
             transition = _affine_map(persistence[:-1], dynamics.coupling, offset[:-1])
-            earlier = matmul(matmul(transition.T, matrix), transition)
+            earlier = symmetric(matmul(matmul(transition.T, matrix), transition))
         return earlier, (rows, pivots, matrix)
 
     last = (place == size - 1).astype(gram.dtype)
     inputs = (gram, _pad(dynamics.persistence, 1, 1), _pad(dynamics.offset, 0, 1), dynamics.variance)
-    first, by_time = loops.scan(step, jnp.zeros_like(gram[0]), inputs, reverse=True)
+    first, by_time = loops.scan(step, jnp.zeros_like(weight * gram[0]), inputs, reverse=True)
     return _Elimination(first[-1, -1], *by_time)
 
 
-def _evidence(gram: Array, dynamics: Dynamics) -> Array:
-    return _eliminate(gram, dynamics).log_evidence
+def _evidence(gram: Array, dynamics: Dynamics, weight: Array) -> Array:
+    return _eliminate(gram, dynamics, weight).log_evidence
 
 
 _uncoupled_evidence = jax.custom_batching.custom_vmap(_evidence)
 
 
 @_uncoupled_evidence.def_vmap
-def _batch_last(size: int, batched: list, *arguments: Any) -> tuple[Array, bool]:
+def _batch_last(size: int, batched: list, gram: Array, *rest: Any) -> tuple[Array, bool]:
     """`vmap` would put the batch first. Last, it fills the vector registers that a small matrix cannot."""
-
-    arguments = jax.tree.map(
-        lambda x, has_batch: x if has_batch else jnp.broadcast_to(x, (size, *x.shape)),
-        arguments,
-        tuple(batched),
+    rest = jax.tree.map(
+        lambda x, own: x if own else jnp.broadcast_to(x, (size, *x.shape)), rest, tuple(batched[1:])
     )
     if size > _LANES and jax.default_backend() == "cpu":
-        return lax.map(lambda item: _uncoupled_evidence(*item), arguments, batch_size=_LANES), True
-    return _evidence(*jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arguments)), True
+
+        def one(item: tuple) -> Array:
+            return _uncoupled_evidence(item[0] if batched[0] else gram, *item[1])
+
+        return lax.map(one, (gram if batched[0] else None, rest), batch_size=_LANES), True
+    # A shared Gram matrix, by far the largest input, is never copied for each member.
+    moved = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (gram if batched[0] else gram[None], *rest))
+    return _evidence(*moved), True
 
 
 @jax.custom_jvp
-def log_evidence(gram: Float[Array, "time row row"], dynamics: Dynamics) -> Float[Array, ""]:
-    """The log-likelihood, but for the observation noise's normalising constant."""
-    return _uncoupled_evidence(gram, dynamics) if dynamics.coupling is None else _evidence(gram, dynamics)
+def log_evidence(
+    gram: Float[Array, "time row row"], dynamics: Dynamics, weight: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The log-likelihood of `weight * gram`, but for the observation noise's normalising constant."""
+    return (_uncoupled_evidence if dynamics.coupling is None else _evidence)(gram, dynamics, weight)
 
 
 @log_evidence.defjvp
 @precise
-def _log_evidence_jvp(
-    primals: tuple[Array, Dynamics], tangents: tuple[Array, Dynamics]
-) -> tuple[Array, Array]:
+def _log_evidence_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """The score is a posterior expectation (Fisher's identity), which is cheaper than reverse mode."""
-    gram, dynamics = primals
-    done = _eliminate(gram, dynamics)
+    gram, dynamics, weight = primals
+    done = _eliminate(gram, dynamics, weight)
     size = gram.shape[-1]
     index = lax.iota(jnp.uint32, size)
 
@@ -203,12 +210,15 @@ def _log_evidence_jvp(
     inputs = (_pad(dynamics.persistence, 1), _pad(dynamics.offset, 0), dynamics.variance, *done[1:])
     moments, score = loops.scan(step, jnp.zeros_like(gram[0]).at[-1, -1].set(1), inputs)[1]
     changes = jax.tree.map(lambda slope, move: (slope * move).sum(), score, tangents[1])
-    return done.log_evidence, sum(jax.tree.leaves(changes), -(moments * tangents[0]).sum() / 2)
+    on_gram = weight * (moments * tangents[0]).sum() + tangents[2] * (moments * gram).sum()
+    return done.log_evidence, sum(jax.tree.leaves(changes), -on_gram / 2)
 
 
-def posterior_chain(gram: Float[Array, "time row row"], dynamics: Dynamics) -> Chain:
+def posterior_chain(
+    gram: Float[Array, "time row row"], dynamics: Dynamics, weight: Float[Array, ""]
+) -> Chain:
     """The states given all the data."""
-    _, rows, pivots, _ = _eliminate(gram, dynamics)
+    _, rows, pivots, _ = _eliminate(gram, dynamics, weight)
     variance = dynamics.variance / pivots
     size = variance.shape[1]
     index = lax.iota(jnp.uint32, size)
