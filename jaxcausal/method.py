@@ -83,16 +83,18 @@ def _checked_fit(method: Method[FitType], panel: Panel, key: PRNGKeyArray) -> Fi
         fault(Status.NUMERICAL_FAILURE, ~jnp.isfinite(overall.value) | jnp.isnan(overall.sd)),
     )
 
-    def blank_if_failed(leaf: Array) -> Array:
-        return leaf if leaf.dtype == bool else jnp.where(found.status == 0, leaf, jnp.nan)
-
-    effect, unit_effects = jax.tree.map(blank_if_failed, (fit.effect, fit.unit_effects))
+    effect, unit_effects = blank_unless(found.status == 0, (fit.effect, fit.unit_effects))
     effect = dataclasses.replace(effect, observed=fit.effect.observed)
     return eqx.tree_at(
         lambda old: (old.status, old.culprit, old.effect, old.unit_effects),
         fit,
         (*found, effect, unit_effects),
     )
+
+
+def blank_unless(ok: Bool[Array, ""], result: Any) -> Any:
+    """NaN in place of every number of a failed fit's result; flags stay."""
+    return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else jnp.where(ok, leaf, jnp.nan), result)
 
 
 def _panel_fault(panel: Panel, covariates: Sequence[str]) -> Fault:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxcausal.inference.mle import Optimum, positive_definite
 from jaxcausal.inference.parameters import Params
@@ -26,13 +26,6 @@ def sigma_points(optimum: Optimum, *, max_spread: float = _MAX_SPREAD) -> Params
     """For p parameters, 2p equally weighted sets with the mean and covariance of the approximation."""
     moves = len(optimum._position) ** 0.5 * _root(optimum, max_spread).T
     return jax.vmap(optimum._space.params)(optimum._position + jnp.concatenate([moves, -moves]))
-
-
-@precise
-def parameter_draws(optimum: Optimum, key: PRNGKeyArray, draws: int) -> Params:
-    """Draws from the normal approximation, within the constraints."""
-    normal = jax.random.normal(key, (draws, len(optimum._position)), optimum._position.dtype)
-    return jax.vmap(optimum._space.params)(optimum._position + normal @ _root(optimum, _MAX_SPREAD).T)
 
 
 def mix(means: Float[Array, "point *shape"], variances: Float[Array, "point *shape"]) -> tuple[Array, Array]:

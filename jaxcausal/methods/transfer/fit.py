@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jaxcausal import estimate
 from jaxcausal.effect import Effect, running_sum
 from jaxcausal.estimate import Estimate
 from jaxcausal.inference.diagnostics import Diagnostics
-from jaxcausal.method import Fit
+from jaxcausal.method import Fit, blank_unless
 from jaxcausal.methods.transfer import growth
 from jaxcausal.methods.transfer.contrast import build_contrast
 from jaxcausal.methods.transfer.design import build_design
@@ -139,10 +138,6 @@ class TransferFit(RegressionFit):
         return _transfer(self, dict(covariates), start)
 
 
-def _blank_if_failed(fit: Fit, result: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else jnp.where(fit.ok, leaf, jnp.nan), result)
-
-
 @partial(loops.program, static_argnames="estimand")
 @precise
 def _effect(
@@ -157,15 +152,15 @@ def _effect(
     effect = fit.regression.summarise(design, build_contrast(design, estimand, group, versus, window))[0]
     # An empty group has no effect, rather than one of zero.
     overall = estimate.masked(effect.overall, (effect.active & ~jnp.isnan(effect.point.value)).any())
-    return _blank_if_failed(fit, dataclasses.replace(effect, overall=overall))
+    return blank_unless(fit.ok, dataclasses.replace(effect, overall=overall))
 
 
 @loops.program
 @precise
 def _potential_outcomes(fit: RegressionFit) -> tuple[Estimate, Estimate]:
     regression = fit.regression
-    return _blank_if_failed(
-        fit, regression.potential_outcomes(build_design(regression.model, regression.panel))
+    return blank_unless(
+        fit.ok, regression.potential_outcomes(build_design(regression.model, regression.panel))
     )
 
 
@@ -178,8 +173,9 @@ def _per_dose(fit: RegressionFit) -> Estimate:
     cells = (contrast.shares > 0).astype(panel.outcome.dtype)
     total = fit.regression.summarise(design, dataclasses.replace(contrast, shares=cells))[0].cumulative
     dose = running_sum((cells * panel.treatment).sum(axis=1), contrast.active)
-    return _blank_if_failed(
-        fit, estimate.masked(estimate.scaled(total, divide(jnp.ones_like(dose), dose, dose > 0)), dose >= 0)
+    return blank_unless(
+        fit.ok,
+        estimate.masked(estimate.scaled(total, divide(jnp.ones_like(dose), dose, dose > 0)), dose >= 0),
     )
 
 
