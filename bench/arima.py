@@ -22,7 +22,7 @@ def _panels(count):
 
 def _peer(panels, candidates, forecast):
     """Seconds, and the log-likelihood and BIC of each (series, candidate)."""
-    from bench import arima_peer
+    from bench.peers import arima as arima_peer
 
     covariates = np.concatenate(list(panels.covariates.values()), axis=2)
     series = zip(np.asarray(panels.outcome[..., 0]), covariates, strict=True)

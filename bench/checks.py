@@ -15,7 +15,7 @@ KEY = jax.random.key(0)
 
 def false_starts(count=200, duration=31):
     """C-ARIMA (1,0,1)(1,0,1)7 with regressors, from 200 false starts in 911 days."""
-    from bench import arima_peer
+    from bench.peers import arima as arima_peer
 
     panel, method = jax.jit(causal_arima)(KEY).panel, jc.CausalArima(order=(1, 0, 1), seasonal=(1, 0, 1, 7))
 

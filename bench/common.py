@@ -61,7 +61,7 @@ def peer_pool():
 def in_fresh_process(module, function, *arguments):
     """Call a function with nothing compiled yet. Returns its JSON-able result and the peak GB of memory."""
     program = (
-        f"import json, {module} as module; from bench.common import peak_gigabytes; "
+        f"import json, {module} as module; from bench.peers import peak_gigabytes; "
         f"print(json.dumps([module.{function}(*{arguments!r}), peak_gigabytes()]))"
     )
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
@@ -69,19 +69,13 @@ def in_fresh_process(module, function, *arguments):
     return tuple(json.loads(run.stdout.splitlines()[-1]))
 
 
-def peak_gigabytes():
-    """This process's own peak; `getrusage` would count the parent's too."""
-    status = Path("/proc/self/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+def table_line(cells):
+    return "| " + " | ".join(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |"
 
 
 def print_table(header, rows):
     """A Markdown table, as the docs show it."""
-    for row in (header, ["---"] * len(header), *rows):
-        print(
-            "| " + " | ".join(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row) + " |"
-        )
-    print(flush=True)
+    print(*map(table_line, (header, ["---"] * len(header), *rows)), "", sep="\n", flush=True)
 
 
 def main(*parts):

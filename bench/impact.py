@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxcausal as jc
 from bench import common
-from bench.impact_peer import BEFORE, DRAWS, TIMES, WARMUP, peer_fit
+from bench.peers.impact import BEFORE, DRAWS, TIMES, WARMUP, peer_fit
 from jaxcausal.inference.diagnostics import diagnose
 
 EFFECT = 6.0

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 import jaxcausal as jc
-from bench import common, synth_peers
+from bench import common
+from bench.peers import synth as synth_peers
 from jaxcausal.batching import core_count, map_batch
 from jaxcausal.simulate.synth import robust_synth
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxcausal as jc
 from bench import common
-from bench import transfer_peers as peers
+from bench.peers import transfer as peers
 from jaxcausal.batching import core_count, map_batch, thread_count
 
 KEY = jax.random.key(0)

@@ -78,7 +78,7 @@ def _checked_fit(method: Method[FitType], panel: Panel, key: PRNGKeyArray) -> Fi
     overall = fit.effect.overall
     found = first_fault(
         fault(Status.INVALID_SETTING, ~jnp.logical_and(method.level > 0, method.level < 1)),
-        _panel_fault(panel, method._covariates_used(panel)),
+        panel_fault(panel, method._covariates_used(panel)),
         Fault(fit.status, fit.culprit),
         fault(Status.NUMERICAL_FAILURE, ~jnp.isfinite(overall.value) | jnp.isnan(overall.sd)),
     )
@@ -97,7 +97,7 @@ def blank_unless(ok: Bool[Array, ""], result: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else jnp.where(ok, leaf, jnp.nan), result)
 
 
-def _panel_fault(panel: Panel, covariates: Sequence[str]) -> Fault:
+def panel_fault(panel: Panel, covariates: Sequence[str]) -> Fault:
     infinite = jnp.isinf(panel.outcome) | jnp.isinf(panel.treatment)
     for name in covariates:
         if name in panel.covariates:
@@ -117,6 +117,14 @@ def check_level(level: Any) -> Any:
     if isinstance(level, int | float) and not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
     return level
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """A size as a plain integer, which can be static."""
+    is_whole = hasattr(value, "__index__") or (isinstance(value, float | np.floating) and value % 1 == 0)
+    if isinstance(value, bool) or not is_whole or np.ndim(value) or not least <= value == int(value):
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:

@@ -1,6 +1,5 @@
 """The No-U-Turn sampler, on NumPyro's functional interface, which is imported only when a sampler runs."""
 
-import operator
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcausal.inference.diagnostics import MIN_DRAWS, Diagnostics, diagnose
 from jaxcausal.inference.parameters import Params
+from jaxcausal.method import check_count
 from jaxcausal_kernels.linalg import precise
 from jaxcausal_kernels.statespace import filtering
 from jaxcausal_kernels.statespace.model import StateSpace
@@ -38,12 +38,6 @@ class StateSpaceSamples(eqx.Module):
     posterior: Params
     diagnostics: Diagnostics
     states: Float[Array, "chain draw time state"] | None
-
-
-def check_count(name: str, value: Any, least: int) -> int:
-    if not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
-    return operator.index(value)
 
 
 def check_sizes(draws: int, warmup: int, chains: int) -> tuple[int, int, int]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxcausal.batching import map_batch
 from jaxcausal.effect import effect_from_draws
 from jaxcausal.inference.diagnostics import diagnose
-from jaxcausal.method import _panel_fault
+from jaxcausal.method import panel_fault
 from jaxcausal.methods.spatial.fit import SpatialFit
 from jaxcausal.methods.spatial.layout import Layout, by_column, lay_out
 from jaxcausal.methods.spatial.region import Members, Region, fit_region
@@ -72,7 +72,7 @@ def analyse(method: "SpatialImpact", panel: Panel, key: PRNGKeyArray) -> Spatial
     effect = effect_from_draws(observed, counterfactuals, panel.treated.any(axis=1), level=method.level)
     posterior = {name: jnp.moveaxis(values, 0, 2) for name, values in members.posterior.items()}
     # The common faults too, so that they blank the results by unit as they do the rest.
-    common = _panel_fault(panel, method._covariates_used(panel))
+    common = panel_fault(panel, method._covariates_used(panel))
     found = first_fault(
         _setting_fault(method), common, layout.fault, _data_fault(method, panel, layout, members)
     )

@@ -1,7 +1,6 @@
 """The robust synthetic control of Amjad, Shah and Shen (2018)."""
 
 import dataclasses
-import numbers
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from jaxcausal.method import Method, check_choice, check_level
+from jaxcausal.method import Method, check_choice, check_count, check_level
 from jaxcausal.methods.synth.chaining import Grid, choose, error_surface, highest_rank
 from jaxcausal.methods.synth.fit import SynthFit, Validation
 from jaxcausal.methods.synth.pool import MIN_PRE_PERIOD, Pool, as_mask, build_pool
@@ -83,16 +82,16 @@ class RobustSynth(Method[SynthFit]):
         if ridge is not None and self.sparse:
             raise ValueError("Give ridge or lasso, not both.")
         self.universal = isinstance(threshold, str) and threshold == "universal"
-        self.rank = rank if rank is None or isinstance(rank, jax.Array) else _whole_number("rank", rank)
+        self.rank = rank if rank is None or isinstance(rank, jax.Array) else check_count("rank", rank)
         self.threshold = None if self.universal else _non_negative("threshold", threshold, several=False)
         self.ridge = _non_negative("ridge", ridge, several=True)
         self.lasso = None if isinstance(lasso, bool) else _non_negative("lasso", lasso, several=True)
         self.rescale = bool(check_choice("rescale", rescale, (True, False)))
         self.missing = check_choice("missing", missing, ("impute", "zero"))
         self.noise = check_choice("noise", noise, ("robust", "independent", "paper"))
-        self.block = _whole_number("block", block)
+        self.block = check_count("block", block)
         if max_rank is not None:
-            self.max_rank = _whole_number("max_rank", max_rank)
+            self.max_rank = check_count("max_rank", max_rank)
         elif rank is None and threshold is None:
             self.max_rank = _RANKS_TRIED
         else:
@@ -197,12 +196,6 @@ def _noise_variance(pool: Pool, unit: Array, *, detrended: bool) -> tuple[Array,
     pairs = target.training[1:] & target.training[:-1]
     steps = jnp.sum(jnp.diff(target.outcome) ** 2 * pairs) / jnp.maximum(2 * pairs.sum(), 1)
     return jnp.where(detrended & pairs.any(), steps, sample_variance(target)), None
-
-
-def _whole_number(name: str, value: Any) -> int:
-    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not value >= 1 or value % 1:  # type: ignore[operator]
-        raise ValueError(f"{name} must be a whole number of at least 1; got {value!r}.")
-    return int(value)  # type: ignore[call-overload]
 
 
 def _non_negative(name: str, value: Any, *, several: bool) -> Any:

@@ -1,0 +1,9 @@
+"""The peers' side of the benchmarks. Worker processes import these modules, so none imports JAX at its top."""
+
+from pathlib import Path
+
+
+def peak_gigabytes():
+    """This process's own peak; `getrusage` would count the parent's too."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9

@@ -1,0 +1,112 @@
+"""Every race against a peer, as one table: `python -m bench.speed [MODULE ...]`.
+
+A run of them all rewrites the table in docs/benchmarks.md.
+"""
+
+import importlib
+import math
+import re
+import sys
+from pathlib import Path
+
+from bench import common
+from bench.peers import peak_gigabytes
+from jaxcausal.files import atomic
+
+MODULES = ("transfer", "arima", "impact", "synth", "spatial", "checks")
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+HEADER = (
+    "job",
+    "peer",
+    "ms a fit",
+    "peer's ms",
+    "warm ratio",
+    "first call, s",
+    "ahead from fit",
+    "peak GB (a peer process)",
+    "growth (peer's)",
+    "accuracy",
+)
+
+
+def races(module):
+    return importlib.import_module(f"bench.races.{module}").RACES
+
+
+def measure(module, title, scale):
+    """Run in a fresh process, so that the first call compiles everything."""
+    race = races(module)[title](scale)
+    first, _ = common.timed(lambda: race.ours(1))
+    seconds, ours = common.warm(lambda: race.ours(race.count), 3 if scale == 1 else 1)
+    peak = peak_gigabytes()
+    with common.peer_pool() as pool:
+        peer_seconds, theirs = race.theirs(pool)
+        peer_peak = pool.submit(peak_gigabytes).result()
+    verdict = race.judge(ours, theirs)
+    return {
+        "peer": race.peer,
+        "first": first,
+        "seconds": seconds / race.count,
+        "peer_seconds": float(peer_seconds),
+        "worth": float(verdict.worth),
+        "accuracy": verdict.text,
+        "peak": peak,
+        "peer_peak": peer_peak,
+    }
+
+
+def break_even(first, seconds, peer_seconds):
+    """The fewest fits that we finish sooner, compilation counted; the peer's start-up is not."""
+    if first < peer_seconds:
+        return 1
+    return math.floor((first - seconds) / (peer_seconds - seconds)) + 1 if seconds < peer_seconds else None
+
+
+def figure(value, digits=2):
+    return f"{float(f'{value:.{digits}g}'):,g}"
+
+
+def row(module, title):
+    small, large = (common.in_fresh_process("bench.speed", "measure", module, title, x)[0] for x in (1, 10))
+    equal_work = small["peer_seconds"] * small["worth"]
+    ahead = break_even(small["first"], small["seconds"], equal_work)
+    growth = [figure(large[side] / small[side]) for side in ("seconds", "peer_seconds")]
+    return [
+        title,
+        small["peer"],
+        figure(1e3 * small["seconds"], 3),
+        figure(1e3 * small["peer_seconds"], 3),
+        f"**{figure(equal_work / small['seconds'], 3)}**",
+        f"{small['first']:.1f}",
+        figure(ahead) if ahead else "never",
+        f"{small['peak']:.2f} ({small['peer_peak']:.2f})",
+        "{} ({})".format(*growth),
+        small["accuracy"],
+    ]
+
+
+def with_table(page, table):
+    page, found = re.subn(
+        r"(<!-- speed table -->\n).*(\n<!-- end -->)", lambda old: old[1] + table + old[2], page, flags=re.S
+    )
+    if not found:
+        raise ValueError(f"{PAGE} has lost the comments that mark the place of its table.")
+    return page
+
+
+def main(chosen):
+    if unknown := set(chosen) - set(MODULES):
+        sys.exit(f"No module {sorted(unknown)}; choose from {list(MODULES)}.")
+    lines = [f"{common.hardware()}.", "", *map(common.table_line, (HEADER, ["---"] * len(HEADER)))]
+    print(*lines, sep="\n", flush=True)
+    for module in chosen or MODULES:
+        for title in races(module):
+            lines.append(common.table_line(row(module, title)))
+            print(lines[-1], flush=True)
+    if not chosen:
+        with atomic(PAGE) as stream:
+            stream.write(with_table(PAGE.read_text(), "\n".join(lines)).encode())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
