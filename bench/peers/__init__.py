@@ -1,4 +1,4 @@
-"""The peers' side of the benchmarks. Worker processes import these modules, so none imports JAX at its top."""
+"""The peers' side of the benchmarks. Workers import these modules, so none imports JAX at its top."""
 
 from pathlib import Path
 

@@ -15,9 +15,9 @@ from jaxcausal import estimate
 from jaxcausal.effect import effect_from_draws
 from jaxcausal.estimate import Estimate
 from jaxcausal.inference.diagnostics import Diagnostics, diagnose
-from jaxcausal.inference.nuts import check_count, check_sizes, map_chains
+from jaxcausal.inference.nuts import check_sizes, map_chains
 from jaxcausal.inference.parameters import Params
-from jaxcausal.method import Fit, Method, check_choice, check_level
+from jaxcausal.method import Fit, Method, check_choice, check_count, check_level
 from jaxcausal.methods.impact.counterfactual import decompose, draw_counterfactuals
 from jaxcausal.methods.impact.gibbs import sample_chain, spike_and_slab
 from jaxcausal.methods.impact.horseshoe import sample_horseshoe

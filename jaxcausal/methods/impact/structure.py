@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcausal.inference.nuts import check_count
 from jaxcausal.inference.parameters import Params
-from jaxcausal.method import check_choice
+from jaxcausal.method import check_choice, check_count
 from jaxcausal_kernels.statespace import components
 from jaxcausal_kernels.statespace.components import Component
 from jaxcausal_kernels.statespace.structural import Lanes, dummy_season_frame, trigonometric_frame
