@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.checks import time, trials
 from jaxcausal.estimate import Estimate
-from jaxcausal.method import Method
+from jaxcausal.method import Method, check_count
 from jaxcausal.panel import Panel
 from jaxcausal.status import Status
 
@@ -46,13 +46,13 @@ def compare(
     if not isinstance(methods, Sequence) or not methods:
         raise ValueError("methods must be a list of one or more method objects.")
     for method in methods:
-        trials.check_arguments(method, panel, starts=starts)
+        trials.check_arguments(method, panel)
         if (estimand := getattr(method, "estimand", "att")) != "att":
             raise ValueError(
                 f"{type(method).__name__} has estimand={estimand!r}, but methods are compared on the effect "
                 'on the treated. Give it estimand="att".'
             )
-    planned = time.plan(panel, starts, duration, min_history)
+    planned = time.plan(panel, check_count("starts", starts), duration, min_history)
     return side_by_side([score(method, panel, key, planned) for method in methods])
 
 

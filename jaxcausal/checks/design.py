@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.checks import trials, windows
 from jaxcausal.checks.trials import Refit, Result, Trial
-from jaxcausal.method import Method
+from jaxcausal.method import Method, check_count
 from jaxcausal.panel import Panel
 from jaxcausal.status import Status, fault, first_fault
 
@@ -56,11 +56,10 @@ def power(
     the times before any real treatment are used, and each fit has at least `min_history` of them before it,
     by default half. `target` is the power at which an effect counts as detectable.
     """
-    trials.check_arguments(method, panel, starts=starts)
-    sizes, lengths = (
-        jnp.atleast_1d(jnp.asarray(effects, panel.outcome.dtype)),
-        jnp.atleast_1d(jnp.asarray(durations)),
-    )
+    trials.check_arguments(method, panel)
+    starts = check_count("starts", starts)
+    sizes = jnp.atleast_1d(jnp.asarray(effects, panel.outcome.dtype))
+    lengths = jnp.atleast_1d(jnp.asarray(durations))
     if sizes.ndim != 1 or not sizes.size:
         raise ValueError(f"effects must be a list of sizes, got shape {sizes.shape}.")
     if lengths.ndim != 1 or not lengths.size or not jnp.issubdtype(lengths.dtype, jnp.integer):
@@ -87,13 +86,13 @@ def _plan(
     sets: Array | None,
     relative: Array,
     min_history: Array | None,
-    count: int,
+    starts: int,
 ) -> tuple[Trial, windows.Windows, Array]:
     """The grid's axes are candidate, duration, effect and window. Zero comes first, and is run only once."""
     if sets is None:
         treated = panel.treated.any(axis=0)
         sets = (treated | ~treated.any())[None]
-    spans = windows.spread_windows(windows.history_length(panel), durations, count, min_history)
+    spans = windows.spread_windows(windows.history_length(panel), durations, starts, min_history)
     sizes = jnp.append(0, effects)[:, None]
     wanted = spans.wanted[:, None] & jnp.append(True, effects != 0)[:, None]
     planned = trials.make_trials(

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcausal.checks.trials import Result, check_arguments, mean_where
-from jaxcausal.method import Method
+from jaxcausal.method import Method, check_count
 from jaxcausal.methods.synth import ClassicSynth, RobustSynth, SynthFit
 from jaxcausal.methods.synth.refit import residual_maker
 from jaxcausal.panel import Panel
@@ -55,7 +55,8 @@ def conformal(
 
     `constant` refits on each treated time instead, which is sharper but tests one effect for all of them.
     """
-    check_arguments(method, panel, permutations=permutations)
+    check_arguments(method, panel)
+    permutations = None if permutations is None else check_count("permutations", permutations)
     if not isinstance(method, RobustSynth | ClassicSynth):
         raise ValueError(
             f"Conformal inference needs RobustSynth or ClassicSynth, not {type(method).__name__}. "

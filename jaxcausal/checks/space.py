@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxcausal.checks import trials
 from jaxcausal.checks.trials import Refit, Result, Trial
 from jaxcausal.estimate import Estimate
-from jaxcausal.method import Method
+from jaxcausal.method import Method, check_count
 from jaxcausal.panel import Panel
 from jaxcausal.status import Fault, Status, fault, first_fault
 
@@ -65,7 +65,8 @@ def placebo_in_space(
     Fisher's test that no unit was affected. Placebos whose mean squared gap before treatment is over
     `max_pre_error` times the actual one do not count.
     """
-    trials.check_arguments(method, panel, draws=draws)
+    trials.check_arguments(method, panel)
+    draws = None if draws is None else check_count("draws", draws)
     planned = _plan_placebos(method, panel, key, draws)
     limit = jnp.inf if max_pre_error is None else max_pre_error
     return _summarise_placebos(

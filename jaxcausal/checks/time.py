@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxcausal.checks import trials, windows
 from jaxcausal.checks.trials import Refit, Result, Trial
 from jaxcausal.estimate import Estimate
-from jaxcausal.method import Method
+from jaxcausal.method import Method, check_count
 from jaxcausal.panel import Panel
 from jaxcausal.status import Fault, first_fault
 
@@ -52,17 +52,17 @@ def placebo_in_time(
     the history. Each fit has at least `min_history` times before it, by default half the history, and sees
     nothing after it.
     """
-    trials.check_arguments(method, panel, starts=starts)
-    planned = plan(panel, starts, duration, min_history)
+    trials.check_arguments(method, panel)
+    planned = plan(panel, check_count("starts", starts), duration, min_history)
     return summarise(method.level, planned, trials.run_trials(method, panel, key, planned))
 
 
-@partial(jax.jit, static_argnums=1)
-def plan(panel: Panel, count: int, duration: ArrayLike | None, min_history: ArrayLike | None) -> Trial:
+@partial(jax.jit, static_argnames="starts")
+def plan(panel: Panel, starts: int, duration: ArrayLike | None, min_history: ArrayLike | None) -> Trial:
     history = windows.history_length(panel)
     if duration is None:
         duration = jnp.maximum(jnp.minimum(panel.treated.any(axis=1).sum(), history // 4), 1)
-    start, stop, wanted = windows.spread_windows(history, duration, count, min_history)
+    start, stop, wanted = windows.spread_windows(history, duration, starts, min_history)
     source = trials.sources(panel.treated.any(axis=0))
     return trials.make_trials(
         panel, jnp.append(True, wanted), source, start=jnp.append(0, start), stop=jnp.append(0, stop)

@@ -1,6 +1,5 @@
 """One refit of a method on an altered panel. Every check runs these, so all share one compiled program."""
 
-import numbers
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -138,11 +137,8 @@ def mean_where(values: Array, where: Array, axis: int = -1) -> Array:
     return total / jnp.broadcast_to(where, values.shape).sum(axis=axis).astype(total.dtype)
 
 
-def check_arguments(method: Any, panel: Any, **counts: Any) -> None:
+def check_arguments(method: Any, panel: Any) -> None:
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method object, such as jaxcausal.RobustSynth(); got {method!r}.")
     if not isinstance(panel, Panel) or panel.outcome.ndim != 2:
         raise TypeError("panel must be one Panel. For a table, call the check on the study.")
-    for name, count in counts.items():
-        if count is not None and (not isinstance(count, numbers.Integral) or count < 1):
-            raise ValueError(f"{name} must be a whole number of at least 1; got {count!r}.")

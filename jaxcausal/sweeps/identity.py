@@ -65,8 +65,6 @@ def digest(leaves: list[np.ndarray]) -> list[list[float]]:
 
 
 def same_results(stored: list, found: list, dtypes: list[np.dtype], same_setting: bool) -> bool:
-    tolerance = np.array([1e-6 if same_setting and dtype == np.float64 else 1e-3 for dtype in dtypes])[
-        :, None
-    ]
+    tolerance = np.array([[1e-6 if same_setting and dtype == np.float64 else 1e-3] for dtype in dtypes])
     old, new = np.array(stored), np.array(found)
     return old.shape == new.shape and bool((np.abs(old - new) <= tolerance * old[..., 1:]).all())

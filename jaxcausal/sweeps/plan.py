@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxcausal.batching import Route, resolve_route
+from jaxcausal.method import check_count
 
 # A chunk is what a killed run loses, and a step of the progress bar.
 _LOOP_CHUNK = 64
@@ -120,8 +121,7 @@ def make_plan(
         raise TypeError(
             f"fn must be a function of a key and the grid's names, got {type(function).__name__}."
         )
-    if not hasattr(replications, "__index__") or replications < 1:
-        raise ValueError(f"replications must be a whole number, at least 1; got {replications!r}.")
+    replications = check_count("replications", replications)
     for name, values in grid.items():
         if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
             raise ValueError(f"grid[{name!r}] must list at least one value, got {values!r}.")
@@ -136,7 +136,7 @@ def make_plan(
         fixed = tuple(name for name in axes if name not in names)
         seed, kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
         x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-        return Plan(function, seed, kind, int(replications), axes, fixed, resolve_route(route), x64)
+        return Plan(function, seed, kind, replications, axes, fixed, resolve_route(route), x64)
 
     def outputs(plan: Plan) -> list[PyTree] | None:
         try:

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from jaxcausal.batching import core_count, thread_pool
 from jaxcausal.files import PathLike
+from jaxcausal.method import check_count
 from jaxcausal.sweeps import identity
 from jaxcausal.sweeps.folder import Folder
 from jaxcausal.sweeps.plan import Plan, chunk_size_for
@@ -37,8 +38,9 @@ def run(
     progress: bool | None,
 ) -> PyTree:
     """Every cell's output, with leading axes `plan.shape`."""
-    if (chunk_size is not None and chunk_size < 1) or not memory > 0:
-        raise ValueError(f"chunk_size and memory must be positive; got {chunk_size} and {memory}.")
+    chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
+    if not memory > 0:
+        raise ValueError(f"memory must be a positive number of bytes, such as 5e8; got {memory!r}.")
     folder = None if out is None else Folder(out)
     description, manifest = identity.describe(plan, output), folder and folder.manifest()
     if folder and manifest:

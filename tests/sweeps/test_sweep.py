@@ -128,5 +128,7 @@ def test_mistakes_are_named():
         jc.sweep(lambda key, size: jnp.zeros(size), KEY, 2, {"size": [2, 3]})
     with pytest.raises(ValueError, match="grid\\['shift'\\] must list"):
         jc.sweep(shifted, KEY, 2, {"shift": 1.0})
+    with pytest.raises(ValueError, match="chunk_size must be a whole number"):
+        jc.sweep(shifted, KEY, 5, {"shift": [1.0]}, chunk_size=2.5)
     with pytest.raises(TypeError, match="shfit"):
         jc.sweep(shifted, KEY, 2, {"shfit": [1.0]})
