@@ -2,11 +2,11 @@
 
 import argparse
 import os
-import tempfile
 import warnings
 from pathlib import Path
 
 from jaxcausal.cli import console
+from jaxcausal.cli.results import writable
 
 
 def add_cache_flag(parser: "argparse._ActionsContainer") -> None:
@@ -15,7 +15,7 @@ def add_cache_flag(parser: "argparse._ActionsContainer") -> None:
     )
 
 
-def cache_folder() -> Path:
+def _cache_folder() -> Path:
     import platformdirs
 
     chosen = os.environ.get("JAXCAUSAL_CACHE_DIR") or os.environ.get("JAX_COMPILATION_CACHE_DIR")
@@ -27,18 +27,17 @@ def use_cache(arguments: argparse.Namespace) -> None:
     import jax
 
     wanted = not arguments.no_cache and os.environ.get("JAXCAUSAL_NO_CACHE", "") in ("", "0")
-    if not wanted or not _writable(cache_folder()):
+    if not wanted or not _usable(_cache_folder()):
         jax.config.update("jax_enable_compilation_cache", False)
         return
-    jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
+    jax.config.update("jax_compilation_cache_dir", str(_cache_folder()))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
-def _writable(folder: Path) -> bool:
+def _usable(folder: Path) -> bool:
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # It holds code that will be run.
-        tempfile.TemporaryFile(dir=folder).close()
+        writable(folder, 0o700)  # It holds code that will be run.
     except OSError as error:
         console.say(
             "note",

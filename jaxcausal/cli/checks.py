@@ -1,24 +1,22 @@
 """`jaxcausal placebo`, `power` and `compare`."""
 
 import argparse
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxcausal.cli import console, flags
+from jaxcausal.cli import console, flags, results
 from jaxcausal.cli.cache import use_cache
-from jaxcausal.cli.settings import build_method, split_names
+from jaxcausal.cli.settings import build_method, leaves_baseline_open, split_names
 from jaxcausal.tables.catalogue import METHODS
-from jaxcausal.tables.errors import DataError, FitError, MissingExtraError
+from jaxcausal.tables.errors import DataError
 
 if TYPE_CHECKING:
     from jaxcausal.report.checks.check import Check
 
 # Each kind's function in tables.checking, and the flags that it takes.
 _KINDS = {
-    "space": ("in_space", ("draws", "max_pre_error")),
-    "time": ("in_time", ("starts", "duration", "min_history")),
+    "space": ("placebo_in_space", ("draws", "max_pre_error")),
+    "time": ("placebo_in_time", ("starts", "duration", "min_history")),
     "leave-one-out": ("leave_one_out", ()),
     "conformal": ("conformal", ("permutations", "constant")),
 }
@@ -58,6 +56,12 @@ def _add_window_flags(add: Callable[..., Any], starts: int, *, duration: bool = 
 
 
 def register(subparsers: Any) -> None:
+    _register_placebo(subparsers)
+    _register_power(subparsers)
+    _register_compare(subparsers)
+
+
+def _register_placebo(subparsers: Any) -> None:
     parser = flags.add_command(subparsers, "placebo", "check an estimate against placebos", _PLACEBO_EXAMPLES)
     flags.add_method_flags(parser)
     flags.add_data_flags(parser)
@@ -73,6 +77,8 @@ def register(subparsers: Any) -> None:
     flags.add_run_flags(parser, _OUT)
     parser.set_defaults(run=_placebo)
 
+
+def _register_power(subparsers: Any) -> None:
     parser = flags.add_command(subparsers, "power", "find what effect a test could detect", _POWER_EXAMPLES)
     flags.add_method_flags(parser)
     flags.add_data_flags(parser)
@@ -94,6 +100,8 @@ def register(subparsers: Any) -> None:
     flags.add_run_flags(parser, _OUT)
     parser.set_defaults(run=_power)
 
+
+def _register_compare(subparsers: Any) -> None:
     parser = flags.add_command(subparsers, "compare", "try every method that applies", _COMPARE_EXAMPLES)
     add = parser.add_argument_group("methods").add_argument
     repeated: dict[str, Any] = {"action": "append", "default": []}
@@ -117,7 +125,7 @@ def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def _placebo(arguments: argparse.Namespace) -> None:
-    method, data = flags.method_and_data(arguments)
+    method, data = flags.method_and_data(arguments, flags.request_from(arguments))
     from jaxcausal.tables import checking
 
     kind = arguments.kind or ("time" if data.ever_treated.all() else "space")
@@ -130,27 +138,24 @@ def _placebo(arguments: argparse.Namespace) -> None:
 
 
 def _power(arguments: argparse.Namespace) -> None:
-    planned = [] if arguments.start or arguments.treatment else arguments.treated
-    arguments.wide |= arguments.unit is None and bool(arguments.candidates or planned)
-    if planned:  # With no start, the treated units are a plan.
-        arguments.treated = []
-    method, data = flags.method_and_data(arguments, needs_treatment=False)
-    from jaxcausal.tables import checking
+    # Without a unit column, a candidate can only be the name of a column.
+    arguments.wide |= arguments.unit is None and bool(arguments.candidates)
+    request = flags.request_from(arguments)
+    method, data = flags.method_and_data(arguments, request, needs_treatment=False)
+    from jaxcausal.tables import checking, planning
 
     options = _given(arguments, "effects", "durations", "starts", "min_history", "target")
     sets = [[text] if text in data.units else split_names(text) for text in arguments.candidates or ()]
     options |= {
-        "candidates": [planned, *sets] if planned else sets or None,
+        "candidates": planning.with_planned_units(sets or None, request),
         "relative": not arguments.absolute,
     }
     _report(arguments, "power", lambda: checking.power(method, data, arguments.seed, **options))
 
 
 def _compare(arguments: argparse.Namespace) -> None:
-    request, settings = (
-        flags.request_from(arguments),
-        {name: list[str]() for name in arguments.methods or METHODS},
-    )
+    request = flags.request_from(arguments)
+    settings: dict[str, list[str]] = {name: [] for name in arguments.methods or METHODS}
     for setting in arguments.settings:
         name, _, rest = setting.partition(".")
         if name not in settings:
@@ -158,49 +163,38 @@ def _compare(arguments: argparse.Namespace) -> None:
         settings[name].append(rest)
     use_cache(arguments)
     from jaxcausal.tables import comparing
+    from jaxcausal.tables.analysis import read_for
+    from jaxcausal.tables.defaults import default_method
     from jaxcausal.tables.matrices import with_matrices
 
     level = 0.95 if arguments.level is None else arguments.level
     built = {name: build_method(name, given, level) for name, given in settings.items() if given}
     with console.progress("Reading"):
-        data = comparing.read_for([method for method, _ in built.values()], arguments.file, request)
+        data = read_for([method for method, _ in built.values()], arguments.file, request)
+    contenders = {}
+    for name, given in settings.items():
+        method, matrices = built.get(name) or (default_method(name, data, level), {})
+        method, data = with_matrices(method, data, matrices)
+        contenders[name] = comparing.Contender(method, leaves_baseline_open(name, given))
     for notice in data.notices:
         console.say("note", notice)
-    methods = {
-        name: with_matrices(built[name][0], data, built[name][1])[0]
-        if name in built
-        else comparing.default_method(name, data, level)
-        for name in settings
-    }
     options = _given(arguments, "starts", "duration", "min_history")
-    _report(arguments, "compare", lambda: comparing.compare(methods, data, arguments.seed, **options))
+    _report(arguments, "compare", lambda: comparing.compare(contenders, data, arguments.seed, **options))
 
 
 def _report(arguments: argparse.Namespace, name: str, run: Callable[[], "Check"]) -> None:
-    from jaxcausal.files import atomic
     from jaxcausal.tables.writing import json_text, write_text
 
-    folder = Path(arguments.out).expanduser() if arguments.out else None
-    if folder:  # Find out before a long run that its results have nowhere to go.
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    try:
-        with console.progress("Compiling and fitting"):
-            check = run()
-    except FitError as error:
-        if arguments.json:
-            console.show(json_text({"check": name, "status": error.status, "p_value": None, "table": None}))
-        raise
+    folder = results.out_folder(arguments)
+    with results.fitting(arguments, {"check": name, "status": None, "p_value": None, "table": None}):
+        check = run()
     for warning in check.warnings:
         console.say("warning", warning)
     if folder:
         write_text(folder / f"{name}.txt", check.summary() + "\n")
         check.to_json(folder / f"{name}.json")
         check.to_csv(folder / f"{name}.csv")
-        try:
-            with atomic(folder / f"{name}.png") as stream:
-                check.plot().savefig(stream, format="png", dpi=150)
-        except MissingExtraError as error:
-            console.say("warning", f"No plot was written. {error}")
+        with results.unless_extra_is_missing("No plot was written."):
+            results.write_png(folder / f"{name}.png", check.plot())
         console.say("note", f"The results are in {arguments.out}")
     console.show(json_text(check.to_dict()) if arguments.json else check.summary(with_warnings=False))

@@ -1,12 +1,11 @@
 """`jaxcausal estimate`."""
 
 import argparse
-import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxcausal.cli import console, flags
-from jaxcausal.tables.errors import DataError, FitError, MissingExtraError
+from jaxcausal.cli import console, flags, results
+from jaxcausal.tables.errors import DataError
 
 if TYPE_CHECKING:
     from jaxcausal.tables.study import Study
@@ -38,31 +37,25 @@ def register(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.forecast is not None and (arguments.method != "transfer" or arguments.forecast < 1):
-        raise DataError("--forecast needs --method transfer and a number of steps from 1 up.")
-    method, data = flags.method_and_data(arguments)
-    from jaxcausal.tables.analysis import fit_study
-    from jaxcausal.tables.writing import json_text
+    if arguments.forecast is not None:
+        from jaxcausal.tables.queries import check_steps
 
-    if arguments.out:  # Find out before a long fit that its results have nowhere to go.
-        Path(arguments.out).expanduser().mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=Path(arguments.out).expanduser()).close()
-    try:
-        with console.progress("Compiling and fitting"):
-            study = fit_study(method, data, arguments.seed)
-            result = _result(study, arguments)
-    except FitError as error:
-        if arguments.json:
-            blank = dict.fromkeys(["overall", "cumulative", "relative", "series"])
-            console.show(
-                json_text({"method": arguments.method, "status": error.status, "level": method.level} | blank)
-            )
-        raise
+        if arguments.method != "transfer":
+            raise DataError("--forecast needs --method transfer.")
+        check_steps(arguments.forecast)
+    method, data = flags.method_and_data(arguments, flags.request_from(arguments))
+    from jaxcausal.tables.analysis import fit_study
+
+    folder = results.out_folder(arguments)
+    blank = {"method": arguments.method, "status": None, "level": method.level}
+    with results.fitting(arguments, blank | dict.fromkeys(["overall", "cumulative", "relative", "series"])):
+        study = fit_study(method, data, arguments.seed)
+        result = _result(study, arguments)
     for warning in study.warnings:
         console.say("warning", warning)
-    if arguments.out:
+    if folder:
         with console.progress("Writing"):
-            _write_all(study, Path(arguments.out), arguments.forecast)
+            _write_all(study, folder, arguments.forecast)
         console.say("note", f"The results are in {arguments.out}")
     console.show(result)
 
@@ -86,7 +79,6 @@ def _result(study: "Study", arguments: argparse.Namespace) -> str:
 
 
 def _write_all(study: "Study", folder: Path, steps: int | None) -> None:
-    from jaxcausal.files import atomic
     from jaxcausal.report.plots import ready
     from jaxcausal.tables.writing import csv_text, write_text
 
@@ -99,10 +91,7 @@ def _write_all(study: "Study", folder: Path, steps: int | None) -> None:
     if steps:
         write_text(folder / "forecast.csv", csv_text(study.forecast(steps)))
         plots["forecast"] = lambda study: study.plot("forecast", steps=steps)
-    try:
+    with results.unless_extra_is_missing("No report or plots were written."):
         study.report(folder / "report.html")
         for kind, plot in plots.items():
-            with atomic(folder / f"{kind}.png") as stream:
-                plot(study).savefig(stream, format="png", dpi=150)
-    except MissingExtraError as error:
-        console.say("warning", f"No report or plots were written. {error}")
+            results.write_png(folder / f"{kind}.png", plot(study))

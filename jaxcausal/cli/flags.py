@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import console
 from jaxcausal.cli.cache import add_cache_flag, use_cache
-from jaxcausal.cli.settings import build_method, setting_name, split_names
+from jaxcausal.cli.settings import build_method, leaves_baseline_open, split_names
 from jaxcausal.tables.catalogue import METHODS
 from jaxcausal.tables.errors import DataError
 from jaxcausal.tables.reading.request import DATE_ORDERS, FREQUENCIES, Request
@@ -75,6 +75,10 @@ def add_run_flags(parser: argparse.ArgumentParser, out_help: str) -> None:
     group = parser.add_argument_group("results")
     group.add_argument("--level", type=float, metavar="P", help="of the intervals (default 0.95)")
     group.add_argument("--seed", type=int, default=0, metavar="N", help="of all random draws (default 0)")
+    add_output_flags(group, out_help)
+
+
+def add_output_flags(group: "argparse._ActionsContainer", out_help: str) -> None:
     group.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     group.add_argument("--out", metavar="DIR", help=out_help)
     add_cache_flag(group)
@@ -86,24 +90,18 @@ def request_from(arguments: argparse.Namespace) -> Request:
     return Request(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Request)})
 
 
-def method_and_data(arguments: argparse.Namespace, *, needs_treatment: bool = True) -> tuple[Any, "Dataset"]:
+def method_and_data(
+    arguments: argparse.Namespace, request: Request, *, needs_treatment: bool = True
+) -> tuple[Any, "Dataset"]:
     """Switch on the cache, build the method, read the table for it and print the notices."""
-    request = request_from(arguments)
     use_cache(arguments)
     from jaxcausal.tables.analysis import prepare
+    from jaxcausal.tables.defaults import with_default_baseline
 
     method, matrices = build_method(arguments.method, arguments.settings, arguments.level)
     with console.progress("Reading"):
         method, data = prepare(arguments.file, method, request, needs_treatment=needs_treatment, **matrices)
-    settled = {setting_name(setting) for setting in arguments.settings}
-    if arguments.method == "transfer" and not settled & {
-        "baseline",
-        "pre_period",
-        "propensity",
-        "unit_states",
-    }:
-        from jaxcausal.report.methods.transfer import with_default_baseline
-
+    if leaves_baseline_open(arguments.method, arguments.settings):
         method, data = with_default_baseline(method, data)
     for notice in data.notices:
         console.say("note", notice)

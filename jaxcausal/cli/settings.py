@@ -7,24 +7,29 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from jaxcausal.tables.catalogue import method_class
+from jaxcausal.tables.catalogue import MATRICES, method_class
 from jaxcausal.tables.errors import DataError
 
 _WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": None, "null": None}
 _COLUMN_LISTS = ("baseline", "effect", "propensity", "coordinates")
 _COLUMNS = ("weights", "clusters", "region")
-_MATRICES = ("graph", "pools")
+_BASELINE_SETTINGS = {"baseline", "pre_period", "propensity", "unit_states"}
 
 
 def split_names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def setting_name(setting: str) -> str:
+def _setting_name(setting: str) -> str:
     return setting.partition("=")[0].strip().replace("-", "_")
 
 
-def parse_value(text: str) -> Any:
+def leaves_baseline_open(name: str, settings: Sequence[str]) -> bool:
+    """Whether this is Causal Transfer with no word on how to adjust for the units' differences."""
+    return name == "transfer" and _BASELINE_SETTINGS.isdisjoint(map(_setting_name, settings))
+
+
+def _parse_value(text: str) -> Any:
     """A number, true, false, none, a Python literal or a word; with commas, a tuple of them."""
     text = text.strip()
     if text.lower() in _WORDS:
@@ -32,7 +37,7 @@ def parse_value(text: str) -> Any:
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError, TypeError, RecursionError):
-        return tuple(map(parse_value, split_names(text))) if "," in text else text
+        return tuple(map(_parse_value, split_names(text))) if "," in text else text
 
 
 def _parse_setting(name: str, text: str) -> Any:
@@ -43,7 +48,7 @@ def _parse_setting(name: str, text: str) -> Any:
         )
     if name in _COLUMNS:
         return text.strip() or None
-    value = parse_value(text)
+    value = _parse_value(text)
     if name == "graph" and isinstance(value, tuple) and math.isqrt(len(value)) ** 2 == len(value):
         side = math.isqrt(len(value))
         if all(isinstance(item, int | float) for item in value):
@@ -56,10 +61,11 @@ def build_method(
 ) -> tuple[Any, dict[str, str]]:
     """The method, and the files that hold its labelled matrices."""
     cls = method_class(name)
-    known = [parameter for parameter in inspect.signature(cls.__init__).parameters if parameter != "self"]
+    parameters = inspect.signature(cls.__init__).parameters
+    known = [parameter for parameter in parameters if parameter != "self"]
     options: dict[str, Any] = {} if level is None else {"level": level}
     for setting in settings:
-        option, text = setting_name(setting), setting.partition("=")[2]
+        option, text = _setting_name(setting), setting.partition("=")[2]
         if "=" not in setting:
             raise DataError(f"--set takes NAME=VALUE, such as --set level=0.9; got {setting!r}.")
         if option not in known:
@@ -68,8 +74,7 @@ def build_method(
         if option == "priors":
             raise DataError("priors takes NumPyro distributions, so it can only be set from Python.")
         options[option] = _parse_setting(option, text)
-    files = {matrix: options.pop(matrix) for matrix in _MATRICES if isinstance(options.get(matrix), str)}
-    parameters = inspect.signature(cls.__init__).parameters
+    files = {matrix: options.pop(matrix) for matrix in MATRICES if isinstance(options.get(matrix), str)}
     for option, value in options.items():
         _check_kind(option, value, parameters[option])
     try:

@@ -3,12 +3,13 @@
 import argparse
 import contextlib
 import urllib.parse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxcausal.cli import console, flags
-from jaxcausal.cli.cache import add_cache_flag, use_cache
-from jaxcausal.tables.errors import DataError, MissingExtraError, require
+from jaxcausal.cli import console, flags, results
+from jaxcausal.cli.cache import use_cache
+from jaxcausal.tables.errors import DataError, require
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,10 +40,8 @@ def register(subparsers: Any) -> None:
     parser = flags.add_command(subparsers, "sweep", "measure methods on simulated data", _EXAMPLES)
     parser.usage = "%(prog)s CONFIG.toml [options]"
     parser.add_argument("config", metavar="CONFIG.toml", help="the simulators, methods and grids")
-    parser.add_argument("--out", metavar="DIR", help="keep chunks, tables and plots here; a rerun resumes")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
-    parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
-    add_cache_flag(parser)
+    flags.add_output_flags(parser, "keep chunks, tables and plots here; a rerun resumes")
     parser.set_defaults(run=run)
 
 
@@ -51,33 +50,27 @@ def run(arguments: argparse.Namespace) -> None:
     import jax
     import pandas as pd
 
+    from jaxcausal.tables.arrays import double_precision
     from jaxcausal.tables.sweep_config import read_config
     from jaxcausal.tables.sweeping import sweep
     from jaxcausal.tables.writing import csv_text, json_text, write_text
 
-    config, tables = read_config(arguments.config), []
-    out = Path(arguments.out).expanduser() if arguments.out else None
-    with _client(arguments.scheduler) as client, jax.enable_x64(jax.default_backend() != "tpu"):
-        key = jax.random.key(config.seed)
-        for pair in config.pairs:
-            try:  # A mistake in the last pair should not wait for the first to finish.
-                jax.eval_shape(lambda pair=pair: pair(key, **{name: x[0] for name, x in pair.grid.items()}))
-            except (TypeError, ValueError) as error:
-                raise DataError(
-                    f"Method {pair.method.label!r} on simulator {pair.simulator.label!r}: {error}"
-                ) from error
-        for pair in config.pairs:
-            names = {"simulator": pair.simulator.label, "method": pair.method.label}
-            console.say("note", "Method {method} on simulator {simulator}".format(**names))
-            folder = out and out / "__".join(urllib.parse.quote(label, safe="") for label in names.values())
-            result = sweep(pair, key, config.replications, pair.grid, folder, client, progress=True)
-            tables.append(result.summary().assign(**names))
-            if folder and pair.grid:
-                _write_plot(result, folder)
+    with double_precision():
+        config, tables = read_config(arguments.config), []
+        out, key = results.out_folder(arguments), jax.random.key(config.seed)
+        with _client(arguments.scheduler) as client:
+            for pair in config.pairs:
+                names = {"simulator": pair.simulator.label, "method": pair.method.label}
+                console.say("note", "Method {method} on simulator {simulator}".format(**names))
+                folder = out and out / "__".join(urllib.parse.quote(x, safe="") for x in names.values())
+                result = sweep(pair, key, config.replications, pair.grid, folder, client, progress=True)
+                # As objects, whole numbers stay whole beside the blanks of pairs that lack their axis.
+                tables.append(result.summary().astype(dict.fromkeys(pair.grid, object)).assign(**names))
+                if folder and pair.grid:
+                    _write_plot(result, folder)
     table = pd.concat(tables, ignore_index=True)
     axes = ["simulator", "method", *dict.fromkeys(name for pair in config.pairs for name in pair.grid)]
-    measures = [*_MEASURES, "point_mse", "point_coverage", "point_width"]
-    table = table[[*axes, *(f"{name}{suffix}" for name in measures for suffix in ("", "_mcse"))]]
+    table = table[[*axes, *_with_errors([*_MEASURES, "point_mse", "point_coverage", "point_width"])]]
     if out:
         write_text(out / "summary.csv", csv_text(table.set_index(axes)))
     if arguments.json:
@@ -99,25 +92,25 @@ def _client(address: str | None) -> Any:
 
 
 def _write_plot(result: "SweepResult", folder: Path) -> None:
-    from jaxcausal.files import atomic
     from jaxcausal.report.sweep import grid_plot
 
-    columns = [*result.grid, *(f"{name}{suffix}" for name in _MEASURES for suffix in ("", "_mcse"))]
-    try:
-        figure = grid_plot(result.summary()[columns], list(result.grid), None)
-    except MissingExtraError as error:
-        console.say("warning", f"No plot was written. {error}")
-        return
-    with atomic(folder / "grid.png") as stream:
-        figure.savefig(stream, format="png", dpi=120)
+    summary = result.summary()[[*result.grid, *_with_errors(_MEASURES)]]
+    with results.unless_extra_is_missing("No plot was written."):
+        results.write_png(folder / "grid.png", grid_plot(summary, list(result.grid), None))
+
+
+def _with_errors(measures: Sequence[str]) -> list[str]:
+    return [f"{name}{suffix}" for name in measures for suffix in ("", "_mcse")]
 
 
 def _text(table: "pd.DataFrame", axes: list[str], replications: int) -> str:
+    import pandas as pd
+
     from jaxcausal.report import formats
 
     rows = [
         [
-            *("" if row[name] != row[name] else str(row[name]) for name in axes),
+            *("" if pd.isna(row[name]) else str(row[name]) for name in axes),
             *(
                 f"{formats.number(row[name], 3)} ({formats.number(row[f'{name}_mcse'], 2)})"
                 for name in _MEASURES

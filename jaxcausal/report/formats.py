@@ -1,12 +1,15 @@
-"""Numbers and tables as text."""
+"""Numbers, paragraphs and tables as text."""
 
 import math
+import textwrap
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+_LINE_WIDTH = 100
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -31,6 +34,17 @@ def p_statement(value: float) -> str:
 
 def level(value: float) -> str:
     return f"{100 * value:.6g}%"
+
+
+def wrapped(text: str, first: str = "") -> str:
+    """A paragraph that hangs from `first`."""
+    return textwrap.fill(
+        text, _LINE_WIDTH, initial_indent=first, subsequent_indent=" " * len(first), break_on_hyphens=False
+    )
+
+
+def bullets(heading: str, items: Sequence[str]) -> str:
+    return "\n".join([heading, *(wrapped(item, "- ") for item in items)])
 
 
 def cell(value: Any, column: str) -> str:

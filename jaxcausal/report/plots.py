@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcausal.report import canvas, formats, summary
+from jaxcausal.report import canvas, formats
 from jaxcausal.report.methods.presenter import Plot
 from jaxcausal.tables.catalogue import presenter_for
 from jaxcausal.tables.errors import listing
@@ -67,7 +67,7 @@ def effect(study: "Study") -> "Figure":
     bounds = series["counterfactual_lower"], series["counterfactual_upper"]
     canvas.band(paths, x, series["counterfactual"], *bounds, linestyle="--", label="Counterfactual")
     canvas.line(paths, x, series["observed"], color=canvas.INK, label="Observed")
-    paths.set_ylabel(canvas.literal(summary.outcome_label(study), 28))
+    paths.set_ylabel(canvas.literal(study.data.outcome_label, 28))
     canvas.heading(paths, "Observed and counterfactual")
     canvas.legend(paths)
     for axes, name in ((point, "point"), (cumulative, "cumulative")):
@@ -84,7 +84,7 @@ def units(study: "Study") -> "Figure":
     return canvas.intervals(
         study.to_frame("units").sort_values("value", ascending=False),
         f"Average effect by unit, with {formats.level(study.level)} intervals",
-        canvas.literal(summary.outcome_label(study)),
+        canvas.literal(study.data.outcome_label),
     )
 
 

@@ -1,6 +1,5 @@
 """A study in a table and in plain words. Every verdict is read off the interval that is printed."""
 
-import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +11,6 @@ from jaxcausal.tables.errors import counted
 if TYPE_CHECKING:
     from jaxcausal.tables.study import Study
 
-_WIDTH = 100
 _MAX_R_HAT = 1.05
 _MIN_ESS = 100
 
@@ -24,12 +22,8 @@ class Summary(str):
         return str(self)
 
 
-def outcome_label(study: "Study") -> str:
-    return f"log({study.data.outcome_name})" if study.data.log else study.data.outcome_name
-
-
 def title(study: "Study") -> str:
-    return f"{presenter_for(study.method).title}: effect on {outcome_label(study)}"
+    return f"{presenter_for(study.method).title}: effect on {study.data.outcome_label}"
 
 
 def headline(study: "Study") -> str:
@@ -91,7 +85,7 @@ def finding(study: "Study") -> str:
         "Over "
         f"{counted(times, f'treated {period}')}{f' ({unknown:,} more had no estimate)' if unknown else ''}, "
         f"the intervention is estimated to have {'raised' if overall['value'] >= 0 else 'lowered'} "
-        f"{outcome_label(study)}{f' for {subject}' if subject else ''} by "
+        f"{study.data.outcome_label}{f' for {subject}' if subject else ''} by "
         f"{formats.number(abs(overall['value']))} per {period}, or "
         f"{formats.number(abs(cumulative['value']))} in all."
     ]
@@ -164,20 +158,14 @@ def common_warnings(study: "Study") -> list[str]:
 
 
 def summarise(study: "Study", *, with_messages: bool = True) -> Summary:
-    def wrapped(text: str, first: str = "") -> str:
-        indent = " " * len(first)
-        return textwrap.fill(
-            text, _WIDTH, initial_indent=first, subsequent_indent=indent, break_on_hyphens=False
-        )
-
     labelled = facts(study)
     width = max(map(len, labelled)) + 2
     blocks = [
         title(study),
-        "\n".join(wrapped(text, label.ljust(width)) for label, text in labelled.items()),
+        "\n".join(formats.wrapped(text, label.ljust(width)) for label, text in labelled.items()),
         formats.aligned(estimates(study)),
-        wrapped(finding(study)),
-        wrapped(assumptions(study)),
+        formats.wrapped(finding(study)),
+        formats.wrapped(assumptions(study)),
     ]
     for name in presenter_for(study.method).summary_tables:
         if name in study.tables:
@@ -185,5 +173,5 @@ def summarise(study: "Study", *, with_messages: bool = True) -> Summary:
             blocks.append(formats.aligned(formats.frame_cells(frame, 12), frame.index.nlevels))
     for heading, items in (("Warnings", study.warnings), ("Notices", study.notices)):
         if items and with_messages:
-            blocks.append("\n".join([heading, *(wrapped(item, "- ") for item in items)]))
+            blocks.append(formats.bullets(heading, items))
     return Summary("\n\n".join(blocks))

@@ -1,19 +1,17 @@
 """`analyze`: from a table and a method to a study."""
 
 import dataclasses
-import numbers
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcausal.method import Method
 from jaxcausal.tables.arrays import double_precision, raise_for_status, to_numpy, to_panel
 from jaxcausal.tables.catalogue import presenter_for
-from jaxcausal.tables.errors import DataError, StudyWarning, counted, option, quoted
+from jaxcausal.tables.errors import DataError, counted, option, quoted, warn
 from jaxcausal.tables.matrices import with_matrices
+from jaxcausal.tables.options import key_of
 from jaxcausal.tables.reading.dataset import Dataset, read_dataset
 from jaxcausal.tables.reading.request import Request, as_tuple
 from jaxcausal.tables.study import Study
@@ -88,11 +86,9 @@ def analyze(
         sheet=sheet,
     )
     method, dataset = prepare(data, method, request, graph=graph, pools=pools)
-    for notice in dataset.notices:
-        warnings.warn(notice, StudyWarning, stacklevel=2)
+    warn(dataset.notices, stacklevel=2)
     study = fit_study(method, dataset, seed)
-    for warning in study.warnings:
-        warnings.warn(warning, StudyWarning, stacklevel=2)
+    warn(study.warnings, stacklevel=2)
     return study
 
 
@@ -102,18 +98,10 @@ def prepare(
     """Read a table as the method needs it, and settle the method's options that depend on the table."""
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method object, such as jaxcausal.CausalArima(); got {method!r}.")
-    if needs_treatment and request.treatment is None and request.start is None:
-        raise DataError(
-            f"Say when treatment begins, with {option('start')} or a {option('treatment')} column."
-        )
-    if request.log and getattr(method, "log", False):
-        raise DataError("Both the method and the analysis take the logarithm. Ask for it in one place only.")
+    refuse_double_logarithm(method, request.log)
     presenter = presenter_for(method)
-    data = read_dataset(
-        source,
-        presenter.extend_request(method, request),
-        treat_all=presenter.treats_all_by_default,
-        whole_weeks=any(season % 7 == 0 or 365 <= season < 367 for season in presenter.seasons(method)),
+    data = read_for(
+        [method], source, request, needs_treatment=needs_treatment, treat_all=presenter.treats_all_by_default
     )
     if request.groups and not hasattr(method, "effect"):
         data = data.with_notices(
@@ -123,6 +111,33 @@ def prepare(
     method, data = with_matrices(method, data, matrices)
     with double_precision():
         return presenter.prepare(method, data, request)
+
+
+def read_for(
+    methods: Sequence[Method],
+    source: Any,
+    request: Request,
+    *,
+    needs_treatment: bool = True,
+    treat_all: bool = False,
+) -> Dataset:
+    """One reading with the columns that these methods name, on a grid that shifts none of their seasons."""
+    if needs_treatment and not request.has_treatment:
+        raise DataError(
+            f"Say when treatment begins, with {option('start')} or a {option('treatment')} column."
+        )
+    seasons: list[float] = []
+    for method in methods:
+        presenter = presenter_for(method)
+        request = presenter.extend_request(method, request)
+        seasons += presenter.seasons(method)
+    whole_weeks = any(season % 7 == 0 or 365 <= season < 367 for season in seasons)
+    return read_dataset(source, request, treat_all=treat_all, whole_weeks=whole_weeks)
+
+
+def refuse_double_logarithm(method: Method, log: bool) -> None:
+    if log and getattr(method, "log", False):
+        raise DataError("Both the method and the analysis take the logarithm. Ask for it in one place only.")
 
 
 def _account_for_later_times(data: Dataset, method_uses_them: bool) -> Dataset:
@@ -139,7 +154,7 @@ def _account_for_later_times(data: Dataset, method_uses_them: bool) -> Dataset:
         )
     if (off_again := np.maximum.accumulate(treated) & ~treated & seen & ~data.lingering).any():
         time, unit = np.argwhere(off_again)[0]
-        last = data.timeline.label(int(np.flatnonzero(treated.any(axis=1))[-1]))
+        last = data.timeline.label(int(np.flatnonzero(data.active)[-1]))
         remedy = f"pass {option('end', last)}" if not treated[-1].any() else "empty those outcomes"
         notices.append(
             f"Treatment switches off (first for {quoted(data.units[unit])} at {data.timeline.label(time)}), "
@@ -150,9 +165,7 @@ def _account_for_later_times(data: Dataset, method_uses_them: bool) -> Dataset:
 
 
 def fit_study(method: Method, data: Dataset, seed: int) -> Study:
-    if not isinstance(seed, numbers.Integral) or not 0 <= seed < 2**63:
-        raise DataError(f"{option('seed')} must be a whole number from 0 up; got {seed!r}.")
     with double_precision():
-        fit = to_numpy(method.fit(to_panel(data), jax.random.key(seed)))
+        fit = to_numpy(method.fit(to_panel(data), key_of(seed)))
     raise_for_status(fit, data)
     return Study(fit=fit, method=method, data=data, seed=int(seed))

@@ -19,6 +19,8 @@ METHODS = {
     "spatial": ("SpatialImpact", "spatial.SpatialPresenter"),
     "imputation": ("BayesianImputation", "transfer.ImputationPresenter"),
 }
+# Settings that may come as frames or files labelled with unit names.
+MATRICES = ("graph", "pools")
 
 
 def method_class(name: str) -> Any:
@@ -29,6 +31,11 @@ def method_name(method: Any) -> str:
     """The name of the library's method that this is or extends, or else of its own class."""
     classes = {cls.__name__ for cls in type(method).__mro__ if cls.__module__.startswith("jaxcausal.")}
     return next((name for name, (cls, _) in METHODS.items() if cls in classes), type(method).__name__)
+
+
+def level_of(method: Any) -> float:
+    """As the user wrote it, also if it has been through float32."""
+    return round(float(method.level), 7)
 
 
 def presenter_for(method: Any) -> "Presenter":

@@ -1,11 +1,9 @@
 """The checks on labelled data: options by name, statuses as messages."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcausal import checks
@@ -15,6 +13,7 @@ from jaxcausal.report.checks.check import Check
 from jaxcausal.status import Status
 from jaxcausal.tables.arrays import double_precision, raise_for_status, to_numpy, to_panel
 from jaxcausal.tables.errors import DataError, counted, option
+from jaxcausal.tables.options import counts, key_of, whole_number
 from jaxcausal.tables.reading.dataset import Dataset
 from jaxcausal.tables.reading.names import find
 from jaxcausal.tables.reading.request import as_tuple
@@ -23,20 +22,9 @@ _DEALS = 199
 _LIFTS = (0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3)
 
 
-def check_counts(**counts: Any) -> None:
-    for name, count in counts.items():
-        if count is not None and (not isinstance(count, numbers.Integral) or not 1 <= int(count) < 2**31):
-            raise DataError(f"{option(name)} must be a whole number from 1 up; got {count!r}.")
-
-
-def key_of(seed: int) -> jax.Array:
-    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
-        raise DataError(f"{option('seed')} must be a whole number from 0 up; got {seed!r}.")
-    return jax.random.key(seed)
-
-
-def history_of(data: Dataset) -> int:
-    return int(np.append((data.treatment != 0).any(axis=1), True).argmax())
+def window_options(data: Dataset, starts: int, **lengths: int | None) -> dict[str, Any]:
+    """The options that place false starts. More starts than times would only be skipped."""
+    return {"starts": min(whole_number(option("starts"), starts), max(data.history, 1)), **counts(**lengths)}
 
 
 def _run(check: Callable[..., Any], method: Method, data: Dataset, seed: int, **options: Any) -> Any:
@@ -56,7 +44,7 @@ def _require_controls(data: Dataset, purpose: str) -> None:
 
 
 def _require_history(data: Dataset, duration: int | None, min_history: int | None) -> None:
-    history = history_of(data)
+    history = data.history
     needed = (min_history or (history + 1) // 2) + (duration or 1)
     if history < max(needed, 2):
         raise DataError(
@@ -66,18 +54,19 @@ def _require_history(data: Dataset, duration: int | None, min_history: int | Non
         )
 
 
-def in_space(
+def placebo_in_space(
     method: Method, data: Dataset, seed: int, *, draws: int | None = None, max_pre_error: float | None = None
 ) -> Check:
-    check_counts(draws=draws)
     if max_pre_error is not None and not max_pre_error > 0:
         raise DataError(f"{option('max_pre_error')} must be above 0, such as 5; got {max_pre_error!r}.")
     _require_controls(data, "A placebo in space")
     if draws is None and data.ever_treated.sum() > 1:
         draws = _DEALS
-    result = _run(checks.placebo_in_space, method, data, seed, draws=draws, max_pre_error=max_pre_error)
+    result = _run(
+        checks.placebo_in_space, method, data, seed, **counts(draws=draws), max_pre_error=max_pre_error
+    )
     _require(result, data, result.used.any())
-    return placebos.in_space(result, method, data)
+    return placebos.placebo_in_space(result, method, data)
 
 
 def leave_one_out(method: Method, data: Dataset, seed: int) -> Check:
@@ -87,7 +76,7 @@ def leave_one_out(method: Method, data: Dataset, seed: int) -> Check:
     return placebos.leave_one_out(result, method, data)
 
 
-def in_time(
+def placebo_in_time(
     method: Method,
     data: Dataset,
     seed: int,
@@ -96,19 +85,19 @@ def in_time(
     duration: int | None = None,
     min_history: int | None = None,
 ) -> Check:
-    check_counts(starts=starts, duration=duration, min_history=min_history)
-    _require_history(data, duration, min_history)
-    options = {"starts": min(starts, history_of(data)), "duration": duration, "min_history": min_history}
+    options = window_options(data, starts, duration=duration, min_history=min_history)
+    _require_history(data, options["duration"], options["min_history"])
     result = _run(checks.placebo_in_time, method, data, seed, **options)
     _require(result, data, result.used.any())
-    return placebos.in_time(result, method, data)
+    return placebos.placebo_in_time(result, method, data)
 
 
 def conformal(
     method: Method, data: Dataset, seed: int, *, permutations: int | None = None, constant: bool = False
 ) -> Check:
-    check_counts(permutations=permutations)
-    result = _run(checks.conformal, method, data, seed, permutations=permutations, constant=constant)
+    result = _run(
+        checks.conformal, method, data, seed, **counts(permutations=permutations), constant=constant
+    )
     _require(result, data, True)
     return placebos.conformal(result, method, data)
 
@@ -124,7 +113,7 @@ def _candidate_masks(candidates: Iterable[Any] | None, data: Dataset) -> np.ndar
 
 def _before_treatment(data: Dataset) -> Dataset:
     """Shorter arrays make every fit quicker. The timeline is kept, to name times in messages."""
-    end = history_of(data)
+    end = data.history
     arrays = {name: getattr(data, name)[:end] for name in ("outcome", "treatment", "lingering")}
     covariates = {name: values[:end] for name, values in data.covariates.items()}
     return dataclasses.replace(data, covariates=covariates, **arrays)
@@ -143,13 +132,10 @@ def power(
     min_history: int | None = None,
     target: float = 0.8,
 ) -> Check:
-    history, treated_times = history_of(data), int((data.treatment != 0).any(axis=1).sum())
-    lengths = list(dict.fromkeys(as_tuple(durations))) or [
-        max(min(treated_times or history, history // 4), 1)
-    ]
-    for length in lengths:
-        check_counts(durations=length, starts=starts, min_history=min_history)
-    _require_history(data, min(lengths), min_history)
+    windows = window_options(data, starts, min_history=min_history)
+    lengths = list(dict.fromkeys(whole_number(option("durations"), x) for x in as_tuple(durations)))
+    lengths = lengths or [max(min(int(data.active.sum()) or data.history, data.history // 4), 1)]
+    _require_history(data, min(lengths), windows["min_history"])
     if not 0 < target < 1:
         raise DataError(f"{option('target')} must lie between 0 and 1, such as 0.8; got {target!r}.")
     if not relative and (effects is None or data.log):
@@ -166,9 +152,8 @@ def power(
         durations=lengths,
         candidates=_candidate_masks(candidates, data),
         relative=relative and not data.log,
-        starts=min(starts, history),
-        min_history=min_history,
         target=target,
+        **windows,
     )
     _require(result, data, result.windows.any())
     if data.log:

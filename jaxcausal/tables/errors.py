@@ -1,7 +1,8 @@
 """What the table layer raises, and the wording that its messages share."""
 
 import importlib
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 
 
@@ -19,6 +20,16 @@ class FitError(RuntimeError):
 
 class StudyWarning(UserWarning):
     """Something was filled in or assumed while reading, or the fit's diagnostics are poor."""
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is not installed."""
+
+
+def warn(messages: Iterable[str], *, stacklevel: int) -> None:
+    """`stacklevel` counts from the caller, as that of `warnings.warn` does."""
+    for message in messages:
+        warnings.warn(message, StudyWarning, stacklevel=stacklevel + 1)
 
 
 def option(name: str, value: object = ...) -> str:
@@ -42,10 +53,6 @@ def quoted(value: object) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-class MissingExtraError(ImportError):
-    """An optional dependency is not installed."""
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

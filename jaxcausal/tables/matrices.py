@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.method import Method
+from jaxcausal.tables.catalogue import MATRICES
 from jaxcausal.tables.errors import DataError, listing, quoted
 from jaxcausal.tables.reading import names
 from jaxcausal.tables.reading.cells import read_cell
@@ -18,7 +19,7 @@ from jaxcausal.tables.reading.text import decode
 
 
 def with_matrices(method: Method, data: Dataset, matrices: Mapping[str, Any]) -> tuple[Method, Dataset]:
-    for name in ("graph", "pools"):
+    for name in MATRICES:
         if matrices.get(name) is not None:
             if not hasattr(method, name):
                 raise DataError(f"{name} is for SpatialImpact; {type(method).__name__} has no use for it.")

@@ -1,7 +1,5 @@
 """Questions that a fit of Causal Transfer or Bayesian imputation answers afterwards, asked by label."""
 
-import numbers
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +10,8 @@ import pandas as pd
 
 from jaxcausal.tables import frames
 from jaxcausal.tables.arrays import double_precision, to_numpy
-from jaxcausal.tables.errors import DataError, StudyWarning, listing, option, quoted
+from jaxcausal.tables.errors import DataError, listing, option, quoted, warn
+from jaxcausal.tables.options import whole_number
 from jaxcausal.tables.reading import names
 from jaxcausal.tables.reading.dataset import Dataset
 from jaxcausal.tables.reading.request import as_tuple
@@ -37,18 +36,21 @@ def ask(study: "Study", question: str, *arguments: Any, **options: Any) -> Any:
         return to_numpy(getattr(fit, question)(*arguments, **options))
 
 
+def check_steps(steps: Any) -> int:
+    return whole_number("The number of steps to forecast", steps, most=MAX_STEPS)
+
+
 def forecast(
     study: "Study", steps: int, covariates: Mapping[str, Any] | None, treatment: Any
 ) -> pd.DataFrame:
-    if not isinstance(steps, numbers.Integral) or not 1 <= steps <= MAX_STEPS:
-        raise DataError(f"A forecast needs a whole number of steps from 1 to {MAX_STEPS:,}; got {steps!r}.")
+    steps = check_steps(steps)
 
     def over_steps(values: np.ndarray) -> np.ndarray:
         return values[:, None] if values.ndim == 1 else values
 
     future = {name: over_steps(values) for name, values in _encoded(study.data, covariates or {}).items()}
     treatment = None if treatment is None else over_steps(np.asarray(treatment, float))
-    effect = ask(study, "forecast", int(steps), covariates=future, treatment=treatment)
+    effect = ask(study, "forecast", steps, covariates=future, treatment=treatment)
     series = frames.series(effect, study.data.timeline.following(steps).times, study.data.log)
     return series.drop(columns=["observed", "counterfactual_lower", "counterfactual_upper"])
 
@@ -99,7 +101,7 @@ def _masks(study: "Study", by: Grouping) -> dict[str, np.ndarray]:
         raise DataError(f"{quoted(by)} has {len(levels):,} values, above {MAX_GROUPS}. Group them first.")
     # For a column given as a group, the study's own warnings say this.
     if column not in study.data.groups and (problem := unmodelled_grouping(study, column)):
-        warnings.warn(problem, StudyWarning, stacklevel=4)
+        warn([problem], stacklevel=4)
     return {level: np.array(labels) == level for level in levels}
 
 

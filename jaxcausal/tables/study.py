@@ -16,7 +16,7 @@ from jaxcausal.panel import Panel
 from jaxcausal.report import html, plots, summary
 from jaxcausal.tables import frames, queries, storage
 from jaxcausal.tables.arrays import double_precision, to_numpy, to_panel
-from jaxcausal.tables.catalogue import method_name, presenter_for
+from jaxcausal.tables.catalogue import level_of, method_name, presenter_for
 from jaxcausal.tables.errors import DataError, listing, require
 from jaxcausal.tables.reading.dataset import Dataset
 from jaxcausal.tables.study_checks import StudyChecks
@@ -47,7 +47,7 @@ class Study(StudyChecks):
 
     @property
     def level(self) -> float:
-        return round(float(self.method.level), 7)
+        return level_of(self.method)
 
     @property
     def panel(self) -> Panel:

@@ -1,22 +1,14 @@
 """A study's checks. They load on first use, so that an estimate does not wait for them."""
 
-import importlib
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from jaxcausal.method import Method
-from jaxcausal.tables.errors import StudyWarning
+from jaxcausal.tables.errors import warn
 from jaxcausal.tables.reading.dataset import Dataset
 
 if TYPE_CHECKING:
     from jaxcausal.report.checks.check import Check
-
-
-def warned(check: "Check", stacklevel: int = 3) -> "Check":
-    for warning in check.warnings:
-        warnings.warn(warning, StudyWarning, stacklevel=stacklevel)
-    return check
 
 
 class StudyChecks:
@@ -27,15 +19,18 @@ class StudyChecks:
     seed: int
 
     def _check(self, name: str, **options: Any) -> "Check":
-        run = getattr(importlib.import_module("jaxcausal.tables.checking"), name)
-        return warned(run(self.method, self.data, self.seed, **options), 4)
+        from jaxcausal.tables import checking
+
+        check = getattr(checking, name)(self.method, self.data, self.seed, **options)
+        warn(check.warnings, stacklevel=3)
+        return check
 
     def placebo_in_space(self, *, draws: int | None = None, max_pre_error: float | None = None) -> "Check":
         """Treat each control in turn or, with several treated units, `draws` (199) random sets.
 
         Placebos with over `max_pre_error` times the actual mean squared gap before treatment do not count.
         """
-        return self._check("in_space", draws=draws, max_pre_error=max_pre_error)
+        return self._check("placebo_in_space", draws=draws, max_pre_error=max_pre_error)
 
     def leave_one_out(self) -> "Check":
         """The estimate without each control in turn."""
@@ -45,7 +40,7 @@ class StudyChecks:
         self, *, starts: int = 50, duration: int | None = None, min_history: int | None = None
     ) -> "Check":
         """The method's false-positive rate and coverage at false starts before the real one."""
-        return self._check("in_time", starts=starts, duration=duration, min_history=min_history)
+        return self._check("placebo_in_time", starts=starts, duration=duration, min_history=min_history)
 
     def conformal(self, *, permutations: int | None = None, constant: bool = False) -> "Check":
         """A synthetic control's average effect, with a p-value and interval from permuting residuals."""
@@ -80,6 +75,8 @@ class StudyChecks:
         """The effect on the treated and the errors at false starts, by every method or by these."""
         from jaxcausal.tables import comparing
 
-        named = comparing.named_methods(methods, self.data, self.method)
         options: dict[str, Any] = {"starts": starts, "duration": duration, "min_history": min_history}
-        return warned(comparing.compare(named, self.data, self.seed, **options))
+        named = comparing.contenders_of(methods, self.data, self.method)
+        check = comparing.compare(named, self.data, self.seed, prepared_for=self.method, **options)
+        warn(check.warnings, stacklevel=2)
+        return check

@@ -14,6 +14,7 @@ from jaxcausal import simulate
 from jaxcausal.sweeps.scores import score
 from jaxcausal.tables.catalogue import METHODS, method_class
 from jaxcausal.tables.errors import DataError, listing
+from jaxcausal.tables.options import MAX_SEED, whole_number
 
 _SIMULATORS = {
     "transfer": simulate.causal_transfer,
@@ -51,6 +52,16 @@ class Pair:
             x.axis(name): values for x in (self.simulator, self.method) for name, values in x.grid.items()
         }
 
+    def check(self) -> None:
+        """Trace one cell, so that a mistake in the last pair need not wait for the first to finish."""
+        point = {name: values[0] for name, values in self.grid.items()}
+        try:
+            jax.eval_shape(lambda key: self(key, **point), jax.random.key(0))
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"Method {self.method.label!r} on simulator {self.simulator.label!r}: {error}"
+            ) from error
+
     def __call__(self, key: PRNGKeyArray, **point: Any) -> dict[str, Array]:
         data_key, fit_key = jax.random.split(key)
         simulation, method = self.simulator.at(point, data_key), self.method.at(point)
@@ -67,6 +78,7 @@ class Config:
 
 
 def read_config(path: str) -> Config:
+    """Call in the precision that the sweeps will run in."""
     try:
         config = tomllib.loads(Path(path).expanduser().read_text("utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
@@ -75,17 +87,17 @@ def read_config(path: str) -> Config:
         raise DataError(
             f"{path} has {listing(unknown)}, but takes only replications, seed, simulator and method."
         )
-    numbers = {"replications": config.get("replications", 1000), "seed": config.get("seed", 0)}
-    for name, value in numbers.items():
-        if type(value) is not int or value < (name == "replications"):
-            raise DataError(f"{name} in {path} must be a positive whole number; got {value!r}.")
+    replications = whole_number(f"replications in {path}", config.get("replications", 1000))
+    seed = whole_number(f"seed in {path}", config.get("seed", 0), 0, MAX_SEED)
     methods = list(_entries(config, "method", {name: method_class(name) for name in METHODS}))
     pairs = [
         Pair(simulator, method)
         for simulator in _entries(config, "simulator", _SIMULATORS)
         for method in methods
     ]
-    return Config(**numbers, pairs=pairs)
+    for pair in pairs:
+        pair.check()
+    return Config(replications, seed, pairs)
 
 
 def _frozen(value: Any) -> Any:

@@ -101,7 +101,7 @@ def test_a_study_warns_of_poor_coverage_and_of_too_few_placebos():
     ("name", "line", "message"),
     [
         ("placebo", "--method synth --starts 9", "--starts needs --kind time"),
-        ("placebo", "--method synth --draws 0", "from 1 up"),
+        ("placebo", "--method synth --draws 0", "(--draws) must be a whole number of at least 1"),
         ("placebo", "--method arima --kind conformal", "needs RobustSynth"),
         ("power", "--method synth --candidate s99", "no unit 's99'"),
         ("power", "--method synth --durations 40", "too short"),

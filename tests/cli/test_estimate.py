@@ -84,6 +84,8 @@ def test_the_summary_is_the_default_and_log_reaches_the_fit(estimate, file):
         (f"{TREATED} --level 95", "between 0 and 1"),
         (f"{TREATED} --level nan", "between 0 and 1"),
         (f"{TREATED} --seed -1", "--seed"),
+        (f"{TREATED} --seed {2**63}", "at most"),
+        (f"{TREATED} --method transfer --forecast 100001", "at most 100,000"),
         (f"{TREATED} --forecast 3", "--method transfer"),
         (f"{TREATED} --encoding klingon", "no text encoding"),
         (f"{TREATED} --out FILE/out", "Cannot use"),

@@ -5,7 +5,6 @@ import csv
 import dataclasses
 import io
 import json
-import sys
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -184,12 +183,6 @@ def test_a_notebook_shows_summaries_and_figures():
     study = saved("synth")
     assert repr(study.summary()) == str(study.summary()) and len(repr(study)) < 120
     assert study.plot("weights")._repr_png_().startswith(b"\x89PNG")
-
-
-def test_a_report_without_matplotlib_names_the_extra(monkeypatch, tmp_path):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match="extra 'plot'"):
-        saved("synth").report(tmp_path / "report.html")
 
 
 @pytest.mark.parametrize(

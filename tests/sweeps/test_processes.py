@@ -110,11 +110,26 @@ def test_the_command_reports_each_measure_and_resumes_on_a_cluster(tmp_path, cap
     assert (tmp_path / "runs" / "summary.csv").read_text().count("\n") == table.count("\n") == 5
 
 
+def test_an_axis_of_whole_numbers_stays_whole_beside_a_method_that_lacks_it(tmp_path, capsys, monkeypatch):
+    def scores_of_zero(pair, key, replications, grid, *_, **__):
+        names = ("bias", "mse", "coverage", "width", "power", "point_mse", "point_coverage", "point_width")
+        zeros = np.zeros((*map(len, grid.values()), replications))
+        return jc.SweepResult(dict.fromkeys(names, zeros), grid, replications)
+
+    monkeypatch.setattr("jaxcausal.tables.sweeping.sweep", scores_of_zero)
+    (tmp_path / "study.toml").write_text(CONFIG + '[[method]]\nname = "classic-synth"')
+    assert main(["sweep", str(tmp_path / "study.toml"), "--no-cache", "--json"]) == 0
+    ranks = [row["method.rank"] for row in json.loads(capsys.readouterr().out)["results"]]
+    assert json.dumps(ranks) == "[2, 99, 2, 99, null, null]"
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
         ("units", "unit", "no option 'unit'"),
         ("= 12\n[[s", "= 1.5\n[[s", "replications"),
+        ("= 12\n[[s", "= 12\nseed = -1\n[[s", "at least 0"),
+        ("ridge = 0.0", 'noise = "loud"', "Method 'synth' on simulator 'synth': noise must be"),
         ("[[method]]", "[[methods]]", "'methods'"),
         ("[0.0, 5.0]", "5.0", "must give lists"),
         ("ridge =", "ridge", "not valid TOML"),

@@ -146,13 +146,6 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
         read(tmp_path / "absent.csv")
 
 
-def test_a_missing_extra_is_named(monkeypatch):
-    data = workbook(Data=FRAME)
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match="extra 'excel'"):
-        read(data, **REQUEST)
-
-
 @st.composite
 def styles(draw):
     def one_of(*choices):

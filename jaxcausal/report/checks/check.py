@@ -1,7 +1,6 @@
 """A check's result with its labels."""
 
 import dataclasses
-import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +13,6 @@ from jaxcausal.tables.writing import csv_text, json_text, plain, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_WIDTH = 100
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -33,15 +30,11 @@ class Check:
 
     def summary(self, *, with_warnings: bool = True) -> Summary:
         """What was found, in plain words and a table."""
-        blocks = [self._title, textwrap.fill(self._finding, _WIDTH, break_on_hyphens=False)]
+        blocks = [self._title, formats.wrapped(self._finding)]
         if self._shown is not None:
             blocks.append(formats.aligned(formats.frame_cells(self._shown, 15), self._shown.index.nlevels))
         if self.warnings and with_warnings:
-            items = (
-                textwrap.fill(text, _WIDTH, initial_indent="- ", subsequent_indent="  ")
-                for text in self.warnings
-            )
-            blocks.append("\n".join(["Warnings", *items]))
+            blocks.append(formats.bullets("Warnings", self.warnings))
         return Summary("\n\n".join(blocks))
 
     def to_frame(self) -> pd.DataFrame:

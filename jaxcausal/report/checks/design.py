@@ -83,7 +83,7 @@ def power(result: Any, method: Any, data: Dataset, *, relative: bool, target: fl
     )
 
 
-def comparison(result: Any, fitted: list[str], reasons: Mapping[str, str], data: Dataset) -> Check:
+def compare(result: Any, fitted: list[str], reasons: Mapping[str, str], data: Dataset) -> Check:
     """`fitted` names the methods along the result's first axis; `reasons` says why others do not apply."""
     placebos = result.placebos
     values = {
@@ -116,10 +116,10 @@ def comparison(result: Any, fitted: list[str], reasons: Mapping[str, str], data:
     return Check(
         result=result,
         warnings=tuple(warnings),
-        _title=f"Methods compared: effect on {wording.outcome(data)}",
+        _title=f"Methods compared: effect on {data.outcome_label}",
         _finding=finding,
         _figures={"check": "compare", "status": "ok", "duration": placebos.duration[0]},
         _frame=frame,
         _shown=shown.assign(placebo_coverage=shown["placebo_coverage"].map(wording.share)),
-        _draw=partial(plots.comparison, shown, data),
+        _draw=partial(plots.compare, shown, data),
     )

@@ -10,11 +10,12 @@ from jaxcausal.report import formats
 from jaxcausal.report.checks import plots, wording
 from jaxcausal.report.checks.check import Check
 from jaxcausal.status import Status
+from jaxcausal.tables.catalogue import level_of
 from jaxcausal.tables.errors import counted, listing
 from jaxcausal.tables.reading.dataset import Dataset
 
 
-def in_space(result: Any, method: Any, data: Dataset) -> Check:
+def placebo_in_space(result: Any, method: Any, data: Dataset) -> Check:
     tried = result.members.any(axis=1)
     labels = [wording.names(data, members) for members in (data.ever_treated, *result.members[tried])]
     values = {
@@ -39,7 +40,7 @@ def in_space(result: Any, method: Any, data: Dataset) -> Check:
         f"itself and {counted(used, 'placebo')} ({formats.p_statement(result.p_value)})."
     )
     if result.ok:
-        unusual = result.p_value <= 1 - wording.level_of(method) + 1e-6
+        unusual = result.p_value <= 1 - level_of(method) + 1e-6
         finding += f" That is {'' if unusual else 'not '}significant at {wording.size(method)}."
     if poor := int(tried.sum()) - used - failed:
         finding += f" Left out for a poor fit before treatment: {counted(poor, 'placebo')}."
@@ -61,7 +62,7 @@ def in_space(result: Any, method: Any, data: Dataset) -> Check:
         | {"p_value": result.p_value, "rank": result.rank, "placebos": used, "ratio": result.actual.ratio},
         _frame=frame,
         _shown=frame[frame["used"]].drop(columns="used").rename(index=wording.short),
-        _draw=partial(plots.in_space, result, frame[frame["used"]], data),
+        _draw=partial(plots.placebo_in_space, result, frame[frame["used"]], data),
     )
 
 
@@ -88,12 +89,12 @@ def leave_one_out(result: Any, method: Any, data: Dataset) -> Check:
     )
 
 
-def coverage_warnings(result: Any, method: Any) -> list[str]:
+def _coverage_warnings(result: Any, method: Any) -> list[str]:
     found = []
     if result.poor_coverage:
         found.append(
             f"Coverage is poor: {wording.share(result.coverage)} of the "
-            f"{formats.level(wording.level_of(method))} intervals held the truth at false starts. This "
+            f"{formats.level(level_of(method))} intervals held the truth at false starts. This "
             "method's intervals are too narrow for these data, so do not rely on its significance. Try "
             "another model or method."
         )
@@ -105,7 +106,7 @@ def coverage_warnings(result: Any, method: Any) -> list[str]:
     return found
 
 
-def in_time(result: Any, method: Any, data: Dataset) -> Check:
+def placebo_in_time(result: Any, method: Any, data: Dataset) -> Check:
     order = np.flatnonzero(result.used)[::-1]
     starts = pd.Index([data.timeline.label(int(start)) for start in result.starts[order]], name="start")
     frame = pd.DataFrame({name: x[order] for name, x in wording.columns(result.effects).items()}, starts)
@@ -124,7 +125,7 @@ def in_time(result: Any, method: Any, data: Dataset) -> Check:
     reported = ("p_value", "false_positive_rate", "coverage", "standard_error", "independent_windows")
     return Check(
         result=result,
-        warnings=tuple(coverage_warnings(result, method)),
+        warnings=tuple(_coverage_warnings(result, method)),
         _title=wording.title("Placebos in time", method, data),
         _finding=finding,
         _figures=wording.header("time", method, result)
@@ -132,14 +133,14 @@ def in_time(result: Any, method: Any, data: Dataset) -> Check:
         | {"overall": wording.columns(result.actual)},
         _frame=frame,
         _shown=frame,
-        _draw=partial(plots.in_time, result, frame, data),
+        _draw=partial(plots.placebo_in_time, result, frame, data),
     )
 
 
 def conformal(result: Any, method: Any, data: Dataset) -> Check:
     value, lower, upper = map(formats.number, (result.value, result.lower, result.upper))
     finding = (
-        f"The average effect is {value}, with a {formats.level(wording.level_of(method))} interval of "
+        f"The average effect is {value}, with a {formats.level(level_of(method))} interval of "
         f"{lower} to {upper} ({formats.p_statement(result.p_value)}, from "
         f"{counted(int(result.permutations), 'permutation')}). The interval "
         f"{'excludes' if result.lower > 0 or result.upper < 0 else 'includes'} zero. The test assumes that, "
@@ -165,5 +166,5 @@ def conformal(result: Any, method: Any, data: Dataset) -> Check:
         _figures=wording.header("conformal", method, result) | wording.columns(result),
         _frame=frame,
         _shown=None,
-        _draw=partial(plots.conformal, result, wording.level_of(method), data),
+        _draw=partial(plots.conformal, result, level_of(method), data),
     )

@@ -18,23 +18,23 @@ _MOST_CURVES = 5
 
 
 def _effect_label(data: Dataset) -> str:
-    return f"average effect on {canvas.literal(wording.outcome(data), 28)}"
+    return f"average effect on {canvas.literal(data.outcome_label, 28)}"
 
 
 def _gaps(
     axes: "Axes", actual: np.ndarray, others: np.ndarray, labels: tuple[str, str], data: Dataset
 ) -> None:
     x = canvas.time_axis(axes, data.timeline.times, data.time_name)
-    canvas.shade(axes, x, (data.treatment != 0).any(axis=1))
+    canvas.shade(axes, x, data.active)
     canvas.zero_line(axes)
     axes.plot(x, others.T, color=GREY, alpha=0.5, linewidth=0.7)[0].set_label(labels[1])
     axes.plot(x, actual, color=ORANGE, linewidth=2, label=labels[0])
-    axes.set_ylabel(f"gap in {canvas.literal(wording.outcome(data), 24)}")
+    axes.set_ylabel(f"gap in {canvas.literal(data.outcome_label, 24)}")
     canvas.heading(axes, "Observed less counterfactual")
     canvas.legend(axes)
 
 
-def in_space(result: Any, ranked: pd.DataFrame, data: Dataset) -> "Figure":
+def placebo_in_space(result: Any, ranked: pd.DataFrame, data: Dataset) -> "Figure":
     figure, (gaps, ranks) = canvas.new_figure(2, height=3.1, height_ratios=(3, 2))
     name = (
         canvas.literal(wording.names(data, data.ever_treated), 30)
@@ -71,11 +71,11 @@ def leave_one_out(result: Any, data: Dataset) -> "Figure":
     return figure
 
 
-def in_time(result: Any, frame: pd.DataFrame, data: Dataset) -> "Figure":
+def placebo_in_time(result: Any, frame: pd.DataFrame, data: Dataset) -> "Figure":
     figure, (axes,) = canvas.new_figure(height=3.8)
     times = canvas.time_axis(axes, data.timeline.times, f"start ({data.time_name})")
     x, wrong = times[result.starts[result.used][::-1]], frame["false_positive"].to_numpy()
-    real = times[[(data.treatment != 0).any(axis=1).argmax()]]
+    real = times[[data.history]]
     for places, rows, color, label in (
         (x[~wrong], frame[~wrong], BLUE, "False start"),
         (x[wrong], frame[wrong], ORANGE, "False positive"),
@@ -131,7 +131,7 @@ def power(result: Any, labels: list[str], data: Dataset, *, relative: bool, targ
     return figure
 
 
-def comparison(frame: pd.DataFrame, data: Dataset) -> "Figure":
+def compare(frame: pd.DataFrame, data: Dataset) -> "Figure":
     figure, (effects, errors) = canvas.new_figure(
         1, 2, height=0.5 + canvas.rows_height(2 * len(frame)), sharey=True
     )

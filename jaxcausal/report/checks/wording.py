@@ -6,22 +6,14 @@ import numpy as np
 
 from jaxcausal.report import formats
 from jaxcausal.status import Status
-from jaxcausal.tables.catalogue import method_name, presenter_for
+from jaxcausal.tables.catalogue import level_of, method_name, presenter_for
 from jaxcausal.tables.reading.dataset import Dataset
 
 FIELDS = ("value", "lower", "upper", "p_value")
 
 
-def outcome(data: Dataset) -> str:
-    return f"log({data.outcome_name})" if data.log else data.outcome_name
-
-
-def level_of(method: Any) -> float:
-    return round(float(method.level), 7)
-
-
 def title(check: str, method: Any, data: Dataset) -> str:
-    return f"{check}: {presenter_for(method).title}, effect on {outcome(data)}"
+    return f"{check}: {presenter_for(method).title}, effect on {data.outcome_label}"
 
 
 def header(check: str, method: Any, result: Any) -> dict[str, Any]:

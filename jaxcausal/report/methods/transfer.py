@@ -1,6 +1,5 @@
 """Causal Transfer and Bayesian imputation: the estimand, coefficients, groups and forecasts."""
 
-import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.methods.transfer.settings import PRE_OUTCOME, PROPENSITY
-from jaxcausal.report import canvas, formats, summary
-from jaxcausal.report.methods.presenter import Plot, Presenter
+from jaxcausal.report import canvas, formats
+from jaxcausal.report.methods.presenter import Plot, Presenter, replaced
 from jaxcausal.tables import frames, queries
 from jaxcausal.tables.errors import listing
 from jaxcausal.tables.reading.dataset import Dataset
@@ -29,7 +28,6 @@ _ESTIMANDS = {
 }
 _POOR_OVERLAP = 0.9
 _HIGH_AUTOCORRELATION = 0.3
-_FEWEST_UNITS = 8
 _OUTLIER_WEIGHT = 0.5
 
 
@@ -55,7 +53,7 @@ def named_groups(study: "Study", by: queries.Grouping | None = None) -> "Figure"
 
 def _group_intervals(study: "Study", table: pd.DataFrame, name: str) -> "Figure":
     title = f"Average effect by {name}, with {formats.level(study.level)} intervals"
-    return canvas.intervals(table, title, canvas.literal(summary.outcome_label(study)))
+    return canvas.intervals(table, title, canvas.literal(study.data.outcome_label))
 
 
 def forecast(study: "Study", steps: int, **options: Any) -> "Figure":
@@ -71,39 +69,10 @@ def forecast(study: "Study", steps: int, **options: Any) -> "Figure":
         canvas.band(axes, times, part["point"], part["point_lower"], part["point_upper"], color, label=label)
     canvas.shade(axes, x, np.append(past["active"], future["active"]))
     canvas.zero_line(axes)
-    axes.set_ylabel(canvas.literal(summary.outcome_label(study), 28))
+    axes.set_ylabel(canvas.literal(study.data.outcome_label, 28))
     canvas.heading(axes, f"Point effect and its forecast, with {formats.level(study.level)} interval")
     canvas.legend(axes)
     return figure
-
-
-def with_default_baseline(method: Any, data: Dataset) -> tuple[Any, Dataset]:
-    """Adjust a bare model for earlier outcomes, if units differ so much that they would hide any effect."""
-    before = data.outcome[: int((data.treatment != 0).any(axis=1).argmax())]
-    length = len(before) // 2
-    if (
-        method.baseline
-        or length < 2
-        or len(data.units) < _FEWEST_UNITS
-        or np.isnan(before[-length:]).all(0).any()
-    ):
-        return method, data
-    window = pd.DataFrame(before[-length:])
-    window = window.sub(window.mean(axis=1), axis=0)
-    if not window.mean().var() > window.var().mean():
-        return method, data
-    return _replaced(method, pre_period=length), data.with_notices(
-        "No baseline covariate was given and the units differ in level, so the model adjusts for each unit's "
-        f"earlier outcomes (--set pre_period={length}). To fit without, pass --set pre_period=none."
-    )
-
-
-def _replaced(method: Any, **changes: Any) -> Any:
-    """Without the constructor, which a subclass may have changed."""
-    method = copy.copy(method)
-    for name, value in changes.items():
-        object.__setattr__(method, name, value)
-    return method
 
 
 class ImputationPresenter(Presenter):
@@ -138,7 +107,7 @@ class ImputationPresenter(Presenter):
         offered = [str(name) for name in dict.fromkeys(request.covariates)]
         offered = [name for name in offered if name not in (clusters, getattr(method, "weights", None))]
         if offered and not method.baseline:
-            method = _replaced(method, baseline=tuple(offered))
+            method = replaced(method, baseline=tuple(offered))
         elif unused := [name for name in offered if name not in self._named(method)]:
             data = data.with_notices(
                 f"The model does not use {listing(unused)}: the method's baseline and effect name others."

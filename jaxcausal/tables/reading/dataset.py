@@ -44,6 +44,20 @@ class Dataset:
         return (self.treatment != 0).any(axis=0)
 
     @property
+    def active(self) -> np.ndarray:
+        """The times at which somebody is treated."""
+        return (self.treatment != 0).any(axis=1)
+
+    @property
+    def history(self) -> int:
+        """The number of times before anybody is treated."""
+        return int(np.append(self.active, True).argmax())
+
+    @property
+    def outcome_label(self) -> str:
+        return f"log({self.outcome_name})" if self.log else self.outcome_name
+
+    @property
     def covariate_columns(self) -> list[str]:
         """The columns that the covariates came from."""
         indicators = {f"{column}={level}" for column, levels in self.factors.items() for level in levels}
@@ -51,6 +65,8 @@ class Dataset:
 
     def with_group_codes(self, column: str) -> "Dataset":
         """With a covariate that numbers the groups of `column`."""
+        if column not in self.groups:  # A study that does not report by it has kept only the numbers.
+            return self
         codes = np.unique(self.groups[column], return_inverse=True)[1]
         return dataclasses.replace(self, covariates=self.covariates | {column: codes[None].astype(float)})
 

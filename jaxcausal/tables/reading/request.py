@@ -63,6 +63,10 @@ class Request:
             )
 
     @property
+    def has_treatment(self) -> bool:
+        return self.treatment is not None or self.start is not None
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """Every column that is named."""
         names = (self.time, self.unit, None if self.wide else self.outcome, self.treatment, *self.covariates)

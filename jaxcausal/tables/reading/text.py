@@ -96,7 +96,7 @@ def read_text(data: bytes, request: Request) -> Table:
     delimiter = declared[1] if declared else max(_DELIMITERS, key=fit)
     hint = assumed
     if fit(delimiter)[1] == 1:
-        hint += "Columns must be separated by commas, semicolons, tabs or bars."
+        hint = f"{assumed} Columns must be separated by commas, semicolons, tabs or bars.".lstrip()
     table = from_rows(_rows(text, delimiter, strict=True), request, delimiter=delimiter, hint=hint)
     if assumed:
         table.notices.insert(0, assumed)

@@ -44,6 +44,11 @@ class Timeline:
         return "year" if self._holds_years and self.step == 1 else "period"
 
     @property
+    def season(self) -> int | None:
+        """The steps in the calendar's shortest cycle: a day of hours, a week of days, or a year."""
+        return {"hour": 24, "day": self.weekmask.count("1"), "month": 12, "quarter": 4}.get(self.period)
+
+    @property
     def _holds_years(self) -> bool:
         return not self.dated and 1500 <= self.times[0] <= self.times[-1] <= 2200
 

@@ -169,9 +169,8 @@ def _zone(name: str | None) -> zoneinfo.ZoneInfo | None:
 def _find_grid(distinct: Any, frequency: str | None, whole_weeks: bool) -> grid.Grid:
     if frequency == "rows":
         whole = not isinstance(distinct, pd.DatetimeIndex) and (distinct == np.round(distinct)).all()
-        return Timeline(pd.Index(distinct.astype(np.int64) if whole else distinct), "row"), np.arange(
-            len(distinct)
-        )
+        times = pd.Index(distinct.astype(np.int64) if whole else distinct)
+        return Timeline(times, "row"), np.arange(len(times))
     if not isinstance(distinct, pd.DatetimeIndex):
         return grid.number_grid(distinct, stated=frequency is not None)
     if distinct.tz is not None or not distinct.is_normalized:
