@@ -1,10 +1,13 @@
 """What users may rely on. After adding to it, run `python -m tests.test_package` to pin the addition."""
 
 import argparse
+import ast
 import dataclasses
 import inspect
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -12,9 +15,11 @@ import pytest
 
 import jaxcausal as jc
 from jaxcausal.cli.program import build_parser
+from jaxcausal.report.checks.check import Check
 from jaxcausal.tables.catalogue import METHODS, method_class
 
-PINNED = Path(__file__).parent / "public_surface.txt"
+ROOT = Path(__file__).parents[1]
+PINNED = ROOT / "tests" / "public_surface.txt"
 
 
 def parameters(name, function):
@@ -35,11 +40,7 @@ def describe(name, value):
     elif value is jc.Status:
         yield from (f"{name}.{status.name}={status.value}" for status in value)
     elif inspect.isclass(value):
-        if (
-            value.__init__.__code__.co_filename.endswith(".py")
-            if hasattr(value.__init__, "__code__")
-            else False
-        ):
+        if inspect.isfunction(value.__init__) and value.__init__.__code__.co_filename.endswith(".py"):
             yield from parameters(name, value.__init__)
         if dataclasses.is_dataclass(value) and not issubclass(value, jc.Method):
             yield from (f"{name}.{x.name}" for x in dataclasses.fields(value) if not x.name.startswith("_"))
@@ -55,12 +56,13 @@ def describe(name, value):
 
 
 def surface():
-    lines = set(describe("jc", jc))
+    lines = {*describe("jc", jc), *describe("Check", Check)}
     commands = next(x for x in build_parser()._actions if isinstance(x, argparse._SubParsersAction))
     for command, parser in commands.choices.items():
-        lines |= {
-            f"jaxcausal {command} {flag}" for action in parser._actions for flag in action.option_strings
-        }
+        for action in parser._actions:
+            for flag in action.option_strings:
+                lines.add(f"jaxcausal {command} {flag}")
+                lines |= {f"jaxcausal {command} {flag} {choice}" for choice in action.choices or ()}
     return sorted(lines)
 
 
@@ -85,6 +87,19 @@ assert not {"pandas", "matplotlib", "numpyro"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_every_imported_package_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [line for extra in ("plot", "dask") for line in project["optional-dependencies"][extra]]
+    declared = {re.match(r"\w+", line)[0] for line in [*project["dependencies"], *extras]}
+    imported = set()
+    for path in [*ROOT.glob("jaxcausal/**/*.py"), *ROOT.glob("kernels/**/*.py")]:
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [node.module] if isinstance(node, ast.ImportFrom) else [x.name for x in node.names]
+                imported |= {name.partition(".")[0] for name in names}
+    assert imported - declared - sys.stdlib_module_names == {"jaxcausal", "jaxcausal_kernels"}
 
 
 if __name__ == "__main__":
