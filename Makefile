@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-newest lint bench
+.PHONY: demo test test-newest test-install lint bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/castle.py
@@ -15,6 +15,10 @@ test-newest:
 	$(MAKE) VENV=.venv-newest .venv-newest/.smoke
 	.venv-newest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m smoke tests/kernels tests/methods
 
+# The last commit, as a wheel and from its git URL, in clean environments outside the checkout.
+test-install:
+	$(PYTHON) .ci/install.py
+
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -25,9 +29,11 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m bench
 
 $(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("jaxcausal needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 
 # One marker for each extra that has been installed.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@echo "Installing into $(VENV). The first time takes a minute or two."
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@
