@@ -84,12 +84,13 @@ def time_axis(axes: "Axes", times: pd.Index, name: str = "", *, ticks: int = 10)
     return dates.date2num(times.tz_localize(None).to_numpy())
 
 
-def shade(axes: "Axes", x: np.ndarray, active: np.ndarray) -> None:
-    """Tint the treated times."""
+def shade(axes: "Axes", x: np.ndarray, active: np.ndarray, color: str = SHADE, **style: Any) -> None:
+    """Tint the treated times, or others in another colour."""
     edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
     runs = np.flatnonzero(np.diff(active, prepend=False, append=False)).reshape(-1, 2)
     spans = [(edges[first], edges[stop] - edges[first]) for first, stop in runs]
-    axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=SHADE, linewidth=0, zorder=0)
+    full_height = axes.get_xaxis_transform()
+    axes.broken_barh(spans, (0, 1), transform=full_height, color=color, linewidth=0, zorder=0, **style)
 
 
 def line(axes: "Axes", x: np.ndarray, y: Any, **style: Any) -> None:

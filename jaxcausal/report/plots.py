@@ -69,6 +69,11 @@ def effect(study: "Study") -> "Figure":
     canvas.line(paths, x, series["observed"], color=canvas.INK, label="Observed")
     paths.set_ylabel(canvas.literal(study.data.outcome_label, 28))
     canvas.heading(paths, "Observed and counterfactual")
+    unfitted = np.zeros(len(x), bool)
+    unfitted[presenter_for(study.method).unfitted_times(study)] = True
+    if unfitted.any():
+        for axes in (paths, point):
+            canvas.shade(axes, x, unfitted, canvas.GREY, alpha=0.15, label="Used as baseline")
     canvas.legend(paths)
     for axes, name in ((point, "point"), (cumulative, "cumulative")):
         canvas.band(axes, x, series[name], series[f"{name}_lower"], series[f"{name}_upper"])

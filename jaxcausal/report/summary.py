@@ -115,6 +115,12 @@ def finding(study: "Study") -> str:
             f"({p_value}): the data fit any average effect from {formats.number(overall['lower'])} to "
             f"{formats.number(overall['upper'])}."
         )
+    treated = (study.data.treatment != 0).sum(axis=1)[study.data.active]
+    if treated.min() < treated.max():
+        sentences.append(
+            f"Each {period} counts equally in the average, though the number of treated units runs from "
+            f"{treated.min():,} to {treated.max():,}."
+        )
     return " ".join([*sentences, *presenter.remarks(study)])
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from jaxcausal.report import formats
+from jaxcausal.report.methods.presenter import replaced
 from jaxcausal.tables.catalogue import METHODS
 from tests.tables.helpers import STORES
 from tests.tables.studies import saved
@@ -177,6 +178,20 @@ def test_users_text_is_no_formula_in_csv(tmp_path):
     rows = dict(csv.reader(io.StringIO((tmp_path / "weights.csv").read_text(encoding="utf-8"))))
     assert {"'=1+2", "'@SUM(A1)", "'-2+3", "東京"} <= set(rows)
     assert float(rows["'=1+2"]) == saved("synth").fit.weights[0, 1]
+
+
+def test_staggered_starts_and_times_used_as_a_baseline_are_explained():
+    study = saved("transfer")
+    treatment = study.data.treatment.copy()
+    treatment[30, 1:] = 0
+    other = dataclasses.replace(
+        study,
+        method=replaced(study.method, pre_period=3),
+        data=dataclasses.replace(study.data, treatment=treatment),
+    )
+    for one, explained in ((study, False), (other, True)):
+        assert ("treated units runs from 1 to 4" in " ".join(one.summary().split())) == explained
+        assert ("Used as baseline" in one.plot().axes[0].get_legend_handles_labels()[1]) == explained
 
 
 def test_a_notebook_shows_summaries_and_figures():
