@@ -29,7 +29,7 @@ Route = Literal["auto", "loop", "vmap"]
 # Chunks have one size whatever the batch's, so that a new batch size compiles nothing.
 _LOOP_CHUNK = 8
 _VMAP_CHUNK = 256
-_CHUNK_BYTES = 2**22  # Of input on a CPU, so that a chunk's copies stay in its cache.
+_CHUNK_BYTES = 2**25  # Of input.
 _DEVICE_CHUNK_BYTES = 2**27
 _LAPACK = frozenset(
     [
@@ -153,12 +153,12 @@ def map_batch(
     def run(start: int) -> None:
         with jax.enable_x64(x64):  # A scoped setting does not reach other threads by itself.
             length = min(used, count - start)
-            chunk = _take(items, np.minimum(start + np.arange(size), start + length - 1))
+            chunk = jax.tree.map(partial(_cut, start=start, size=size), items)
             results = _run_chunk(function, route, shared, chunk, length)
         for everything, part in zip(jax.tree.leaves(gathered), jax.tree.leaves(results), strict=True):
             everything[start : start + length] = np.asarray(part)[:length]
 
-    items = jax.device_put(items)
+    items = jax.tree.map(_viewed, jax.device_put(items))
     with thread_pool(workers) as pool:
         list(pool.map(run, range(0, count, used)))
     return jax.device_put(gathered, may_alias=True)
@@ -170,6 +170,20 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _viewed(leaf: Array) -> Any:
+    """On a CPU, NumPy's view of an array, whose slices reach XLA without a copy."""
+    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return leaf if is_key or jax.default_backend() != "cpu" else np.asarray(leaf)
+
+
+def _cut(leaf: Any, start: int, size: int) -> Any:
+    """`size` items from `start` on; the last one pads."""
+    index = np.minimum(start + np.arange(size), len(leaf) - 1)
+    if not isinstance(leaf, np.ndarray):
+        return _take(leaf, index)
+    return leaf[start : start + size] if start + size <= len(leaf) else leaf[index]
 
 
 @jax.jit

@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
@@ -17,6 +19,7 @@ from jaxcausal.panel import Panel
 from jaxcausal.status import Fault, Status, fault, first_fault
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import precise
+from jaxcausal_kernels.selected import update_if
 
 
 class Fit(eqx.Module):
@@ -98,17 +101,24 @@ def blank_unless(ok: Bool[Array, ""], result: Any) -> Any:
 
 
 def panel_fault(panel: Panel, covariates: Sequence[str]) -> Fault:
-    infinite = jnp.isinf(panel.outcome) | jnp.isinf(panel.treatment)
-    for name in covariates:
-        if name in panel.covariates:
-            infinite |= jnp.isinf(panel.covariates[name])
-    seen = ~jnp.isnan(panel.outcome)
+    """What no method can fit. Sums clear a complete panel, at a fraction of the cost of a search."""
+    used = [panel.covariates[name] for name in covariates if name in panel.covariates]
+    data = jax.lax.stop_gradient((panel.outcome, panel.treatment, used))
+    doses = jnp.abs(panel.treatment).sum(axis=0)
+    total = doses + sum(values.sum(axis=0) for values in (panel.outcome, *used))
+    return update_if(_search, ~jnp.isfinite(total).all(), data, fault(Status.NO_TREATED_UNIT, ~doses.any()))
+
+
+def _search(data: tuple[Array, Array, list[Array]], _: Fault) -> Fault:
+    outcome, treatment, covariates = data
+    infinite = functools.reduce(operator.or_, map(jnp.isinf, (outcome, treatment, *covariates)))
+    seen, treated = ~jnp.isnan(outcome), treatment != 0
     return first_fault(
         fault(Status.INFINITE_VALUE, infinite.any(axis=0)),
-        fault(Status.MISSING_TREATMENT, jnp.isnan(panel.treatment).any(axis=0)),
+        fault(Status.MISSING_TREATMENT, jnp.isnan(treatment).any(axis=0)),
         fault(Status.ALL_MISSING, ~seen.any()),
-        fault(Status.NO_TREATED_UNIT, ~panel.treated.any()),
-        fault(Status.NO_TREATED_OUTCOME, ~(seen & panel.treated).any()),
+        fault(Status.NO_TREATED_UNIT, ~treated.any()),
+        fault(Status.NO_TREATED_OUTCOME, ~(seen & treated).any()),
     )
 
 

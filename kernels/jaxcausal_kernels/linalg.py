@@ -32,6 +32,11 @@ def matmul(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array
     return jnp.matmul(left, right, precision="highest")
 
 
+def transposed(matrix: Float[Array, "a b"]) -> Float[Array, "b a"]:
+    """`matrix.T` written out in memory, which a CPU multiplies by twice as fast as a view."""
+    return jax.lax.optimization_barrier(matrix.T)
+
+
 def symmetric(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     return (matrix + matrix.mT) / 2
 

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcausal_kernels.linalg import divide, precise
+from jaxcausal_kernels.linalg import divide, precise, transposed
+
+_BLOCK_ENTRIES = 50_000
 
 
 class Decomposition(NamedTuple):
@@ -28,6 +30,27 @@ def _resolution(matrix: Array) -> float:
     return error**0.5 if matrix.dtype == jnp.float64 else error
 
 
+def _gram(tall: Float[Array, "row column"]) -> Float[Array, "column column"]:
+    """`tall.T @ tall`, by blocks of rows that stay in a CPU's cache."""
+    rows, columns = tall.shape
+    count = -(-rows // max(_BLOCK_ENTRIES // columns, 4 * columns))
+    size = -(-rows // count)
+
+    def product(block: Array) -> Array:
+        flat = transposed(block)
+        return flat @ flat.T
+
+    def add(index: Array, total: Array) -> Array:
+        start = jnp.minimum(index * size, rows - size)
+        block = jax.lax.dynamic_slice_in_dim(tall, start, size)
+        repeated = start + jnp.arange(size)[:, None] < index * size
+        return total + product(jnp.where(repeated, 0, block) if rows % size else block)
+
+    if count == 1:
+        return product(tall)
+    return jax.lax.fori_loop(0, count, add, jnp.zeros((columns, columns), tall.dtype))
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 @precise
 def decompose(matrix: Float[Array, "row column"], width: int) -> Decomposition:
@@ -40,14 +63,12 @@ def decompose(matrix: Float[Array, "row column"], width: int) -> Decomposition:
     tall = matrix.T if wide else matrix
     if matrix.dtype == jnp.float64:
         # Ten times faster than the SVD, but it halves the digits, which only float64 can spare.
-        # The barrier has the transpose written out, which a CPU multiplies faster.
-        flat = jax.lax.optimization_barrier(tall.T)
-        squares, basis = jnp.linalg.eigh(flat @ flat.T, symmetrize_input=False)
+        squares, basis = jnp.linalg.eigh(_gram(tall), symmetrize_input=False)
         values, basis = jnp.sqrt(jnp.maximum(squares[::-1], 0)), basis[:, ::-1]
     else:
         square = jnp.linalg.qr(tall, mode="r") if len(tall) > 2 * tall.shape[1] else tall
-        _, values, transposed = jnp.linalg.svd(square, full_matrices=False)
-        basis = transposed.T
+        _, values, right = jnp.linalg.svd(square, full_matrices=False)
+        basis = right.T
     values = jnp.where(values <= _resolution(matrix) * values[0], 0, values)
     leading = values[:width]
     basis = jnp.where(leading == 0, 0, basis[:, :width])

@@ -73,7 +73,7 @@ def _fit_unit(_: None, pool: Pool, target: Target) -> UnitFit:
 
     usable = pool.donors[nearest] & (pool.donors.sum() > 1)
     shares = usable.astype(residual.dtype) / jnp.maximum(usable.sum(), 1)
-    placebo = errors.placebo_variances(pool.matrix[:, nearest] - paths[:, :-1], shares, target)
+    placebo = errors.placebo_variances(jnp.subtract, (pool.matrix[:, nearest], paths[:, :-1]), shares, target)
     variances = jax.tree.map(lambda mine, theirs: jnp.maximum(noise_var * mine, theirs), own, placebo)
     df = jnp.maximum(count - jnp.sum(weights > 0) + 1, usable.sum()).astype(residual.dtype)
     return UnitFit(weights, counterfactual, variances, noise_var, correlation, df, solutions.converged[-1])

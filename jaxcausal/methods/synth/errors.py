@@ -5,9 +5,11 @@ Donors, fitted as if treated, show what a short history cannot: drift, and the b
 noisy donors. The larger variance is used.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal.methods.synth.pool import Target
@@ -36,8 +38,7 @@ class Linearised(NamedTuple):
 
 def _running(values: Float[Array, "time k"], decay: Array | float = 1.0) -> Float[Array, "time k"]:
     """A decaying sum over time; far faster on a CPU than `cumsum`."""
-    decays = jnp.full_like(values[0], decay)  # A constant scalar can abort the compiler of whole loops.
-    return loops.scan(lambda total, row: (decays * total + row,) * 2, jnp.zeros_like(decays), values)[1]
+    return loops.scan(lambda total, row: (decay * total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
 
 
 def autocorrelation(residual: Array, training: Bool[Array, " time"], absorbed: Array | float = 0.0) -> Array:
@@ -77,15 +78,26 @@ def own_variances(model: Linearised, target: Target, correlation: Array) -> tupl
 
 
 def placebo_variances(
-    errors: Float[Array, "time placebo"], weights: Float[Array, " placebo"], target: Target
+    error_at: Callable[..., Float[Array, " placebo"]],
+    series: tuple[Array, ...],
+    weights: Float[Array, " placebo"],
+    target: Target,
 ) -> Variances:
-    """Weighted sums of squares of the placebos' errors, summed over time as the unit's own are."""
+    """Weighted sums of squares of the placebos' errors, summed over time as the unit's own are.
 
-    def step(running: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        row, share = inputs
-        running = running + share * row
-        return running, (row**2 @ weights, running**2 @ weights)
+    `error_at` takes one time's row of each of the `series`. It is called only from the unit's start on.
+    """
 
-    point, cumulative = loops.scan(step, jnp.zeros_like(weights), (errors, target.share * target.counted))[1]
-    total = target.counted.astype(errors.dtype) @ errors
-    return Variances(point * target.later, cumulative, total**2 @ weights)
+    def add(sums: tuple[Array, Array], rows: tuple[Array, ...], share: Array, counted: Array) -> tuple:
+        error = error_at(*rows)
+        running, total = sums[0] + share * error, sums[1] + counted * error
+        return (running, total), (error**2 @ weights, running**2 @ weights)
+
+    def step(sums: tuple[Array, Array], inputs: tuple) -> tuple:
+        later, *now = inputs
+        return lax.cond(later, add, lambda sums, *_: (sums, (zero, zero)), sums, *now)
+
+    zero, counted = jnp.zeros((), weights.dtype), target.counted.astype(weights.dtype)
+    inputs = target.later, series, target.share * counted, counted
+    (_, total), (point, cumulative) = loops.scan(step, (jnp.zeros_like(weights),) * 2, inputs)
+    return Variances(point, cumulative, total**2 @ weights)

@@ -121,21 +121,21 @@ def _gappy_donors(shared: tuple[Array, Array], _: _Donors, *, centred: bool, imp
     return _Donors(matrix, centre, scale, share, covered, donors & ~seen.any(axis=0))
 
 
-def _count(shared: tuple[Panel, Array, Array, Array], unit: Array) -> tuple[Array, Array]:
-    """The times at which a treated unit is part of the mean, and the length of its history."""
-    panel, starts, active, covered = shared
-    seen, dtype = jnp.isfinite(panel.outcome[:, unit]), panel.outcome.dtype
-    member = seen & ((panel.treatment[:, unit] != 0) | ~active)
-    return member.astype(dtype), jnp.sum(seen & covered & (jnp.arange(len(seen)) < starts[unit]), dtype=dtype)
+def _visit_treated(shared: tuple[Panel, Array], unit: Array) -> tuple[Array, Array]:
+    """At each time, whether a unit is treated, observed, and both; its start, and its history's length."""
+    panel, covered = shared
+    seen, treated = jnp.isfinite(panel.outcome[:, unit]), panel.treatment[:, unit] != 0
+    start = jnp.argmax(treated)
+    length = jnp.sum(seen & covered & (jnp.arange(len(seen)) < start))
+    dtype = panel.outcome.dtype
+    return jnp.stack([treated, seen, treated & seen]).astype(dtype), jnp.stack([start, length]).astype(dtype)
 
 
 def build_pool(panel: Panel, allowed: Array | None, *, centred: bool, impute: bool) -> tuple[Pool, Fault]:
     """Donors are the allowed units that are never treated. A unit trains on the times before its start."""
     outcome = panel.outcome
     times, units = outcome.shape
-    time = jnp.arange(times, dtype=jnp.int32)[:, None]
-    starts = jnp.min(jnp.where(panel.treated, time, times), axis=0)
-    treated = starts < times
+    treated = jnp.abs(panel.treatment).sum(axis=0) != 0
     donors = ~treated if allowed is None else ~treated & checked_mask(allowed, units)
     gappy = donors & ~jnp.isfinite(outcome.sum(axis=0))
     matrix, centre, scale, share, covered, empty = update_if(
@@ -144,9 +144,10 @@ def build_pool(panel: Panel, allowed: Array | None, *, centred: bool, impute: bo
         (outcome, donors),
         _complete_donors(outcome, donors, gappy, centred),
     )
-    active = panel.treated.any(axis=1)
-    members, lengths = for_selected(_count, (jax.lax.stop_gradient(panel), starts, active, covered), treated)
-    shortest = jnp.where(treated, lengths, times).min().astype(jnp.int32)
+    (under, seen, both), rows = for_selected(_visit_treated, (jax.lax.stop_gradient(panel), covered), treated)
+    active = under > 0
+    members = jnp.where(active, both, seen)
+    starts, lengths = jnp.where(treated, rows.T, times).astype(jnp.int32)
     found = first_fault(
         fault(Status.NO_DONOR, ~donors.any()),
         fault(Status.EMPTY_DONOR, empty),
@@ -154,6 +155,6 @@ def build_pool(panel: Panel, allowed: Array | None, *, centred: bool, impute: bo
         fault(Status.NO_DONOR, ~(active & covered & (members > 0)).any()),
     )
     pool = Pool(
-        panel, matrix, centre, scale, share, treated, donors, covered, starts, shortest, active, members
+        panel, matrix, centre, scale, share, treated, donors, covered, starts, lengths.min(), active, members
     )
     return pool, found

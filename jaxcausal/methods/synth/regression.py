@@ -1,6 +1,7 @@
 """Step 2 of the robust synthetic control: one unit's regression on the donors' leading components."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcausal.methods.synth import errors
 from jaxcausal.methods.synth.pool import Pool, Target
 from jaxcausal.methods.synth.summary import UnitFit
-from jaxcausal_kernels.linalg import divide
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.linalg import divide, transposed
 from jaxcausal_kernels.nonnegative import Solution, lasso
 from jaxcausal_kernels.svt import decompose, ridge_inverse
+from jaxcausal_kernels.whitening import product
 
 _PLACEBOS = 40
+_LOW_RANK = 4
+_LONG = 1000  # Times, from which a second width repays its compilation.
 
 
 class Components(NamedTuple):
@@ -62,7 +67,17 @@ def lasso_weights(design: Array, response: Array, loadings: Array, penalties: Ar
     return jax.lax.map(lambda penalty: lasso(reduced, response @ basis, penalty), penalties)
 
 
-def fit_unit(
+def fit_unit(components: Components, pool: Pool, target: Target, **options: Any) -> UnitFit:
+    """The rank is traced, so the components are padded. On a long panel a low rank leaves the padding out."""
+    scores, loadings, penalty = components
+    fit = partial(_regress, pool=pool, target=target, **options)
+    if len(scores) < _LONG or scores.shape[1] <= _LOW_RANK:
+        return fit(components)
+    leading = Components(scores[:, :_LOW_RANK], loadings[:, :_LOW_RANK], penalty)
+    return jax.lax.cond(loadings[:, _LOW_RANK].any(), lambda: fit(components), lambda: fit(leading))
+
+
+def _regress(
     components: Components, pool: Pool, target: Target, *, sparse: bool, noise: str, block: int
 ) -> UnitFit:
     scores, loadings, penalty = components
@@ -99,7 +114,7 @@ def fit_unit(
     variances = jax.tree.map(lambda variance: noise_var * variance, own)
     if noise == "robust":
         placebo = _placebo_variances(
-            components._replace(penalty=ridge), inverse, solver, blocks, pool, target
+            components._replace(penalty=ridge), inverse, model.influence, blocks, pool, target
         )
         size = jnp.sum(residual**2) * jnp.maximum(df - 2, 1) / jnp.maximum(df, 1)
         variances = jax.tree.map(lambda mine, theirs: jnp.maximum(mine, size * theirs), variances, placebo)
@@ -114,7 +129,7 @@ def sample_variance(target: Target) -> Array:
 
 
 def _placebo_variances(
-    components: Components, inverse: Array, solver: Array, blocks: Blocks, pool: Pool, target: Target
+    components: Components, inverse: Array, influence: Array, blocks: Blocks, pool: Pool, target: Target
 ) -> errors.Variances:
     """Donors' squared errors after the start, each over its own sum of squares before.
 
@@ -128,18 +143,39 @@ def _placebo_variances(
     chosen = jnp.argmax(jnp.cumsum(pool.donors) > places[:, None], axis=1)
     series, own = pool.matrix[:, chosen], loadings[chosen].T
 
-    coefficients = solver.T @ blocks.means(series)
-    residuals = series - scores @ coefficients
-    loss = jnp.sum(blocks.means(residuals) ** 2, axis=0) + ridge * jnp.sum(coefficients**2, axis=0)
-    outside = 1 - jnp.sum(own * coefficients, axis=0)
-    gaps = outside * residuals + scores @ (inverse @ own * loss)
+    coefficients = transposed(influence) @ series
+    loss = squares = _residual_squares(series, scores, coefficients, target.training)
+    if blocks.size > 1:
+        loss = _residual_squares(blocks.means(series), blocks.means(scores), coefficients, blocks.used)
+    loss += ridge * jnp.sum(coefficients**2, axis=0)
+    outside, shift = 1 - jnp.sum(own * coefficients, axis=0), inverse @ own * loss
 
-    squares = target.training.astype(gaps.dtype) @ gaps**2
-    eps = jnp.finfo(gaps.dtype).eps
-    usable = (
-        (places < count) & (count > 1) & (jnp.abs(outside) > eps**0.4) & (loss > 1e3 * eps**2 * len(gaps))
-    )
-    usable &= squares > 0
+    # The gaps are `outside * residuals + scores @ shift`, whose squares need no further pass.
+    design = scores * target.training[:, None]
+    gram = design.T @ design
+    cross = ridge * coefficients if blocks.size == 1 else design.T @ series - gram @ coefficients
+    squares = outside**2 * squares + jnp.sum(shift * (2 * outside * cross + gram @ shift), axis=0)
+    eps = jnp.finfo(squares.dtype).eps
+    usable = (places < count) & (count > 1) & (jnp.abs(outside) > eps**0.4) & (squares > 0)
+    usable &= loss > 1e3 * eps**2 * len(series)
+    slopes = outside * coefficients - shift
     return errors.placebo_variances(
-        gaps, divide(jnp.ones_like(squares), squares * usable.sum(), usable), target
+        lambda row, features: outside * row - _combine(features, slopes),
+        (series, scores),
+        divide(jnp.ones_like(squares), squares * usable.sum(), usable),
+        target,
     )
+
+
+def _combine(features: Float[Array, " k"], slopes: Float[Array, "k placebo"]) -> Float[Array, " placebo"]:
+    return product(features[None], slopes)[0]
+
+
+def _residual_squares(series: Array, scores: Array, coefficients: Array, used: Array) -> Array:
+    """Row by row, so that the residuals are never stored."""
+
+    def add(total: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        row, features, weight = inputs
+        return total + weight * (row - _combine(features, coefficients)) ** 2, None
+
+    return loops.scan(add, jnp.zeros_like(series[0]), (series, scores, used.astype(series.dtype)))[0]

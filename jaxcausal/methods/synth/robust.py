@@ -147,7 +147,7 @@ class RobustSynth(Method[SynthFit]):
             partial(fit_unit, sparse=self.sparse, noise=self.noise, block=self.block),
             components,
             pool,
-            components.scores @ components.loadings.T,
+            scores @ components.loadings.T,
             found,
             level=self.level,
             student=self.noise != "paper",
