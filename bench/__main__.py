@@ -3,5 +3,5 @@
 from bench import common
 
 if __name__ == "__main__":
-    names = "transfer transfer_studies transfer_geo arima synth impact spatial checks sweep tables"
+    names = "speed transfer transfer_studies transfer_geo arima synth impact spatial checks sweep tables"
     common.run_modules(f"bench.{name}" for name in names.split())

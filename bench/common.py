@@ -37,6 +37,11 @@ def data_folder():
     return Path(os.environ["JAXCAUSAL_DATA"])
 
 
+def first(batch, count):
+    """The first members of a batch; the whole of it is not copied."""
+    return jax.tree.map(lambda leaf: leaf if len(leaf) == count else leaf[:count], batch)
+
+
 def timed(function):
     """Seconds that one call takes, and its result."""
     start = time.perf_counter()

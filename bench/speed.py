@@ -5,6 +5,7 @@ A run of them all rewrites the table in docs/benchmarks.md.
 
 import importlib
 import math
+import multiprocessing
 import re
 import sys
 from pathlib import Path
@@ -36,12 +37,15 @@ def races(module):
 def measure(module, title, scale):
     """Run in a fresh process, so that the first call compiles everything."""
     race = races(module)[title](scale)
+    if race is None:
+        return None
     first, _ = common.timed(lambda: race.ours(1))
     seconds, ours = common.warm(lambda: race.ours(race.count), 3 if scale == 1 else 1)
     peak = peak_gigabytes()
     with common.peer_pool() as pool:
         peer_seconds, theirs = race.theirs(pool)
-        peer_peak = pool.submit(peak_gigabytes).result()
+        workers = multiprocessing.active_children()
+        peer_peak = max((peak_gigabytes(worker.pid) for worker in workers), default=math.nan)
     verdict = race.judge(ours, theirs)
     return {
         "peer": race.peer,
@@ -70,7 +74,7 @@ def row(module, title):
     small, large = (common.in_fresh_process("bench.speed", "measure", module, title, x)[0] for x in (1, 10))
     equal_work = small["peer_seconds"] * small["worth"]
     ahead = break_even(small["first"], small["seconds"], equal_work)
-    growth = [figure(large[side] / small[side]) for side in ("seconds", "peer_seconds")]
+    growth = large and [figure(large[side] / small[side]) for side in ("seconds", "peer_seconds")]
     return [
         title,
         small["peer"],
@@ -80,7 +84,7 @@ def row(module, title):
         f"{small['first']:.1f}",
         figure(ahead) if ahead else "never",
         f"{small['peak']:.2f} ({small['peer_peak']:.2f})",
-        "{} ({})".format(*growth),
+        "{} ({})".format(*growth) if growth else "not run",
         small["accuracy"],
     ]
 

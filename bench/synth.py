@@ -1,4 +1,4 @@
-"""Speed, memory and accuracy of the synthetic controls."""
+"""Memory and accuracy of the synthetic controls."""
 
 import time
 
@@ -9,8 +9,7 @@ import pandas as pd
 
 import jaxcausal as jc
 from bench import common
-from bench.peers import synth as synth_peers
-from jaxcausal.batching import core_count, map_batch
+from jaxcausal.batching import map_batch
 from jaxcausal.simulate.synth import robust_synth
 
 KEY = jax.random.key(0)
@@ -31,85 +30,12 @@ def stack(panels):
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *panels)
 
 
-def grid():
-    """Forward chaining over 10 ranks and 20 penalties, with each of Prop 99's 39 states as treated."""
-    outcome, cores = wide("prop99", "year", "state", "packs").to_numpy(), core_count()
-    panels = stack([treating(outcome, unit, 19) for unit in range(39)])
-    method = jc.RobustSynth(rescale=False)
-    first, _ = common.timed(lambda: jc.fit_many(method, panels, KEY))
-    ours, fits = common.warm(lambda: jc.fit_many(method, panels, KEY), 20)
-    penalties = np.asarray(fits.validation.penalties)
-    rows = [["jaxcausal, whole fits", ours * 1e3, 1.0]]
-    with common.peer_pool() as pool:
-        for name, function in (
-            ("loop", synth_peers.grid_by_loop),
-            ("stacked solves", synth_peers.grid_by_stacks),
-        ):
-            parts = np.array_split(np.arange(39), cores)
-
-            def run(function=function, parts=parts):
-                jobs = [pool.submit(synth_peers.grids, function, outcome, p, 19, penalties[p]) for p in parts]
-                return np.concatenate([job.result() for job in jobs])
-
-            seconds, error = common.warm(run)
-            np.testing.assert_allclose(fits.validation.error[..., 1:], error[..., 1:], rtol=1e-5)
-            rows.append([f"NumPy, one SVD a state, {name}", seconds * 1e3, seconds / ours])
-        seconds = (
-            pool.submit(synth_peers.pysyncon_seconds, outcome, 19, 2, 1.0).result() * 39 * 200 * 9 / cores
-        )
-    rows.append(["pysyncon, extrapolated from one fit", seconds * 1e3, seconds / ours])
-    common.print_table([f"39 grids (first call {first:.1f} s)", "ms", "ratio"], rows)
-
-
 def _estimate(method, panel):
     return method.fit(panel, KEY).effect.overall.value
 
 
-def _from_weights(method, panel):
-    """Asking for nothing that rests on the intervals lets the compiler drop them."""
-    fit = method.fit(panel, KEY)
-    counterfactual = fit.intercept[0] + fit.denoised[1600:] @ fit.weights[0]
-    return jnp.mean(panel.outcome[1600:, 0] - counterfactual)
-
-
 def _overall(method, panel):
     return method.fit(panel, KEY).effect.overall
-
-
-def batch(count=64):
-    """Fits of 100 units by 2,000 times at rank 2."""
-    panels = jax.lax.map(lambda key: robust_synth(key).panel, jax.random.split(KEY, count))
-    method, cores = jc.RobustSynth(rank=2, ridge=1.0, rescale=False), core_count()
-    outcomes, peers = np.asarray(panels.outcome), {}
-    with common.peer_pool() as pool:
-        for name, function in (
-            ("as printed", synth_peers.fit_denoised),
-            ("reduced", synth_peers.fit_reduced),
-        ):
-            runs = []
-            for _ in range(3):
-                parts = np.array_split(outcomes, cores)
-                jobs = [pool.submit(synth_peers.timed_fits, function, part, 1600, 2, 1.0) for part in parts]
-                seconds, values = zip(*(job.result() for job in jobs), strict=True)
-                runs.append(max(seconds))
-            peers[f"NumPy, {name}"] = min(runs) / count
-        peers["pysyncon"] = (
-            pool.submit(synth_peers.pysyncon_seconds, outcomes[0], 1600, 2, 1.0).result() / cores
-        )
-    rows = []
-    for name, run in (
-        ("the estimate alone, as the peers give", lambda: map_batch(_from_weights, method, panels)),
-        ("with its interval", lambda: map_batch(_overall, method, panels).value),
-        ("fit_many, every field", lambda: jc.fit_many(method, panels, KEY).effect.overall.value),
-    ):
-        first, _ = common.timed(run)
-        seconds, ours = common.warm(run, 5)
-        np.testing.assert_allclose(ours, np.concatenate(values), atol=1e-8)
-        rows.append(
-            [name, first, seconds / count * 1e3, *(peer * count / seconds for peer in peers.values())]
-        )
-    header = [f"x {name} ({seconds * 1e3:.3g} ms)" for name, seconds in peers.items()]
-    common.print_table(["jaxcausal", "first call, s", "ms a fit", *header], rows)
 
 
 def _large(name, missing):
@@ -173,4 +99,4 @@ def gaps(count=200):
 
 
 if __name__ == "__main__":
-    common.main(grid, batch, memory, coverage, real_placebos, gaps)
+    common.main(memory, coverage, real_placebos, gaps)

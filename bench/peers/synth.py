@@ -6,13 +6,14 @@ import numpy as np
 
 
 def components(outcome, unit):
+    """The donors' scores, and the penalties to try."""
     left, values, _ = np.linalg.svd(np.delete(outcome, unit, axis=1), full_matrices=False)
-    return left * values
+    return left * values, values[0] ** 2 * np.append(0, np.logspace(-8, -1, 19))
 
 
-def grid_by_loop(outcome, unit, start, penalties):
+def grid_by_loop(outcome, unit, start):
     """One SVD, and a solve for each rank, penalty and validation time."""
-    scores, target, first = components(outcome, unit), outcome[:, unit], (start + 1) // 2
+    (scores, penalties), target, first = components(outcome, unit), outcome[:, unit], (start + 1) // 2
     error = np.zeros((10, len(penalties)))
     for rank in range(1, 11):
         design, identity = scores[:, :rank], np.eye(rank)
@@ -24,9 +25,10 @@ def grid_by_loop(outcome, unit, start, penalties):
     return error / (start - first)
 
 
-def grid_by_stacks(outcome, unit, start, penalties):
+def grid_by_stacks(outcome, unit, start):
     """One SVD, running Gram matrices, and one stacked solve a rank."""
-    scores, target, first = components(outcome, unit)[:start, :10], outcome[:start, unit], (start + 1) // 2
+    scores, penalties = components(outcome, unit)
+    scores, target, first = scores[:start, :10], outcome[:start, unit], (start + 1) // 2
     grams = np.cumsum(scores[:, :, None] * scores[:, None], axis=0)[first - 1 : -1]
     moments = np.cumsum(scores * target[:, None], axis=0)[None, first - 1 : -1, :, None]
     error = []
@@ -37,12 +39,12 @@ def grid_by_stacks(outcome, unit, start, penalties):
     return np.array(error)
 
 
-def grids(function, outcome, units, start, penalties):
-    return [function(outcome, unit, start, row) for unit, row in zip(units, penalties, strict=True)]
+def grids(function, outcome, units, start):
+    return [function(outcome, unit, start) for unit in units]
 
 
-def fit_denoised(outcome, start, rank, ridge):
-    """Algorithm 1 as printed: the denoised matrix, then a ridge solve over the donors."""
+def numpy_fit(outcome, start, rank, ridge):
+    """Algorithm 1: the denoised matrix, then a ridge solve over the donors."""
     left, values, right = np.linalg.svd(outcome[:, 1:], full_matrices=False)
     denoised = left[:, :rank] * values[:rank] @ right[:rank]
     before = denoised[:start]
@@ -52,33 +54,26 @@ def fit_denoised(outcome, start, rank, ridge):
     return np.mean(outcome[start:, 0] - denoised[start:] @ weights)
 
 
-def fit_reduced(outcome, start, rank, ridge):
-    """The same estimate from a solve of the rank's size."""
-    left, values, _ = np.linalg.svd(outcome[:, 1:], full_matrices=False)
-    scores = left[:, :rank] * values[:rank]
-    before = scores[:start]
-    weights = np.linalg.solve(before.T @ before + ridge * np.eye(rank), before.T @ outcome[:start, 0])
-    return np.mean(outcome[start:, 0] - scores[start:] @ weights)
-
-
-def timed_fits(function, outcomes, *settings):
+def numpy_fits(outcomes, *settings):
     """Timed in the worker, so that sending the data costs the peer nothing."""
     begin = time.perf_counter()
-    values = [function(outcome, *settings) for outcome in outcomes]
+    values = [numpy_fit(outcome, *settings) for outcome in outcomes]
     return time.perf_counter() - begin, values
 
 
-def pysyncon_seconds(outcome, start, rank, ridge, repeats=3):
-    """The fastest `fit` of unit 0, once its data are prepared."""
+def pysyncon_fits(outcomes, start, rank, ridge):
+    """Only `fit` is timed, not the preparation of its data."""
     import pandas as pd
     from pysyncon import Dataprep, RobustSynth
 
-    frame = pd.DataFrame(outcome).rename_axis(index="time", columns="unit").stack().rename("y").reset_index()
-    before, donors = range(start), list(range(1, outcome.shape[1]))
-    prepared = Dataprep(frame, ["y"], "mean", "y", "unit", "time", 0, donors, before, before)
-    seconds = []
-    for _ in range(repeats):
-        begin = time.perf_counter()
-        RobustSynth().fit(prepared, lambda_=ridge, sv_count=rank)
-        seconds.append(time.perf_counter() - begin)
-    return min(seconds)
+    seconds, values = 0, []
+    for outcome in outcomes:
+        frame = pd.DataFrame(outcome).rename_axis(index="time", columns="unit").stack().rename("y")
+        before, donors = range(start), list(range(1, outcome.shape[1]))
+        data = Dataprep(frame.reset_index(), ["y"], "mean", "y", "unit", "time", 0, donors, before, before)
+        model, begin = RobustSynth(), time.perf_counter()
+        model.fit(data, lambda_=ridge, sv_count=rank)
+        seconds += time.perf_counter() - begin
+        # The weights lie in the span of the kept components, so the raw donors give the same prediction.
+        values.append(np.mean(outcome[start:, 0] - outcome[start:, 1:] @ model.W))
+    return seconds, values

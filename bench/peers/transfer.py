@@ -1,5 +1,8 @@
 """Model 1 in the peers' hands. Parameters are one vector: noise sd, six step sds, three persistences."""
 
+import time
+from functools import partial
+
 import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
@@ -46,9 +49,68 @@ def statsmodels_fit(outcome, design):
     return -minimize(lambda x: -model.loglike(START + SCALE * x), np.zeros(10), method="L-BFGS-B").fun
 
 
-def statsmodels_likelihoods(outcome, design, vectors):
-    model = Statsmodels(outcome, design)
-    return [model.loglike(vector) for vector in vectors]
+def likelihoods(name, outcome, design, vectors):
+    """Warm seconds and values, by the better of a loop and `vmap` for the JAX peers."""
+    if name == "statsmodels":
+        model = Statsmodels(outcome, design)
+        routes = [lambda vectors: [model.loglike(vector) for vector in vectors]]
+    else:
+        jax = _jax()
+        one = partial({"dynamax": dynamax_likelihood, "cuthbert": cuthbert_likelihood}[name], outcome, design)
+        routes = [jax.jit(partial(jax.lax.map, one)), jax.jit(jax.vmap(one))]
+    seconds = []
+    for route in routes * 2:
+        begin = time.perf_counter()
+        values = np.asarray(route(vectors))
+        seconds.append(time.perf_counter() - begin)
+    return min(seconds), values
+
+
+def _jax():
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    return jax
+
+
+def priors():
+    from numpyro import distributions
+
+    return {
+        "noise_sd": distributions.HalfNormal(1.0),
+        "baseline_sd": distributions.HalfNormal(0.1).expand([3]),
+        "effect_sd": distributions.HalfNormal(0.1).expand([3]),
+        "persistence": distributions.Uniform(0.0, 1.02).expand([3]),
+    }
+
+
+def numpyro_chain(outcome, design, centre, spread, draws, warmup):
+    """Seconds after compilation, and the draws. It is told the posterior's centre and spread."""
+    jax = _jax()
+    import jax.numpy as jnp
+    import numpyro
+    from numpyro import distributions, infer
+
+    def model():
+        vector = jnp.concatenate([jnp.ravel(numpyro.sample(*item)) for item in priors().items()])
+        numpyro.factor("likelihood", dynamax_likelihood(jnp.asarray(outcome), jnp.asarray(design), vector))
+
+    variances = {}
+    for name, prior in priors().items():
+        free = distributions.biject_to(prior.support).inv
+        variances[(name,)] = jnp.ravel(jax.jvp(free, (centre[name],), (spread[name],))[1]) ** 2
+
+    def run(key):
+        start = infer.init_to_value(values=centre)
+        kernel = infer.NUTS(model, init_strategy=start, inverse_mass_matrix=variances)
+        sampler = infer.MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
+        sampler.run(key)
+        return sampler.get_samples(group_by_chain=True)
+
+    compiled = jax.jit(run).lower(jax.random.key(0)).compile()
+    begin = time.perf_counter()
+    samples = jax.device_get(compiled(jax.random.key(0)))
+    return time.perf_counter() - begin, samples
 
 
 def dynamax_likelihood(outcome, design, vector):
