@@ -121,14 +121,17 @@ class _Settings(NamedTuple):
 
 
 def _probes(position: Array) -> Float[Array, "probe n"]:
-    """Moves for a Hessian by central differences of the gradient, which needs no further compiled code."""
-    moves = (1e-3 if position.dtype == jnp.float64 else 0.1) * jnp.eye(len(position), dtype=position.dtype)
-    return jnp.concatenate([moves, -moves])
+    """Moves for a Hessian by differences of the gradient, which needs no further compiled code.
+
+    Double precision allows so short a move that one side is enough.
+    """
+    moves = jnp.eye(len(position), dtype=position.dtype)
+    return 1e-4 * moves if position.dtype == jnp.float64 else 0.1 * jnp.concatenate([moves, -moves])
 
 
-def _curvature(position: Array, gradients: Float[Array, "probe n"]) -> Float[Array, "n n"]:
-    up, down = jnp.split(gradients, 2)
-    return symmetric(up - down) / (2 * _probes(position)[0, 0])
+def _curvature(gradient: Float[Array, " n"], probed: Float[Array, "probe n"]) -> Float[Array, "n n"]:
+    probes = _probes(gradient)
+    return symmetric(probes.T @ (probed - gradient)) / (probes[:, 0] @ probes[:, 0])
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -143,7 +146,7 @@ def _solve(settings: _Settings, origins: Float[Array, "start n"], closure: list[
             settings.tolerance,
             probes,
         )
-        curvature = None if gradients is None else _curvature(origin, gradients)
+        curvature = None if gradients is None else _curvature(found.gradient, gradients)
         counts = (x.astype(origin.dtype) for x in (found.converged, found.evaluations))
         return found.position, found.value, curvature, *counts
 
@@ -167,7 +170,9 @@ def _solve_jvp(settings: _Settings, primals: tuple[Any, ...], tangents: tuple[An
     move = -psd_inverse(positive_definite(curvature, _FLAT)) @ gradient_change
 
     def curvature_at(point: Array, closure: list[Array]) -> Array:
-        return _curvature(point, lax.map(lambda x: settings.objective(x, closure)[1], point + _probes(point)))
+        points = point + jnp.pad(_probes(point), ((1, 0), (0, 0)))
+        gradients = lax.map(lambda x: settings.objective(x, closure)[1], points)
+        return _curvature(gradients[0], gradients[1:])
 
     bend = jax.jvp(curvature_at, (position, closure), (move, tangents[1]))[1] if settings.curvature else None
     solution = (position, value, curvature if settings.curvature else None, *counts)

@@ -39,7 +39,7 @@ def test_evidence_and_chain_match_the_dense_gaussian(coupled):
     def run(gram, dynamics):
         chain = information.posterior_chain(gram / 2, dynamics, 2.0)
         covs = information.chain_covs(chain)
-        running = information.running_variances(chain, covs, lambda t: jnp.ones((3, 1)))[1][:, 0]
+        running = information.running_moments(chain, chain.offset, covs, lambda t: jnp.ones((3, 1)))[2][:, 0]
         evidence = information.log_evidence(gram / 2, dynamics, 2.0) - 20 * np.log(2 * np.pi)
         return evidence, information.chain_means(chain), covs, running
 

@@ -21,7 +21,7 @@ _CONSTRAINTS = {"noise_sd": "positive", "baseline_sd": "nonnegative", "effect_sd
 _ROUNDS, _REWEIGHTINGS = 3, 6
 _NORMAL_MAD = 0.6745
 # E[w z^2] / E[w] of Hampel's weights under normal noise; it makes the noise estimate consistent.
-_HAMPEL_CONSISTENCY = 0.9617
+_HAMPEL_CONSISTENCY = 0.9607
 
 
 class Estimation(NamedTuple):
@@ -44,7 +44,7 @@ def estimate(method: "CausalTransfer", model: Model, design: Design, key: PRNGKe
             key=key,
             standard_errors=method.inference != "mle",
             max_evaluations=500 + 20 * likelihood.count.size,
-            tolerance=1e-6,
+            tolerance=1e-5,
         )
         return Estimation(likelihood, optimum, start, working, weights)
 

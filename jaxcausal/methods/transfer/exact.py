@@ -16,7 +16,7 @@ from jaxcausal.methods.transfer.blocks import Block, each_block, total
 from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean, shares_of, unit_shares
 from jaxcausal.methods.transfer.design import Columns, Design, Working, at_time, map_time
 from jaxcausal.methods.transfer.likelihood import Likelihood
-from jaxcausal_kernels.statespace.information import Chain, chain_covs, chain_means, running_variances
+from jaxcausal_kernels.statespace.information import Chain, chain_covs, chain_means, running_moments
 
 # The weighted sums that are followed. The third, the first two added, gives their covariance.
 _EFFECT, _BASE, _BOTH, _SHOWN = range(4)
@@ -39,40 +39,37 @@ class Moments(NamedTuple):
 
 
 def weighted_sums(blocks: tuple[Block, ...], design: Design, contrast: Contrast) -> Sums:
-    def weights(columns: Columns, contrast: Contrast, seen: Array) -> tuple[Array, ...]:
-        # A sample estimand keeps each outcome that was seen, and imputes the others.
-        sample = contrast.kind == "sample"
-        on, off = (seen & (columns.dose != 0) & sample), (seen & (columns.dose == 0) & sample)
-        share, base = contrast.shares, contrast.base_shares
-        zero, shown = jnp.zeros_like(share), shares_of(contrast.shown[None], share.dtype)[0]
+    dtype, sample = design.spread.dtype, contrast.kind == "sample"
+    share, base, shown = contrast.shares, contrast.base_shares, shares_of(contrast.shown, dtype)
+    # A sample estimand keeps each outcome that was seen, and imputes the others.
+    on, off = (design.seen & (design.columns.dose != 0), design.seen & (design.columns.dose == 0))
+    kept_on, kept_off, kept_base = (share * on, share * off, base * off) if sample else (0, 0, 0)
+    imputed_on, imputed_off, imputed_base = share - kept_on, share - kept_off, base - kept_base
 
-        def sums(effect: Array, untreated: Array, for_shown: Array) -> Array:
-            return jnp.stack([effect, untreated, effect + untreated, for_shown])
-
-        imputed_on, imputed_off = sums(share * ~on, zero, zero), sums(-share * ~off, base * ~off, zero)
-        return (
-            imputed_on + imputed_off + sums(zero, zero, shown),
-            imputed_on * contrast.dose,
-            sums(share * on - share * off, base * off, zero),
-            (imputed_on**2 + imputed_off**2) * sample + sums(zero, zero, shown**2),
-        )
+    def with_both(effect: Array, untreated: Array, for_shown: Array) -> Array:
+        return jnp.stack([effect, untreated, effect + untreated, for_shown], axis=-1)
 
     def loadings(block: Block) -> Array:
-        def one_time(columns: Columns, contrast: Contrast, seen: Array) -> Array:
-            return block.loadings(columns, *weights(columns, contrast, seen)[:2])
+        def one_time(columns: Columns, baseline: tuple[Array, ...], effect: Array) -> Array:
+            on_effect = jnp.pad(effect[None], ((0, 2), (0, 0)))
+            return with_both(*block.loadings(columns, jnp.stack(baseline), on_effect).T)
 
-        return map_time(one_time, design.columns, contrast, design.seen)
+        on_baseline = imputed_on - imputed_off, imputed_base, shown
+        return map_time(one_time, design.columns, on_baseline, imputed_on * contrast.dose)
 
-    def rest(columns: Columns, contrast: Contrast, seen: Array, outcome: Array, precision: Array) -> tuple:
-        _, _, on_outcome, noise = weights(columns, contrast, seen)
-        known = (on_outcome * jnp.where(seen, outcome - design.centre, 0)).sum(axis=1) / design.spread
-        noise = noise / precision
-        return known, noise.sum(axis=1, keepdims=True) if blocks[0].units is None else noise
+    def by_noise(weights: Array) -> Array:
+        variance = weights / design.weights
+        return variance.sum(axis=1, keepdims=True) if blocks[0].units is None else variance
 
-    return Sums(
-        each_block(loadings, blocks),
-        *map_time(rest, design.columns, contrast, design.seen, design.outcome, design.weights),
-    )
+    shown_noise = by_noise(shown**2)
+    known, noise = jnp.zeros((len(shown), 4), dtype), [jnp.zeros_like(shown_noise)] * 3
+    if sample:
+        outcome = jnp.where(design.seen, design.outcome - design.centre, 0) / design.spread
+        known = with_both(*((x * outcome).sum(axis=1) for x in (kept_on - kept_off, kept_base)), known[:, 0])
+        squares = imputed_off**2, (imputed_base - imputed_off) ** 2
+        effect, both = (by_noise(imputed_on**2 + x) for x in squares)
+        noise = [effect, by_noise(imputed_base**2), both]
+    return Sums(each_block(loadings, blocks), known, jnp.stack([*noise, shown_noise], axis=1))
 
 
 def moments(likelihood: Likelihood, design: Design, sums: Sums, params: Params) -> tuple[Moments, Moments]:
@@ -81,7 +78,7 @@ def moments(likelihood: Likelihood, design: Design, sums: Sums, params: Params) 
 
     def of_block(block: Block, chain: Chain, path: Array, loadings: Array) -> tuple[Array, ...]:
         means, covs = path + chain_means(chain), chain_covs(chain)
-        point_var, running_var = running_variances(chain, covs, lambda t: loadings[t])
+        mean, point_var, running_var = running_moments(chain, means, covs, lambda t: loadings[t])
         unit_mean = unit_var = jnp.zeros((), means.dtype)
         if (side := block.effect) is not None:
 
@@ -89,11 +86,9 @@ def moments(likelihood: Likelihood, design: Design, sums: Sums, params: Params) 
                 rows = side.rows(columns.stacked()[1] * columns.dose)
                 return jnp.pad(rows, ((means.shape[1] - side.size, 0), (0, 0)))
 
-            unit_mean = map_time(lambda x, mean: (mean[:, None] * unit_rows(x)).sum(0), by_unit, means).sum(
-                axis=0
-            )
-            unit_var = running_variances(chain, covs, lambda t: unit_rows(at_time(by_unit, t)))[1][-1]
-        return (means[..., None] * loadings).sum(axis=1), point_var, running_var, unit_mean, unit_var
+            each, _, running = running_moments(chain, means, covs, lambda t: unit_rows(at_time(by_unit, t)))
+            unit_mean, unit_var = each.sum(axis=0), running[-1]
+        return mean, point_var, running_var, unit_mean, unit_var
 
     parts = each_block(
         of_block, likelihood.blocks, likelihood.chains(params), likelihood.paths, sums.loadings
@@ -114,6 +109,8 @@ def mixed_moments(
     likelihood: Likelihood, design: Design, sums: Sums, points: Params
 ) -> tuple[Moments, Moments]:
     """Over equally weighted sets of parameters."""
+    if len(points["noise_sd"]) == 1:  # Outside a loop, the smoother is shared with the fit's coefficients.
+        return moments(likelihood, design, sums, jax.tree.map(lambda leaf: leaf[0], points))
     means, variances = lax.map(lambda params: moments(likelihood, design, sums, params), points)
     mixed = [mix(*pair) for pair in zip(means, variances, strict=True)]
     return Moments(*(pair[0] for pair in mixed)), Moments(*(pair[1] for pair in mixed))

@@ -23,6 +23,7 @@ from jaxcausal_kernels.statespace.information import (
     log_evidence,
     posterior_chain,
 )
+from jaxcausal_kernels.whitening import product
 
 
 class Likelihood(eqx.Module):
@@ -110,7 +111,7 @@ def _reduce(blocks: tuple[Block, ...], columns: Columns, working: Working, paths
     def reduce_block(block: Block, path: Array) -> Array:
         def one_time(columns: Columns, values: Array, precision: Array, state: Array) -> Array:
             rows, precision = block.rows(columns), block.take(precision)
-            rows = jnp.concatenate([rows, ((state[:, None] * rows).sum(axis=0) - block.take(values))[None]])
+            rows = jnp.concatenate([rows, product(state[None], rows) - block.take(values)])
             if block.units is None:
                 return symmetric(rows * precision @ rows.T)
             return rows * jnp.where(precision > 0, jnp.sqrt(jnp.where(precision > 0, precision, 1)), 0)

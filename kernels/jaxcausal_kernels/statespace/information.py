@@ -190,7 +190,7 @@ def _log_evidence_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
 
     def step(before: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Dynamics]]:
         # `before` is the second moment of (x[t - 1], 1).
-        persistence, offset, variance, rows, pivots, integrated = inputs
+        now, persistence, offset, variance, rows, pivots, integrated = inputs
         if dynamics.coupling is None:
             mean = persistence * before[-1]
             moments = _scale_and_add(before, persistence, offset, mean + offset / 2)
@@ -205,12 +205,13 @@ def _log_evidence_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
         moments, on_variance = _each_state(
             redraw, moments, (index[:-1], rows, pivots, variance), reverse=True
         )
-        return moments, (moments, Dynamics(on_persistence[:-1], on_coupling, on_offset[:-1], on_variance))
+        score = Dynamics(on_persistence[:-1], on_coupling, on_offset[:-1], on_variance)
+        return moments, (moments, (moments * now).sum(axis=0), score)
 
-    inputs = (_pad(dynamics.persistence, 1), _pad(dynamics.offset, 0), dynamics.variance, *done[1:])
-    moments, score = loops.scan(step, jnp.zeros_like(gram[0]).at[-1, -1].set(1), inputs)[1]
+    inputs = (gram, _pad(dynamics.persistence, 1), _pad(dynamics.offset, 0), dynamics.variance, *done[1:])
+    moments, squares, score = loops.scan(step, jnp.zeros_like(gram[0]).at[-1, -1].set(1), inputs)[1]
     changes = jax.tree.map(lambda slope, move: (slope * move).sum(), score, tangents[1])
-    on_gram = weight * (moments * tangents[0]).sum() + tangents[2] * (moments * gram).sum()
+    on_gram = weight * (moments * tangents[0]).sum() + tangents[2] * squares.sum()
     return done.log_evidence, sum(jax.tree.leaves(changes), -on_gram / 2)
 
 
@@ -263,21 +264,36 @@ def chain_covs(chain: Chain) -> Float[Array, "time state state"]:
     return loops.scan(step, jnp.zeros_like(chain.transition[0]), inputs)[1]
 
 
-def running_variances(
+def noise_variances(
+    chain: Chain, covs: Float[Array, "time state state"], dynamics: Dynamics
+) -> Float[Array, "time state"]:
+    """Of the noise in `dynamics`, given the data."""
+
+    def step(before: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        transition, mixing, variance, cov, persistence = inputs
+        pull = transition - jnp.diag(persistence) - (0 if dynamics.coupling is None else dynamics.coupling)
+        return cov, (matmul(pull, before) * pull + mixing**2 * variance).sum(axis=1)
+
+    inputs = (chain.transition, chain.mixing, chain.variance, covs, dynamics.persistence)
+    return loops.scan(step, jnp.zeros_like(covs[0]), inputs)[1]
+
+
+def running_moments(
     chain: Chain,
+    means: Float[Array, "time state"],
     covs: Float[Array, "time state state"],
     loadings: Callable[[Array], Float[Array, "state sum"]],
-) -> tuple[Float[Array, "time sum"], Float[Array, "time sum"]]:
-    """The variances of `x[t] @ loadings(t)` and of its running sums over time."""
+) -> tuple[Float[Array, "time sum"], Float[Array, "time sum"], Float[Array, "time sum"]]:
+    """The means and variances of `x[t] @ loadings(t)`, and the variances of its running sums over time."""
 
     def step(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple]:
-        (with_past, total), (t, transition, cov) = carry, inputs
+        (with_past, total), (t, transition, mean, cov) = carry, inputs
         weights = loadings(t)
         with_past, with_now = matmul(transition, with_past), matmul(cov, weights)
         own = (weights * with_now).sum(axis=0)
         total = total + own + 2 * (weights * with_past).sum(axis=0)
-        return (with_past + with_now, total), (own, total)
+        return (with_past + with_now, total), (_dot(mean, weights), own, total)
 
     times = lax.iota(jnp.uint32, len(covs))
     zero = jnp.zeros(jax.eval_shape(loadings, times[0]).shape, covs.dtype)
-    return loops.scan(step, (zero, zero[0]), (times, chain.transition, covs))[1]
+    return loops.scan(step, (zero, zero[0]), (times, chain.transition, means, covs))[1]
