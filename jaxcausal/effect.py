@@ -152,11 +152,7 @@ def _assemble(
     counterfactual: Array,
     active: Array,
 ) -> Effect:
-    nothing_yet = Estimate(0.0, 0.0, 0.0, 0.0, 1.0)  # type: ignore[arg-type]
-    cumulative, relative = (
-        jax.tree.map(lambda leaf, blank: jnp.where(count > 0, leaf, blank), running, nothing_yet)
-        for running in (cumulative, relative)
-    )
+    cumulative, relative = (estimate.zero_unless(running, count > 0) for running in (cumulative, relative))
     average = estimate.scaled(cumulative, 1 / jnp.maximum(count, 1))
     overall = jax.tree.map(lambda leaf: leaf[-1], average)
     return Effect(point, cumulative, average, relative, overall, observed, counterfactual, active)

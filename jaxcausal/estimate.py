@@ -85,3 +85,9 @@ def scaled(estimate: Estimate, factor: ArrayLike) -> Estimate:
 def masked(estimate: Estimate, keep: Array) -> Estimate:
     """NaN wherever `keep` is false."""
     return jax.tree.map(lambda leaf: jnp.where(keep, leaf, jnp.nan), estimate)
+
+
+def zero_unless(estimate: Estimate, keep: Array) -> Estimate:
+    """A certain zero wherever `keep` is false."""
+    zero = Estimate(0.0, 0.0, 0.0, 0.0, 1.0)  # type: ignore[arg-type]
+    return jax.tree.map(lambda leaf, blank: jnp.where(keep, leaf, blank), estimate, zero)

@@ -33,10 +33,19 @@ def mix(means: Float[Array, "point *shape"], variances: Float[Array, "point *sha
     return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
 
 
+def mixture_moments(
+    moments: Callable[[Params], tuple[PyTree, PyTree]], points: Params
+) -> tuple[PyTree, PyTree]:
+    """Average `moments(params) -> (means, variances)` over equally weighted sets of parameters."""
+    if len(jax.tree.leaves(points)[0]) == 1:  # Outside a loop, the compiler can share work with the caller's.
+        return moments(jax.tree.map(lambda leaf: leaf[0], points))
+    means, variances = jax.lax.map(moments, points)
+    mixed = jax.tree.map(mix, means, variances)
+    return jax.tree.transpose(jax.tree.structure(means), jax.tree.structure((0, 0)), mixed)
+
+
 def laplace_moments(
     optimum: Optimum, moments: Callable[[Params], tuple[PyTree, PyTree]]
 ) -> tuple[PyTree, PyTree]:
     """Average `moments(params) -> (means, variances)` over the uncertainty of the parameters."""
-    means, variances = jax.lax.map(moments, sigma_points(optimum))
-    mixed = jax.tree.map(mix, means, variances)
-    return jax.tree.transpose(jax.tree.structure(means), jax.tree.structure((0, 0)), mixed)
+    return mixture_moments(moments, sigma_points(optimum))

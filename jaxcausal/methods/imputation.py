@@ -11,12 +11,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxcausal.inference.nuts import check_sizes
 from jaxcausal.method import Method, check_choice, check_level
 from jaxcausal.methods.transfer.blocks import build_blocks, cell_values
-from jaxcausal.methods.transfer.contrast import ESTIMANDS, build_contrast
+from jaxcausal.methods.transfer.contrast import ESTIMANDS, build_contrast, usual_dose
 from jaxcausal.methods.transfer.design import Columns, Design, build_design, map_time
 from jaxcausal.methods.transfer.faults import design_fault, factor
 from jaxcausal.methods.transfer.fit import RegressionFit
-from jaxcausal.methods.transfer.posterior import RegressionPosterior, key_data
-from jaxcausal.methods.transfer.sampled import CellDraw, Sampler
+from jaxcausal.methods.transfer.posterior import RegressionPosterior, new_seed
+from jaxcausal.methods.transfer.sampled import CellDraw, Sampler, expected_outcomes
 from jaxcausal.methods.transfer.settings import Model, as_names, expand_factors
 from jaxcausal.panel import Panel, covariate_names
 from jaxcausal.status import Status, fault, first_fault
@@ -57,12 +57,19 @@ class StaticPosterior(RegressionPosterior):
         chi_square = jax.random.chisquare(self.key(0), df, (self.draws, len(df)), jnp.float32).astype(dtype)
 
         def draw(number: Array, key: PRNGKeyArray) -> CellDraw:
-            sd = safe_sqrt(fitted.squares / chi_square[number])[:, None]
+            sd = jnp.where(number < self.draws, safe_sqrt(fitted.squares / chi_square[number]), 0)[:, None]
             normal = jax.random.normal(key, fitted.coefficients.shape, dtype)
             states = fitted.coefficients + sd * (fitted.root * normal[:, None]).sum(axis=-1)
             return CellDraw(*cell_values(blocks, design.columns, (states,)), sd * design.spread)
 
-        return Sampler(draw, self.draws)
+        return Sampler(draw, self.draws, has_centre=True)
+
+    def outcome_moments(self, design: Design) -> tuple[Array, Array]:
+        sampler = self.sampler(design)
+        cells = sampler.draw(jnp.asarray(self.draws), self.key(0))
+        mean = jnp.stack(expected_outcomes(self.model, design, cells, usual_dose(design)))
+        known = (_least_squares(design).df > 0)[:, None]
+        return jnp.where(known, mean, jnp.nan), super().outcome_moments(design)[1]
 
 
 class ImputationFit(RegressionFit):
@@ -119,7 +126,7 @@ class BayesianImputation(Method[ImputationFit]):
             jnp.where(informative, panel.outcome, jnp.nan), panel.treatment * informative, panel.covariates
         )
         level = jnp.asarray(self.level, design.spread.dtype)
-        regression = StaticPosterior(model, panel_kept, key_data(key), level, self.estimand, self.draws)
+        regression = StaticPosterior(model, panel_kept, new_seed(key), level, self.estimand, self.draws)
         kept = build_design(model, panel_kept)
         effect, unit_effects = regression.summarise(kept, build_contrast(kept, self.estimand))
         blank = jnp.where(informative[:, 0], effect.counterfactual, jnp.nan)

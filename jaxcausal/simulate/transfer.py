@@ -70,7 +70,7 @@ def causal_transfer(
         own = intercept + grid(-0.1, 0.01) + grid(0.5, 0.01) * x_pre**2 + grid(0.2, 0.01) * z
         untreated = own + grid(0.9, 0.01) * errors
     if model in (3, 4):
-        untreated += normal(noise, span, units)
+        untreated += normal(noise, span, units) * (jnp.arange(span) >= pre_period)[:, None]
 
     if model == 2:
         lift = 0.5 + _autoregression(0.5, 0.9, normal(state_noise, times, 1))

@@ -87,3 +87,24 @@ def test_a_time_with_too_few_units_is_named_and_vmap_equals_a_loop(panel):
 
 def test_lowers_for_accelerators(panel):
     assert_accelerator_ready(lambda key: METHOD.fit(as_float32(panel), key).effect.overall.upper, KEY)
+
+
+def test_the_estimate_is_least_squares_where_the_draws_have_no_mean(panel):
+    treated = np.flatnonzero(panel.treatment[4])
+    kept = np.r_[treated[[0, 1, -2, -1]], np.flatnonzero(panel.treatment[4] == 0)[[0, 1, -1]]]
+    row = jnp.full(20, jnp.nan).at[kept].set(panel.outcome[4, kept])
+    thin = jc.Panel(panel.outcome.at[4].set(row), panel.treatment, panel.covariates)
+    fitted, _, effect, _ = regression(thin, 4)
+    assert fitted.df_resid == 1
+    found = METHOD.fit(thin, KEY).effect
+    np.testing.assert_allclose(found.point.value[4], effect.mean(axis=0) @ fitted.params[3:])
+    np.testing.assert_allclose(found.overall.value, found.point.value[1:].mean())
+
+
+def test_nothing_is_imputed_at_a_time_with_no_regression(panel):
+    blank = jc.Panel(panel.outcome.at[3].set(jnp.nan), panel.treatment, panel.covariates)
+    untreated = METHOD.fit(blank, KEY).potential_outcomes()[0]
+    assert all(np.isnan(leaf[3]).all() for leaf in jax.tree.leaves(untreated))
+    fitted, baseline, _, dose = regression(panel, 4)
+    expected = np.where(dose[:, 0], baseline @ fitted.params[:3], panel.outcome[4])
+    np.testing.assert_allclose(untreated.value[4], expected)

@@ -154,6 +154,15 @@ def test_a_log_link_gives_effects_on_the_outcomes_scale():
     assert fit.params["noise_sd"] == pytest.approx(0.5, rel=0.1)
 
 
+def test_a_transferred_effect_under_a_link_meets_the_baseline_of_its_own_dates():
+    rng, _, treatment = small_panel(times=30, units=16, treated=8)
+    untreated = np.exp(2 + 0.05 * np.arange(30))[:, None]
+    outcome = untreated * np.exp(0.3 * treatment) + 0.1 * rng.normal(size=treatment.shape)
+    fit = jc.CausalTransfer(link="log", inference="mle", draws=50).fit(jc.Panel(outcome, treatment), KEY)
+    found = fit.transfer({}, start=22).point.value
+    np.testing.assert_allclose(found[22:], untreated[22:, 0] * np.expm1(0.3), rtol=0.03)
+
+
 def test_the_particle_filter_matches_kalman_on_light_tails_and_beats_it_on_heavy_ones():
     rng, outcome, treatment = small_panel(times=30, units=10, treated=5)
     outcome = outcome + treatment * (1 + 0.1 * rng.normal(size=(30, 1)).cumsum(axis=0))

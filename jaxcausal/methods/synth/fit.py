@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcausal.method import Fit
+from jaxcausal.method import Fit, blank_unless
 from jaxcausal_kernels.linalg import divide, precise
 from jaxcausal_kernels.svt import decompose
 
@@ -67,7 +67,10 @@ class SynthFit(Fit):
 
     @precise
     def posterior(self, unit: ArrayLike | None = None) -> Posterior:
-        """Algorithm 2 of the paper, which takes noise as independent, for `unit` or the first treated one."""
+        """Algorithm 2 of the paper, which takes noise as independent, for `unit` or the first treated one.
+
+        It is NaN for a unit that is not treated.
+        """
         if "ridge" not in self.params or "block" in self.params:
             raise ValueError("Only RobustSynth without lasso or block has a posterior.")
         unit = jnp.argmax(self.treated) if unit is None else unit
@@ -78,10 +81,11 @@ class SynthFit(Fit):
         inverse = divide(loadings, values**2 + ridge, values > 0) @ loadings.T
         prior = divide(jnp.diag(self.donors) - loadings @ loadings.T, ridge, ridge > 0)
         variance = self.params["noise_sd"][unit] ** 2
-        return Posterior(
+        posterior = Posterior(
             self.weights[unit],
             variance / scale**2 * (inverse + prior),
             self.intercept[unit] + self.denoised @ self.weights[unit],
             variance * (jnp.eye(len(donors), dtype=donors.dtype) + donors @ (inverse + prior) @ donors.T),
             self.params["df"][unit],
         )
+        return blank_unless(self.ok & self.treated[unit], posterior)

@@ -1,4 +1,4 @@
-"""The weights' regression again, on other times and outcomes, with a fit's own donors and settings."""
+"""The weights' regression again, on other times and outcomes, with a fit's donors, rank and penalty."""
 
 from collections.abc import Callable
 

@@ -108,7 +108,7 @@ def _regress(
     if noise == "paper":
         noise_var = sample_variance(target)
     elif noise == "independent":
-        noise_var = (jnp.sum(residual**2) + ridge * jnp.sum(coefficients**2)) / jnp.maximum(df, 1)
+        noise_var = (jnp.sum(residual**2) + ridge * block * jnp.sum(coefficients**2)) / jnp.maximum(df, 1)
     else:
         noise_var = jnp.sum(residual**2) / jnp.maximum(count - absorbed, 1)
     variances = jax.tree.map(lambda variance: noise_var * variance, own)

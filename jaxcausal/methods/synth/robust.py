@@ -39,7 +39,7 @@ class RobustSynth(Method[SynthFit]):
     - `rescale`: map the donors' range to [-1, 1] first. Penalties and thresholds are on that scale.
     - `missing`: "impute" fills the donors' gaps iteratively; "zero" is the paper's fill and correction.
     - `noise`: "robust" allows for autocorrelation and for the errors that donors show; "independent" is the
-      Student t of Algorithm 2 with the residuals' variance; "paper" its normal law with the outcome's.
+      Student t of Algorithm 2 under a normal-gamma prior; "paper" its normal law with the outcome's.
     - `block`: fit the weights to means of this many consecutive times.
     - `donors`: a mask over the units; by default every never-treated unit is a donor.
 
@@ -110,16 +110,16 @@ class RobustSynth(Method[SynthFit]):
         pool, found = build_pool(panel, self.donors, centred=self.rescale, impute=self.missing == "impute")
         (values, scores, loadings), length = self._decompose(pool)
         # The work is always done within [-1, 1]; these factors lead to the scale that the user sees.
-        unit = jnp.ones_like(pool.scale) if self.rescale else pool.scale
-        spectrum = values * unit * (pool.observed_share if self.missing == "zero" else 1)
+        factor = jnp.ones_like(pool.scale) if self.rescale else pool.scale
+        spectrum = values * factor * (pool.observed_share if self.missing == "zero" else 1)
         allowed = jnp.minimum(jnp.minimum(length - 1, pool.donors.sum()), scores.shape[1])
 
-        rank = self._given_rank(pool, spectrum, unit, allowed)
+        rank = self._given_rank(pool, spectrum, factor, allowed)
         given = self.lasso if self.sparse else self.ridge
         if given is None:
             penalties = values[0] ** 2 * _PENALTIES_TRIED.astype(values.dtype)
         else:
-            penalties = jnp.atleast_1d(jnp.asarray(given, values.dtype)) / unit**2
+            penalties = jnp.atleast_1d(jnp.asarray(given, values.dtype)) / factor**2
         invalid = ~jnp.all((penalties >= 0) & jnp.isfinite(penalties))
         if rank is not None:
             invalid |= ~(rank >= 1) | (rank != jnp.round(rank))
@@ -133,7 +133,7 @@ class RobustSynth(Method[SynthFit]):
             error = error_surface(grid, pool, sparse=self.sparse, block=self.block)
             row, column = choose(error, penalties, length // 2 * pool.treated.sum())
             rank, penalty = ranks[row], penalties[column]
-            validation = Validation(ranks, penalties * unit**2, error * pool.scale**2)
+            validation = Validation(ranks, penalties * factor**2, error * pool.scale**2)
 
         found = first_fault(
             found,
@@ -154,10 +154,10 @@ class RobustSynth(Method[SynthFit]):
         )
         params = fit.params | {
             "rank": rank,
-            "lasso" if self.sparse else "ridge": penalty * unit**2,
+            "lasso" if self.sparse else "ridge": penalty * factor**2,
             "observed_share": pool.observed_share,
             "centre": pool.centre,
-            "scale": pool.scale / unit,
+            "scale": pool.scale / factor,
         }
         if self.block > 1:
             params["block"] = jnp.asarray(self.block)
@@ -175,7 +175,7 @@ class RobustSynth(Method[SynthFit]):
         loadings = loadings * pool.donors[:, None]
         return Decomposition(values, pool.matrix @ loadings if self.block > 1 else scores, loadings), length
 
-    def _given_rank(self, pool: Pool, spectrum: Array, unit: Array, allowed: Array) -> Array | None:
+    def _given_rank(self, pool: Pool, spectrum: Array, factor: Array, allowed: Array) -> Array | None:
         if self.threshold is not None:
             return jnp.sum((spectrum >= self.threshold) & (spectrum > 0))
         if not self.universal:
@@ -186,7 +186,7 @@ class RobustSynth(Method[SynthFit]):
         rows = pool.covered.sum() if self.block == 1 else pool.starts.min() // self.block
         spread = jnp.maximum(rows, pool.donors.sum()) * (variance * share + share * (1 - share)) / self.block
         return jnp.clip(
-            jnp.sum(spectrum >= (2 + _OMEGA) * jnp.sqrt(spread) * unit), 1, jnp.maximum(allowed, 1)
+            jnp.sum(spectrum >= (2 + _OMEGA) * jnp.sqrt(spread) * factor), 1, jnp.maximum(allowed, 1)
         )
 
 

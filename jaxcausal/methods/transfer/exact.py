@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxcausal import estimate
 from jaxcausal.effect import Base, Effect, effect_from_moments, running_sum
 from jaxcausal.estimate import Estimate
-from jaxcausal.inference.laplace import mix
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.transfer.blocks import Block, each_block, total
 from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean, shares_of, unit_shares
@@ -103,17 +102,6 @@ def moments(likelihood: Likelihood, design: Design, sums: Sums, params: Params) 
         Moments(mean, jnp.cumsum(mean, axis=0), unit_mean),
         Moments(point_var, running_var + jnp.cumsum(noise, axis=0), unit_var),
     )
-
-
-def mixed_moments(
-    likelihood: Likelihood, design: Design, sums: Sums, points: Params
-) -> tuple[Moments, Moments]:
-    """Over equally weighted sets of parameters."""
-    if len(points["noise_sd"]) == 1:  # Outside a loop, the smoother is shared with the fit's coefficients.
-        return moments(likelihood, design, sums, jax.tree.map(lambda leaf: leaf[0], points))
-    means, variances = lax.map(lambda params: moments(likelihood, design, sums, params), points)
-    mixed = [mix(*pair) for pair in zip(means, variances, strict=True)]
-    return Moments(*(pair[0] for pair in mixed)), Moments(*(pair[1] for pair in mixed))
 
 
 def excess_variance(

@@ -12,11 +12,12 @@ from jaxcausal import estimate
 from jaxcausal.effect import Effect, running_sum
 from jaxcausal.estimate import Estimate
 from jaxcausal.inference.diagnostics import Diagnostics
-from jaxcausal.method import Fit, blank_unless
+from jaxcausal.method import Fit, blank_unless, check_count
 from jaxcausal.methods.transfer import growth
 from jaxcausal.methods.transfer.contrast import build_contrast
 from jaxcausal.methods.transfer.design import build_design
 from jaxcausal.methods.transfer.posterior import RegressionPosterior
+from jaxcausal.methods.transfer.sampled import CellDraw
 from jaxcausal.panel import Panel
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import divide, precise
@@ -118,6 +119,7 @@ class TransferFit(RegressionFit):
         """
         if (versus is not None and units is None) or (new_units is not None and units is not None):
             raise ValueError("Give units, units and versus, or new_units.")
+        steps = check_count("steps", steps)
         panel = growth.add_times(self._panel(), steps, covariates or {}, treatment)
         group = None if units is None else self._group("units", units)
         other = None if versus is None else self._group("versus", versus)
@@ -147,9 +149,21 @@ def _effect(
     group: Array | None = None,
     versus: Array | None = None,
     window: Array | None = None,
+    baseline_of: tuple[Array, Array] | None = None,
 ) -> Effect:
-    design = build_design(fit.regression.model, panel)
-    effect = fit.regression.summarise(design, build_contrast(design, estimand, group, versus, window))[0]
+    """`baseline_of` indexes the time and unit whose baseline each cell takes, if not its own."""
+    regression, design = fit.regression, build_design(fit.regression.model, panel)
+    contrast = build_contrast(design, estimand, group, versus, window)
+    if baseline_of is None:
+        effect = regression.summarise(design, contrast)[0]
+    else:
+        sampler = regression.sampler(design)
+
+        def draw(number: Array, key: Array) -> CellDraw:
+            cells = sampler.draw(number, key)
+            return cells._replace(baseline=cells.baseline[baseline_of])
+
+        effect = regression.summarise_sampler(design, contrast, sampler._replace(draw=draw))[0]
     # An empty group has no effect, rather than one of zero.
     overall = estimate.masked(effect.overall, (effect.active & ~jnp.isnan(effect.point.value)).any())
     return blank_unless(fit.ok, dataclasses.replace(effect, overall=overall))
@@ -185,21 +199,28 @@ def _transfer(fit: TransferFit, covariates: dict[str, Array], start: Array) -> E
     times = len(learned.outcome)
     began = jnp.argmax(learned.treated.any(axis=1))
     # The new units join the learned timeline, with their covariates moved to match.
-    moved = {name: jnp.asarray(value) for name, value in covariates.items()}
-    date = jnp.clip(jnp.arange(2 * times) - began + start, 0, times - 1)
-    moved = {name: x[date] if x.ndim == 2 and len(x) == times else x for name, x in moved.items()}
-    panel, group = growth.add_units(fit.regression, growth.add_times(learned, times, {}, None), moved)
     since = jnp.arange(2 * times) - began
-    window = (since >= 0) & (since < times - start)
-    effect = _effect(fit, growth.keep_treating(panel, group, window), "ate", group, None, window)
+    date, window = jnp.clip(since + start, 0, times - 1), (since >= 0) & (since < times - start)
+
+    def add_units(panel: Panel, dates: Array) -> tuple[Panel, Array]:
+        given = {name: jnp.asarray(value) for name, value in covariates.items()}
+        moved = {name: x[dates] if x.ndim == 2 and len(x) == times else x for name, x in given.items()}
+        return growth.add_units(fit.regression, panel, moved)
+
+    panel, baseline_of = growth.add_times(learned, times, {}, None), None
+    if fit.regression.model.link != "identity":
+        # The effect then depends on the baseline, which unmoved twins of the new units give at each date.
+        panel, _ = add_units(panel, jnp.minimum(jnp.arange(2 * times), times - 1))
+        units, added = learned.outcome.shape[1], panel.outcome.shape[1] - learned.outcome.shape[1]
+        baseline_of = date[:, None], jnp.append(jnp.arange(units + added), units + jnp.arange(added))
+    panel, group = add_units(panel, date)
+    effect = _effect(fit, growth.keep_treating(panel, group, window), "ate", group, None, window, baseline_of)
 
     place = jnp.arange(times) - start + began
     effect = jax.tree.map(lambda leaf: leaf[jnp.maximum(place, 0)] if leaf.ndim else leaf, effect)
     active, unknown = jnp.arange(times) >= start, jnp.full(times, jnp.nan, learned.outcome.dtype)
-    nothing = Estimate(0.0, 0.0, 0.0, 0.0, 1.0)  # type: ignore[arg-type]
     point, cumulative, average = (
-        jax.tree.map(lambda leaf, blank: jnp.where(active, leaf, blank), summary, nothing)
-        for summary in (effect.point, effect.cumulative, effect.average)
+        estimate.zero_unless(summary, active) for summary in (effect.point, effect.cumulative, effect.average)
     )
     return Effect(
         point, cumulative, average, Estimate(*[unknown] * 5), effect.overall, unknown, unknown, active

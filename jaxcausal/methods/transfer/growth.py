@@ -30,8 +30,6 @@ def _future(name: str, value: ArrayLike, steps: int, units: int) -> Array:
 def add_times(
     panel: Panel, steps: int, covariates: Mapping[str, ArrayLike], treatment: ArrayLike | None
 ) -> Panel:
-    if steps < 1:
-        raise ValueError(f"steps must be at least 1, got {steps}.")
     if unknown := set(covariates) - set(panel.covariates):
         raise ValueError(f"covariates names {sorted(unknown)}, but the fit has {sorted(panel.covariates)}.")
     shape = panel.outcome.shape

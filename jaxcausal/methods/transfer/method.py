@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxcausal.inference.nuts import check_sizes
-from jaxcausal.method import Method, check_choice, check_level
+from jaxcausal.method import Method, check_choice, check_count, check_level
 from jaxcausal.methods.transfer import covariates, uncertainty
 from jaxcausal.methods.transfer.blocks import coefficients
 from jaxcausal.methods.transfer.contrast import ESTIMANDS, build_contrast
@@ -20,7 +20,7 @@ from jaxcausal.methods.transfer.estimation import Estimation, estimate
 from jaxcausal.methods.transfer.faults import design_fault
 from jaxcausal.methods.transfer.fit import TransferFit
 from jaxcausal.methods.transfer.likelihood import Likelihood, build_likelihood
-from jaxcausal.methods.transfer.posterior import DynamicPosterior, key_data
+from jaxcausal.methods.transfer.posterior import DynamicPosterior, new_seed
 from jaxcausal.methods.transfer.settings import PRE_OUTCOME, PROPENSITY, Model, as_names, expand_factors
 from jaxcausal.methods.transfer.start import centre, residuals
 from jaxcausal.methods.transfer.states import TRENDS
@@ -124,17 +124,15 @@ class CausalTransfer(Method[TransferFit]):
         self.link = check_choice("link", link, ("identity", "log", "logit"))
         simplest = "particle" if noise_df is not None else "kalman" if link == "identity" else "unscented"
         self.filter = check_choice("filter", filter or simplest, ("kalman", "unscented", "particle"))
-        self.weights, self.clusters, self.pre_period = weights, clusters, pre_period
+        self.weights, self.clusters = weights, clusters
+        self.pre_period = None if pre_period is None else check_count("pre_period", pre_period)
+        self.max_treated = None if max_treated is None else check_count("max_treated", max_treated)
         self.baseline_seasons, self.effect_seasons = baseline_seasons, effect_seasons
-        self.max_treated, self.starts, self.particles = max_treated, starts, particles
+        self.starts, self.particles = check_count("starts", starts), check_count("particles", particles)
         self.draws, self.warmup, self.chains = check_sizes(draws, warmup, chains)
         self.noise_df, self.priors, self.level = noise_df, dict(priors or {}), check_level(level)
 
     def __check_init__(self) -> None:
-        for name in ("pre_period", "max_treated", "starts", "particles"):
-            value = getattr(self, name)
-            if value is not None and (not hasattr(value, "__index__") or value < 1):
-                raise ValueError(f"{name} must be a whole number, at least 1; got {value!r}.")
         for name in ("baseline_seasons", "effect_seasons"):
             value = getattr(self, name)
             if value is not None and (isinstance(value, str | tuple | list) or not value >= 2):
@@ -230,7 +228,7 @@ class CausalTransfer(Method[TransferFit]):
         regression = DynamicPosterior(
             model,
             panel,
-            key_data(seed_key),
+            new_seed(seed_key),
             jnp.asarray(self.level, dtype),
             self.estimand,
             self.draws,

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from jaxcausal import estimate
 from jaxcausal.effect import Effect
 from jaxcausal.estimate import Estimate
-from jaxcausal.inference.laplace import mix
+from jaxcausal.inference.laplace import mixture_moments
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.transfer import exact, nonlinear
 from jaxcausal.methods.transfer.blocks import Block, cell_values, each_block, unit_places
@@ -50,7 +51,12 @@ class RegressionPosterior(eqx.Module):
     def sampler(self, design: Design) -> Sampler: ...
 
     def summarise(self, design: Design, contrast: Contrast) -> tuple[Effect, Estimate]:
-        return summarise_draws(self.model, design, contrast, self.sampler(design), self.key(1), self.level)
+        return self.summarise_sampler(design, contrast, self.sampler(design))
+
+    def summarise_sampler(
+        self, design: Design, contrast: Contrast, sampler: Sampler
+    ) -> tuple[Effect, Estimate]:
+        return summarise_draws(self.model, design, contrast, sampler, self.key(1), self.level)
 
     def outcome_moments(self, design: Design) -> tuple[Array, Array]:
         """Means and variances of the untreated and the treated outcomes, each (2, time, unit)."""
@@ -80,7 +86,7 @@ class RegressionPosterior(eqx.Module):
         )
 
 
-def key_data(key: PRNGKeyArray) -> UInt32[Array, " 2"]:
+def new_seed(key: PRNGKeyArray) -> UInt32[Array, " 2"]:
     """A seed that can be saved, whatever kind of key was given."""
     return jax.random.bits(key, (2,), jnp.uint32)
 
@@ -128,11 +134,10 @@ class DynamicPosterior(RegressionPosterior):
     ) -> tuple[Effect, Estimate]:
         likelihood = self._likelihood(design) if likelihood is None else likelihood
         if contrast.kind == "ratio" or self.filter != "kalman":
-            sampler = self.sampler(design, likelihood)
-            return summarise_draws(self.model, design, contrast, sampler, self.key(1), self.level)
+            return self.summarise_sampler(design, contrast, self.sampler(design, likelihood))
         working, params, points = self._grown(design)
         sums = exact.weighted_sums(likelihood.blocks, design, contrast)
-        means, variances = exact.mixed_moments(likelihood, design, sums, points)
+        means, variances = mixture_moments(partial(exact.moments, likelihood, design, sums), points)
         df = None
         if self.clusters is not None:
             population = dataclasses.replace(contrast, kind="population")
@@ -206,7 +211,7 @@ class DynamicPosterior(RegressionPosterior):
             expected = jnp.stack(expected_outcomes(self.model, design, cells, dose))
             return expected, variance + cells.noise_sd**2 / design.weights
 
-        return mix(*lax.map(given, self._grown(design).points))
+        return mixture_moments(given, self._grown(design).points)
 
 
 def _pad_like(values: Array, other: Array) -> Array:

@@ -30,6 +30,8 @@ class Sampler(NamedTuple):
     draw: Callable[[Array, PRNGKeyArray], CellDraw]  # From a draw's number and a key.
     draws: int
     noise_df: Array | None = None
+    # The number `draws` gives the centre with no noise: the estimate, where heavy tails leave draws no mean.
+    has_centre: bool = False
 
 
 def expected_outcomes(model: Model, design: Design, cells: CellDraw, dose: Array) -> tuple[Array, Array]:
@@ -88,22 +90,44 @@ def summarise_draws(
         own = jnp.where(own_times > 0, own_times * change, 0).sum(axis=0)
         return point, (contrast.base_shares * untreated).sum(axis=1), counterfactual, own
 
-    inputs = jnp.arange(sampler.draws), jax.random.split(key, sampler.draws)
-    points, bases, counterfactuals, units = lax.map(one, inputs)
+    centred = sampler.has_centre and contrast.kind != "ratio"
+    count = sampler.draws + centred
+    drawn = lax.map(one, (jnp.arange(count), jax.random.split(key, count)))
+    points, bases, _, units = (x[: sampler.draws] for x in drawn)
+    point, base, counterfactual, unit = (x[-1] if centred else x.mean(axis=0) for x in drawn)
     effect = effect_from_draws(jnp.where(estimable, 0, jnp.nan).astype(dtype), -points, active, level=level)
+    counted = active & ~jnp.isnan(effect.point.value)
+    effect = _with_values(effect, point, counted)
     relative = effect.average
     if contrast.kind != "ratio":
-        relative = _relative(points, bases, active & ~jnp.isnan(effect.point.value), level)
-    counterfactual = jnp.where(contrast.shown.any(axis=1), counterfactuals.mean(axis=0), jnp.nan)
+        # A mean of ratios is at the mercy of one small denominator.
+        value = _running_ratio(point, base, counted)
+        relative = _with_value(_relative(points, bases, counted, level), value)
+    counterfactual = jnp.where(contrast.shown.any(axis=1), counterfactual, jnp.nan)
     effect = dataclasses.replace(effect, relative=relative, observed=observed, counterfactual=counterfactual)
-    return effect, estimate.masked(estimate.from_draws(units, level), own_times.any(axis=0))
+    return effect, estimate.masked(
+        _with_value(estimate.from_draws(units, level), unit), own_times.any(axis=0)
+    )
+
+
+def _with_value(summary: Estimate, value: Array) -> Estimate:
+    return dataclasses.replace(summary, value=jnp.where(jnp.isnan(summary.value), jnp.nan, value))
+
+
+def _with_values(effect: Effect, point: Array, counted: Array) -> Effect:
+    total = running_sum(point, counted)
+    average = total / jnp.maximum(jnp.cumsum(counted), 1).astype(total.dtype)
+    values = {"point": point, "cumulative": total, "average": average, "overall": average[-1]}
+    return dataclasses.replace(effect, **{x: _with_value(getattr(effect, x), values[x]) for x in values})
+
+
+def _running_ratio(points: Array, bases: Array, counted: Array) -> Array:
+    base = running_sum(bases, counted)
+    return divide(running_sum(points, counted), jnp.abs(base), base != 0)
 
 
 def _relative(points: Array, bases: Array, counted: Array, level: Array) -> Estimate:
-    change, base = running_sum(points, counted), running_sum(bases, counted)
-    relative = estimate.from_draws(divide(change, jnp.abs(base), base != 0), level)
+    base = running_sum(bases, counted)
     crossings = jnp.minimum((base <= 0).mean(axis=0), (base >= 0).mean(axis=0))
-    # A mean of ratios is at the mercy of one small denominator.
-    value = divide(change.mean(axis=0), jnp.abs(base.mean(axis=0)), base.mean(axis=0) != 0)
     defined = (2 * crossings < 1 - level) | (jnp.cumsum(counted) == 0)
-    return estimate.masked(dataclasses.replace(relative, value=value), defined)
+    return estimate.masked(estimate.from_draws(_running_ratio(points, bases, counted), level), defined)

@@ -89,11 +89,11 @@ def residuals(
 
 
 class _Pilot(NamedTuple):
-    """Each block's smoothed states, their steps, and the share of each step's variance that the data remove."""
+    """The smoothed states of each block."""
 
     paths: tuple[Array, ...]
     steps: tuple[Array, ...]
-    learnt: tuple[Array, ...]
+    learnt: tuple[Array, ...]  # The share of each step's variance that the data remove.
 
 
 def _smooth(likelihood: Likelihood, params: Params) -> _Pilot:
@@ -135,32 +135,37 @@ def _scoring_step(
     ages = jnp.arange(len(likelihood.effect_age)), likelihood.effect_age
     by_side = zip(*(coefficients(likelihood.blocks, part) for part in pilot), strict=True)
     for (name, (side, unit)), age, parts in zip(likelihood.sides.items(), ages, by_side, strict=True):
-        path, steps, learnt = (jnp.atleast_3d(part)[1:] for part in (jnp.roll(parts[0], 1, 0), *parts[1:]))
-        path, steps, learnt = (jnp.where(age[1:, None, None] > 0, x, 0) for x in (path, steps, learnt))
-        sd, count = params[f"{name}_sd"] * rescale, jnp.maximum(jnp.sum(age > 0), 1).astype(unit.dtype)
-        size, pull, squares, learnt = (x.sum(axis=(0, 2)) for x in (path**2, path * steps, steps**2, learnt))
+        path, steps, learnt = map(jnp.atleast_3d, parts)
+        moving = age[1:, None, None] > 0
+        size, pull, squares, learnt = (
+            jnp.where(moving, x, 0).sum(axis=(0, 2))
+            for x in (path[:-1] ** 2, path[:-1] * steps[1:], steps[1:] ** 2, learnt[1:])
+        )
         decays = name == "effect" and "persistence" in params
-        shift = divide(pull, size, (size > 0) & (decays and side.trend == "walk"))
-        squares = _to_noises(side, (squares - shift * pull) * unit**2)
+        slope = divide(pull, size, (size > 0) & (decays and side.trend == "walk"))
+        sd = params[f"{name}_sd"] * rescale
+        step_sd = side.noise_of_state.astype(sd.dtype) @ sd / unit
+        squares = _to_noises(side, divide(squares - slope * pull, step_sd**2, step_sd > 0))
         learnt = _to_noises(side, learnt)
-        share = jnp.clip(learnt / count / path.shape[2], 1e-3, 0.99)
+        share = jnp.clip(learnt / jnp.maximum(moving.sum(dtype=size.dtype), 1) / path.shape[2], 1e-3, 0.99)
+
         # One imagined step of the present size steadies a short series.
-        ratio = (squares / sd**2 + 1) / (learnt + 1)
-        change = jnp.clip(ratio ** (1 / (1 + share**2)), 1 / 3, 10)
-        start[f"{name}_sd"] = sd * change
-        grown = share * change / jnp.sqrt(1 + share**2 * (change**2 - 1))
-        information = learnt * grown / share * (1 + grown**2)
-        scale[f"{name}_sd"] = sd * change / jnp.sqrt(jnp.maximum(information, 1))
+        change = jnp.clip(((squares + 1) / (learnt + 1)) ** (1 / (1 + share**2)), 1 / 3, 10)
+        sd, new_share = sd * change, share * change / jnp.sqrt(1 + share**2 * (change**2 - 1))
+        information = learnt * new_share / share * (1 + new_share**2)
+        start[f"{name}_sd"], scale[f"{name}_sd"] = sd, sd / jnp.sqrt(jnp.maximum(information, 1))
         if decays:
-            own = slice(side.columns)
-            signal = 4 * grown[own] ** 2 / (1 - grown[own] ** 2)
-
-            def gain(persistence: Array, signal: Array = signal) -> Array:
-                """How much of a decay the smoother follows."""
-                return jnp.maximum(signal / (signal + 4 * (1 - persistence) ** 2), 0.1)
-
-            guess = params["persistence"] + shift[own]
-            start["persistence"] = jnp.clip(params["persistence"] + shift[own] / gain(guess), 0.5, 1)
-            error = (sd * change)[own] / unit[own] / jnp.sqrt(size[own] * gain(start["persistence"]))
-            scale["persistence"] = jnp.clip(error, 1e-4, 0.1)
+            slope, size, sd, unit, share = (x[: side.columns] for x in (slope, size, sd, unit, new_share))
+            start["persistence"], followed = _persistence(params["persistence"], slope, share)
+            scale["persistence"] = jnp.clip(sd / unit / jnp.sqrt(size * followed), 1e-4, 0.1)
     return start, scale
+
+
+def _persistence(old: Array, slope: Array, share: Array) -> tuple[Array, Array]:
+    """A smoother follows only part of a quick decay, so the `slope` of its steps on its path is too small."""
+
+    def followed(persistence: Array) -> Array:
+        return jnp.maximum(share**2 / (share**2 + (1 - share**2) * (1 - persistence) ** 2), 0.1)
+
+    new = jnp.clip(old + slope / followed(old + slope), 0.5, 1)
+    return new, followed(new)
