@@ -67,11 +67,21 @@ def _truth(simulated, estimand):
     return simulated.effect if estimand == "ate" else simulated.truth[estimand]
 
 
+def _aggregated(panel):
+    """Section 3.1: the treated units' mean, explained by the means of the controls and of z."""
+    treated = panel.treated[-1]
+    covariates = {
+        "controls": panel.outcome.mean(axis=1, where=~treated, keepdims=True),
+        "z": panel.covariates["z"].mean(axis=1, keepdims=True),
+    }
+    outcome = panel.outcome.mean(axis=1, where=treated, keepdims=True)
+    return jc.Panel(outcome, panel.treated.any(axis=1, keepdims=True), covariates)
+
+
 @cache
 def _impact(model, assignment):
     simulated = simulations(RUNS, model=model, assignment=assignment, pre_period=PAST)
-    whole = simulated.panel
-    panels = jax.vmap(jc.Panel)(whole.outcome, whole.treatment, {"z": whole.covariates["z"]})
+    panels = jax.vmap(_aggregated)(simulated.panel)
     return simulated, jax.tree.map(
         lambda x: x[:, PAST:], jc.fit_many(jc.CausalImpact(), panels, KEY).effect.point
     )
