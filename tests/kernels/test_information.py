@@ -39,12 +39,17 @@ def test_evidence_and_chain_match_the_dense_gaussian(coupled):
     def run(gram, dynamics):
         chain = information.posterior_chain(gram / 2, dynamics, 2.0)
         covs = information.chain_covs(chain)
-        running = information.running_moments(chain, chain.offset, covs, lambda t: jnp.ones((3, 1)))[2][:, 0]
+        means = information.chain_means(chain)
+        total, _, running = information.running_moments(chain, means, covs, lambda t: jnp.ones((3, 1)))
+        noises = information.noise_variances(chain, covs, dynamics)
         evidence = information.log_evidence(gram / 2, dynamics, 2.0) - 20 * np.log(2 * np.pi)
-        return evidence, information.chain_means(chain), covs, running
+        return evidence, means, covs, total[:, 0], running[:, 0], noises
 
     running = np.diag(cov.sum(axis=(1, 3)).cumsum(0).cumsum(1))
-    assert_trees_close(run(gram, dynamics), (log_likelihood, mean, np.einsum("tatb->tab", cov), running))
+    to_noises = jax.jacobian(lambda path: path - dynamics.expected(path))(mean)
+    noises = np.einsum("ijta,taub,ijub->ij", to_noises, cov, to_noises)
+    expected = log_likelihood, mean, np.einsum("tatb->tab", cov), mean.sum(axis=1), running, noises
+    assert_trees_close(run(gram, dynamics), expected)
 
 
 def test_an_explosive_state_does_not_amplify_rounding():

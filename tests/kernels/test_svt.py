@@ -31,6 +31,12 @@ def test_a_batch_with_a_rank_each_matches_numpy(shape, dtype, tolerance):
     np.testing.assert_allclose(result, [by_numpy(m, k) for k, m in enumerate(matrices)], atol=tolerance)
 
 
+@pytest.mark.parametrize("rows", [10_000, 10_001])
+def test_a_matrix_of_several_blocks_matches_numpy(rows):
+    matrix = np.random.default_rng(0).normal(size=(rows, 20))
+    np.testing.assert_allclose(truncate(matrix, rank=3), by_numpy(matrix, 3), atol=1e-9)
+
+
 @given(st.integers(0, 1000), st.floats(0.1, 6))
 def test_a_threshold_keeps_the_values_above_it(seed, threshold):
     matrix = np.random.default_rng(seed).normal(size=(12, 5))

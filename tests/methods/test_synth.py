@@ -285,6 +285,29 @@ def test_algorithm_2_is_the_dense_posterior(noise):
     assert upper == pytest.approx(gaps[30:].mean() + quantile * np.sqrt(joint[30:, 30:].mean()))
 
 
+@pytest.mark.parametrize("rank", [2, 6])
+def test_on_a_long_panel_the_interval_is_that_of_refitting_each_donor_without_itself(rank):
+    random, times, start, ridge = np.random.default_rng(0), 1003, 900, 5.0
+    outcome = random.normal(size=(times, 3)) @ random.normal(size=(3, 12)) + random.normal(size=(times, 12))
+    outcome[start:, 1:] += 3 * random.normal(size=11)  # Donors drift apart, so their errors set the width.
+    fit = jc.RobustSynth(rank=rank, ridge=ridge, rescale=False).fit(treating(outcome, {0: start}), KEY)
+
+    donors = outcome[:, 1:]
+    loadings = np.linalg.svd(donors, full_matrices=False)[2][:rank].T
+
+    def gaps(series, scores):
+        return series - scores @ ridge_weights(scores[:start], series[:start], ridge)
+
+    own = gaps(outcome[:, 0], donors @ loadings)
+    others = np.array(
+        [gaps(donors[:, j], np.delete(donors, j, 1) @ np.delete(loadings, j, 0)) for j in range(11)]
+    )
+    ratio = np.mean(others[:, start:].mean(axis=1) ** 2 / np.sum(others[:, :start] ** 2, axis=1))
+    assert fit.effect.overall.value == pytest.approx(own[start:].mean())
+    assert fit.effect.overall.sd == pytest.approx((ratio * np.sum(own[:start] ** 2)) ** 0.5)
+    assert np.isnan(fit.posterior(1).counterfactual).all()
+
+
 @pytest.mark.parametrize("make", [fixed, classic])
 def test_vmap_in_float32_without_x64_equals_a_loop_in_float64(make):
     outcomes = [factor_outcome(seed) for seed in range(3)]
