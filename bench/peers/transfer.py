@@ -56,8 +56,10 @@ def likelihoods(name, outcome, design, vectors):
         routes = [lambda vectors: [model.loglike(vector) for vector in vectors]]
     else:
         jax = _jax()
-        one = partial({"dynamax": dynamax_likelihood, "cuthbert": cuthbert_likelihood}[name], outcome, design)
-        routes = [jax.jit(partial(jax.lax.map, one)), jax.jit(jax.vmap(one))]
+        data = jax.device_put((outcome, design))
+        one = partial({"dynamax": dynamax_likelihood, "cuthbert": cuthbert_likelihood}[name], *data)
+        # Larger batches of their decompositions can deadlock XLA.
+        routes = [jax.jit(partial(jax.lax.map, one, batch_size=size)) for size in (None, 16)]
     seconds = []
     for route in routes * 2:
         begin = time.perf_counter()
