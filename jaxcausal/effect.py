@@ -1,6 +1,7 @@
 """The effect of an intervention over time, summarised in one way for every method."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxcausal import estimate
 from jaxcausal.estimate import Estimate
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.indexing import for_range, store
 from jaxcausal_kernels.linalg import divide, safe_sqrt
 from jaxcausal_kernels.order_statistics import mean_and_squares
 
@@ -103,32 +105,76 @@ def effect_from_draws(
     level: ArrayLike,
 ) -> Effect:
     """Summarise joint draws of the counterfactual path, observation noise included."""
-    return _summarise_draws(observed, counterfactuals.T, active, level)
+    return _from_rows(observed, counterfactuals.T, active, level)
 
 
 @jax.jit
-@loops.whole
-def _summarise_draws(
-    observed: Array, counterfactuals: Float[Array, "time draw"], active: Array, level: Array
-) -> Effect:
-    def summarise(running: tuple, inputs: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        value, draws, is_active = inputs
+def _from_rows(observed: Array, rows: Float[Array, "time draw"], active: Array, level: Array) -> Effect:
+    return effect_from_steps(observed, lambda _, t: (None, rows[t]), None, active, level=level)[0]
+
+
+class _Running(NamedTuple):
+    """Sums over the times counted so far: of each path's effects, of the outcome, and of one."""
+
+    totals: Float[Array, " draw"]
+    observed: Float[Array, ""]
+    times: Float[Array, ""]
+    cumulative: Estimate
+
+
+def effect_from_steps(
+    observed: Float[Array, " time"],
+    step: Callable[[Any, Array], tuple[Any, Float[Array, " draw"]]],
+    state: Any,
+    active: Bool[Array, " time"],
+    *,
+    level: ArrayLike,
+    first: ArrayLike = 0,
+) -> tuple[Effect, Float[Array, " draw"]]:
+    """`effect_from_draws` for paths that are never stored, and each path's cumulative effect.
+
+    `step(state, t)` gives the next state and the draws at t. Times before `first` have no counterfactual.
+    """
+    observed, active = jnp.asarray(observed), jnp.asarray(active)
+    draws = jax.eval_shape(step, state, jnp.uint32(0))[1]
+    zero = jnp.zeros((), jnp.result_type(observed, draws))
+    nothing = Estimate(*[zero] * 5)
+
+    @loops.whole
+    def summarise(running: _Running, value: Array, draws: Array, is_active: Array) -> tuple:
+        def accumulate() -> _Running:
+            totals = running.totals + (value - draws)
+            return _Running(
+                totals, running.observed + value, running.times + 1, estimate.from_draws(totals, level)
+            )
+
         mean = mean_and_squares(draws)[0]
         known = ~jnp.isnan(value - mean)
-        gaps = jnp.where(known, value - draws, 0)
+        point = estimate.from_draws(jnp.where(known, value - draws, 0), level)
+        return jax.lax.cond(is_active & known, accumulate, lambda: running), mean, point
 
-        def accumulate(totals: Array, total: Array, count: Array, _: Estimate) -> tuple:
-            return totals + gaps, total + value, count + 1, estimate.from_draws(totals + gaps, level)
+    def skip(running: _Running, _: Array, draws: Array, __: Array) -> tuple:
+        return running, jnp.full((), jnp.nan, draws.dtype), nothing
 
-        running = jax.lax.cond(is_active & known, accumulate, lambda *same: same, *running)
-        return running, (mean, estimate.from_draws(gaps, level), *running[1:])
+    def advance(t: Array, carry: tuple) -> tuple:
+        state, running, summaries = carry
+        state, draws = step(state, t)
+        # The branch also has XLA compute the draws once, and not again in each pass over them.
+        running, mean, point = jax.lax.cond(
+            jnp.isnan(draws[0]), skip, summarise, running, observed[t], draws, active[t]
+        )
+        return state, running, store(summaries, (mean, point, *running[1:]), t)
 
-    # One time after another, so that its draws stay in the cache.
-    zero = jnp.zeros((), jnp.result_type(observed, counterfactuals))
-    start = jnp.full(counterfactuals.shape[1], zero), zero, zero, Estimate(*[zero] * 5)
-    counterfactual, each, total, count, cumulative = loops.scan(
-        summarise, start, (observed, counterfactuals, active)
-    )[1]
+    @loops.whole
+    def run() -> tuple:
+        running = _Running(jnp.full(draws.shape, zero), zero, zero, nothing)
+        before = jnp.full((), jnp.nan, draws.dtype), nothing, *running[1:]
+        blank = jax.tree.map(lambda x: jnp.full(len(observed), x), before)
+        # One time after another, so that its draws stay in the cache.
+        _, running, summaries = for_range(first, len(observed), advance, (state, running, blank))
+        return running.totals, *summaries
+
+    totals, counterfactual, each, total, count, cumulative = run()
 
     # While the counterfactual keeps its sign the ratio is monotone in it, so the bounds carry over.
     defined = jnp.sign(total - cumulative.lower) * jnp.sign(total - cumulative.upper) > 0
@@ -140,7 +186,7 @@ def _summarise_draws(
     relative = Estimate(value, sd, jnp.minimum(*bounds), jnp.maximum(*bounds), cumulative.p_value)
     each = estimate.masked(each, ~jnp.isnan(observed - counterfactual))
     relative = estimate.masked(relative, defined)
-    return _assemble(each, cumulative, relative, count, observed, counterfactual, active)
+    return _assemble(each, cumulative, relative, count, observed, counterfactual, active), totals
 
 
 def _assemble(

@@ -68,7 +68,7 @@ def from_draws(draws: Float[Array, "draw *shape"], level: ArrayLike) -> Estimate
     tail = smaller_tail(draws)
     possible = jnp.minimum(2 * (1 + jnp.arange(count + 1, dtype=draws.dtype)) / (count + 1), 1)
     depth = jnp.sum(possible < 1 - jnp.asarray(level))
-    lower, upper = tail_values(draws, jnp.maximum(depth, 1))
+    lower, upper = tail_values(draws, jnp.maximum(depth, 1), value, sd)
     lower, upper = jnp.where(depth > 0, lower, -jnp.inf), jnp.where(depth > 0, upper, jnp.inf)
     lower, upper, p_value = (jnp.where(jnp.isnan(value), jnp.nan, x) for x in (lower, upper, possible[tail]))
     return Estimate(value, sd, lower, upper, p_value)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxcausal import estimate
-from jaxcausal.effect import effect_from_draws, effect_from_moments
+from jaxcausal.effect import effect_from_draws, effect_from_moments, effect_from_steps
 from tests.support import assert_trees_close, assert_verdicts_agree
 
 ACTIVE = np.array([False, False, True, True, True, False])
@@ -44,6 +44,23 @@ def test_draws_and_moments_tell_the_same_story():
     np.testing.assert_allclose(exact.cumulative.value, [0, 0, 1, 1, 3, 3])
     assert exact.overall.value == 1.5
     assert_trees_close(sampled, exact, rtol=0.02, atol=0.02)
+
+
+def test_paths_drawn_step_by_step_give_the_effect_of_the_stored_ones():
+    moves, observed = np.random.default_rng(0).normal(size=(6, 200)), np.array([9, 10, 11, np.nan, 12, 10])
+    paths = np.vstack([np.full(200, np.nan), 10 + moves[1:].cumsum(axis=0)])
+
+    @jax.jit
+    def by_steps(moves, first):
+        def step(values, t):
+            return (values + moves[t],) * 2
+
+        return effect_from_steps(observed, step, np.full(200, 10.0), ACTIVE, level=0.9, first=first)
+
+    effect, totals = by_steps(moves, 1)
+    assert_trees_close(effect, from_draws(observed, paths.T, ACTIVE, level=0.9))
+    assert np.isnan(effect.point.value[0]) and effect.cumulative.upper[0] == 0
+    np.testing.assert_allclose(totals, 23 - paths[2] - paths[4])
 
 
 def test_relative_effect_keeps_its_sign_and_is_undefined_near_zero():

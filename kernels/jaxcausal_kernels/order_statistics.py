@@ -1,7 +1,7 @@
 """Order statistics of many draws.
 
 XLA sorts slowly on a CPU, so there each order statistic is found by an exact search. One vectorised pass
-counts the draws below a threshold and finds its two neighbours, and about five passes are enough.
+counts the draws below a threshold and finds its two neighbours, and about four passes are enough.
 """
 
 import math
@@ -19,21 +19,33 @@ _TRUSTED_STEPS = 6
 
 @jax.custom_jvp
 def tail_values(
-    draws: Float[Array, "draw *shape"], depth: Int[Array, ""]
+    draws: Float[Array, "draw *shape"],
+    depth: Int[Array, ""],
+    mean: Float[Array, "*shape"],
+    sd: Float[Array, "*shape"],
 ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """The `depth`-th smallest and `depth`-th largest draws, counting from one."""
+    """The `depth`-th smallest and largest draws, counting from one. `mean` and `sd` only guide the search."""
     rows = _rows(draws).astype(jnp.promote_types(draws.dtype, jnp.float32))
     ranks = jnp.stack([depth, len(draws) + 1 - depth]).astype(jnp.int32)
-    found = _by_search(rows, ranks) if jax.default_backend() == "cpu" else jnp.sort(rows)[:, ranks - 1]
+    if jax.default_backend() == "cpu":
+        found = _by_search(rows, ranks, *(x.ravel().astype(rows.dtype) for x in (mean, sd)))
+    else:
+        found = jnp.sort(rows)[:, ranks - 1]
     lower, upper = found.T.reshape(2, *draws.shape[1:]).astype(draws.dtype)
     return lower, upper
 
 
 @tail_values.defjvp
-def _tail_tangents(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple, tuple]:
+def _tail_tangents(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, tuple]:
     values = tail_values(*primals)
     chosen = [(primals[0] == value).astype(value.dtype) for value in values]
     return values, tuple((x / jnp.maximum(x.sum(axis=0), 1) * tangents[0]).sum(axis=0) for x in chosen)
+
+
+def largest(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """`jnp.nanmax`, which on a CPU does not vectorise."""
+    nans = 2 ** jnp.finfo(values.dtype).nmant - 1  # Adding so many wraps their keys round to the bottom.
+    return _to_values((_to_keys(values) + nans).max() - nans, values.dtype)
 
 
 def smaller_tail(draws: Float[Array, "draw *shape"]) -> Int[Array, "*shape"]:
@@ -65,20 +77,30 @@ def _rows(draws: Float[Array, "draw *shape"]) -> Float[Array, "row draw"]:
 
 
 @jax.jit
-def _by_search(rows: Float[Array, "row draw"], ranks: Int[Array, " rank"]) -> Float[Array, "row rank"]:
+def _by_search(
+    rows: Float[Array, "row draw"],
+    ranks: Int[Array, " rank"],
+    means: Float[Array, " row"],
+    sds: Float[Array, " row"],
+) -> Float[Array, "row rank"]:
     # Tukey's approximation to the normal scores: against it, bell-shaped draws lie on a line.
     shares = [(rank - 0.375) / (rows.shape[1] + 0.25) for rank in range(rows.shape[1] + 1)]
-    scores = jnp.array([abs(share) ** 0.135 - (1 - share) ** 0.135 for share in shares], rows.dtype)
+    scores = jnp.array([5.063 * (abs(share) ** 0.135 - (1 - share) ** 0.135) for share in shares], rows.dtype)
 
-    def search_row(_: None, row: Array) -> tuple[None, Array]:
+    def search_row(_: None, inputs: tuple[Array, ...]) -> tuple[None, Array]:
+        row, mean, sd = inputs
         keys = _to_keys(row)
-        largest, smallest = _split(keys, jnp.zeros((), keys.dtype))[1:]
-        return None, lax.map(lambda rank: _search(keys, smallest, largest, rank, scores), ranks)
+        high, low = _split(keys, jnp.zeros((), keys.dtype))[1:]
+        return None, lax.map(
+            lambda rank: _search(keys, low, high, mean + sd * scores[rank], rank, scores), ranks
+        )
 
-    return loops.scan(search_row, None, rows)[1]
+    return loops.scan(search_row, None, (rows, means, sds))[1]
 
 
-def _search(keys: UInt[Array, " draw"], smallest: Array, largest: Array, rank: Array, scores: Array) -> Array:
+def _search(
+    keys: UInt[Array, " draw"], low: Array, high: Array, expected: Array, rank: Array, scores: Array
+) -> Array:
     """Narrow a bracket of two draws, `low` and `high`, whose ranks are `first` and `last`."""
 
     def is_open(state: tuple[Array, ...]) -> Array:
@@ -90,13 +112,13 @@ def _search(keys: UInt[Array, " draw"], smallest: Array, largest: Array, rank: A
         step, low, first, high, last = state
         left, right = _to_values(low, scores.dtype), _to_values(high, scores.dtype)
         share = (scores[rank] - scores[first]) / (scores[last] - scores[first])
-        guess = _to_keys(left + share * (right - left))
+        guess = _to_keys(jnp.where(step == 0, expected, left + share * (right - left)))
         guess = jnp.where((step >= _TRUSTED_STEPS) & (step & 1 == 0), low + ((high - low) >> 1), guess)
         count, below, above = _split(keys, jnp.clip(guess, low + 1, high))
         kept = (low, first, below, count), (above, count + 1, high, last)
         return step + 1, *(jnp.where(count >= rank, a, b) for a, b in zip(*kept, strict=True))
 
-    start: tuple[Array, ...] = jnp.int32(0), smallest, jnp.int32(1), largest, jnp.int32(len(keys))
+    start: tuple[Array, ...] = jnp.int32(0), low, jnp.int32(1), high, jnp.int32(len(keys))
     _, low, first, high, _ = lax.while_loop(is_open, narrow, start)
     return _to_values(jnp.where(first >= rank, low, high), scores.dtype)
 

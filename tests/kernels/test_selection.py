@@ -1,26 +1,30 @@
 import itertools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special, stats
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.selection import SweepNoise, gibbs_sweep
+from jaxcausal_kernels.selection import Pivots, Precisions, choose, gibbs_sweep
 
 SWEEPS = 40_000
 
 
 @jax.jit
 def run(design, y, slab, log_odds):
-    products = design.T @ jnp.column_stack([design, y])
-    uniforms = jax.random.uniform(jax.random.key(0), (SWEEPS, 2 * len(slab) + 2), jnp.float32, 1e-7)
+    both, count = jnp.stack([design.T @ design + slab, slab]), len(slab)
+    precisions = Precisions(lambda j: both[:, j], jnp.diagonal(both, axis1=1, axis2=2), design.T @ y)
+    uniforms = jax.random.uniform(jax.random.key(0), (SWEEPS, count + 2), jnp.float32, 1e-7)
+    normals = jax.random.normal(jax.random.key(1), (SWEEPS, count), jnp.float32)
 
-    def step(included, noise):
-        result = gibbs_sweep(included, products, slab, log_odds, noise)
-        return result[0], result
+    def step(carry, noise):
+        included, coefficients, room = gibbs_sweep(carry[0], precisions, log_odds, *noise, carry[1])
+        return (included, room), (included, coefficients)
 
-    return loops.scan(step, log_odds == jnp.inf, SweepNoise.from_uniforms(uniforms))[1]
+    return loops.scan(step, (log_odds == jnp.inf, Pivots.room(count, slab.dtype)), (uniforms, normals))[1]
 
 
 def enumerate_models(design, y, slab, probability):
@@ -62,3 +66,11 @@ def test_the_chain_passes_freely_between_copies_of_a_column():
     included = np.asarray(run(design, 5 * design[:, 0], 0.01 * np.eye(5), np.full(5, -12.0))[0])
     assert abs(included[:, 0].mean() - 0.5) < 0.02
     assert np.mean(included[1:, 0] != included[:-1, 0]) > 0.45
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_a_choice_follows_the_weights_and_none_is_made_without_any(backend):
+    weights, uniforms = jnp.array([0, 1, 0, 3, 0], jnp.float32), (jnp.arange(8, dtype=jnp.float32) + 0.5) / 8
+    with mock.patch("jax.default_backend", return_value=backend):
+        np.testing.assert_array_equal(jax.vmap(choose, (None, 0))(weights, uniforms), [1] * 2 + [3] * 6)
+        assert choose(0 * weights, uniforms[0]) == 5

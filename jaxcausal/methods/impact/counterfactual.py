@@ -1,66 +1,92 @@
 """From draws of the parameters to the counterfactual and its parts, whichever sampler drew them."""
 
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
+from jaxcausal import estimate
+from jaxcausal.effect import Effect, effect_from_steps
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
 from jaxcausal_kernels import noise
 from jaxcausal_kernels.statespace.smoothing import kalman_smoother
-from jaxcausal_kernels.statespace.structural import predictive_draws, weighted_sum
+from jaxcausal_kernels.statespace.structural import States, one_step_forecasts, simulator, weighted_sum
 
-_CACHED_NUMBERS = 4096  # Draws go in blocks whose covariances fit a CPU's first cache.
+_FILTERED_DRAWS = 128  # The noise is integrated out of forecasts one step ahead, so they need few draws.
 
 
-def draw_counterfactuals(
-    series: Series,
-    structure: Structure,
-    params: Params,
-    coefficients: Float[Array, "draw regressor"],
-    seed: UInt32[Array, " 2"],
-) -> tuple[Float[Array, "draw time"], Float[Array, " draw"]]:
-    """Outcomes without treatment, noise included, and the cumulative effect that each implies.
+class Draws(NamedTuple):
+    """Joint draws from the posterior, on the standardised scale."""
 
-    They are forecasts one step ahead before `series.start`, and paths from there on.
-    """
-    frame = structure.frame(series.regressors)
-    (times, states), (count, regressors) = frame.loadings.shape, coefficients.shape
-    size = count
-    if jax.default_backend() == "cpu":
-        size = min(max(min(_CACHED_NUMBERS // states**2 // 32 * 32, 128), 32), count)
-    blocks, counted = -(-count // size), series.active & ~jnp.isnan(series.observed)
+    params: Params
+    coefficients: Float[Array, "regressor draw"]  # Static ones; dynamic ones are states.
+    states: Float[Array, "state draw"]  # At `series.start`, in the frame of `Structure.lanes`.
 
-    def draw_block(number: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
-        first = number * size  # Slicing moves a last block that would overrun back over the one before.
-        own, weights = jax.tree.map(
-            lambda x: lax.dynamic_slice_in_dim(x, first, size, -1), (params, coefficients.T)
-        )
-        paths = predictive_draws(
-            structure.lanes(frame, own),
-            series.outcome,
-            lambda t: weighted_sum(series.regressors[t, :regressors], weights),
-            series.start,
-            lambda t: noise.to_normal(noise.uniforms(seed, t * blocks + number, size)),
-        )
-        totals = counted.astype(paths.dtype) @ paths
-        paths = jnp.where(series.predictable[:, None], series.origin + series.scale * paths, jnp.nan)
-        return jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, first, -1), results, (paths, totals)
-        )
 
-    blank = jnp.zeros((times, count), coefficients.dtype), jnp.zeros(count, coefficients.dtype)
-    paths, totals = lax.fori_loop(jnp.uint32(0), jnp.uint32(blocks), draw_block, blank)
-    return paths.T, jnp.where(counted, series.observed - series.origin, 0).sum() - series.scale * totals
+def filter_draws(
+    series: Series, structure: Structure, params: Params, coefficients: Float[Array, "regressor draw"]
+) -> tuple[Float[Array, " time"], Float[Array, " time"], States]:
+    """The mean and variance one step ahead over these draws, and each one's states at `series.start`."""
+    model = structure.lanes(structure.frame(series), params)
+    return one_step_forecasts(model, series.outcome, partial(_regression, series, coefficients), series.start)
+
+
+def _forecast_fitted_times(series: Series, structure: Structure, draws: Draws) -> tuple[Array, Array]:
+    """The mean and variance of each outcome before `series.start`, given the earlier ones."""
+    count = draws.states.shape[1]
+    size = min(count, _FILTERED_DRAWS)
+    spaced = jnp.array([i * count // size for i in range(size)])
+    params, coefficients = jax.tree.map(lambda x: x[..., spaced], (draws.params, draws.coefficients))
+    return filter_draws(series, structure, params, coefficients)[:2]
+
+
+def path_step(series: Series, structure: Structure, draws: Draws, seed: UInt32[Array, " 2"]) -> Callable:
+    """A step from the states at a time to the next, and to draws of its outcome without treatment."""
+    model = structure.lanes(structure.frame(series), draws.params)
+    simulate = simulator(model, lambda t, rows: noise.normals(seed, t, rows, draws.states.shape[1]))
+
+    def step(states: Float[Array, "state draw"], t: Array) -> tuple[Array, Float[Array, " draw"]]:
+        states, values = simulate(states, t)
+        origin = jnp.where(series.predictable[t], series.origin, jnp.nan)
+        return states, origin + series.scale * (values + _regression(series, draws.coefficients, t))
+
+    return step
+
+
+def estimate_effect(
+    series: Series, structure: Structure, draws: Draws, seed: UInt32[Array, " 2"], level: ArrayLike
+) -> tuple[Effect, Float[Array, " draw"]]:
+    """The effect, and each draw's cumulative effect."""
+    step = path_step(series, structure, draws, seed)
+    effect, totals = effect_from_steps(
+        series.observed, step, draws.states, series.active, level=level, first=series.start
+    )
+    mean, variance = _forecast_fitted_times(series, structure, draws)
+    mean = jnp.where(series.predictable, mean, jnp.nan)
+    gaps = estimate.from_moments((series.observed - series.origin) / series.scale - mean, variance, level)
+    point, counterfactual = jax.tree.map(
+        partial(jnp.where, jnp.arange(len(mean)) < series.start),
+        (estimate.scaled(gaps, series.scale), series.origin + series.scale * mean),
+        (effect.point, effect.counterfactual),
+    )
+    return dataclasses.replace(effect, point=point, counterfactual=counterfactual), totals
+
+
+def _regression(series: Series, coefficients: Float[Array, "regressor draw"], t: Array) -> Array:
+    return weighted_sum(series.regressors[t, : len(coefficients)], coefficients)
 
 
 def decompose(
     series: Series, structure: Structure, params: Params, coefficients: Float[Array, " regressor"]
 ) -> tuple[dict[str, Float[Array, " time"]], Float[Array, " state"], Float[Array, " state"]]:
     """Each component's contribution at these parameters, and the last states' means and variances."""
-    component = structure.component(params, series.regressors)
+    component = structure.component(params, series)
     regression = series.regressors[:, : len(coefficients)] @ coefficients
     model = component.state_space(params["observation_sd"], initial_sd=1.0, offset=regression)
     smoothed = kalman_smoother(model, series.outcome[:, None])

@@ -6,15 +6,18 @@ funnel. The coefficients are drawn afterwards.
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxcausal.inference.nuts import map_draws, sample_nuts
 from jaxcausal.inference.parameters import Params
+from jaxcausal.methods.impact.counterfactual import Draws, filter_draws
 from jaxcausal.methods.impact.priors import Priors
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
 from jaxcausal_kernels.statespace.forward import forward
+from jaxcausal_kernels.statespace.structural import draw_states
 
 _SLAB_SD = 2.0  # Of the largest standardised coefficients.
 
@@ -26,11 +29,11 @@ def sample_horseshoe(
     expected_size: ArrayLike,
     key: PRNGKeyArray,
     **sizes: int,
-) -> tuple[Params, Float[Array, "chain draw regressor"], Float[Array, " regressor"], Int[Array, ""]]:
-    """The parameters, the static coefficients, the share of each that escapes shrinkage, and divergences."""
+) -> tuple[Draws, Float[Array, " regressor"], Int[Array, ""]]:
+    """The draws, the share of each coefficient that escapes shrinkage, and divergences."""
     from numpyro import distributions
 
-    dtype, count = series.outcome.dtype, 0 if structure.dynamic else len(series.usable)
+    dtype, count = series.outcome.dtype, structure.static_regressors(series)
     design, available = series.regressors[:, :count], jnp.maximum(series.usable.sum(), 1)
     relevant = jnp.minimum(expected_size, available / 2)
     sparsity = (relevant / (available - relevant) / jnp.sqrt(series.seen.sum())).astype(dtype)
@@ -38,9 +41,7 @@ def sample_horseshoe(
     def integrate(point: Params) -> tuple[Array, ...]:
         """The log density, the coefficients' prior s.d., and in that unit their precision root and score."""
         params, log_prior = priors.locate(point["free"])
-        model = structure.component(params, series.regressors).state_space(
-            params["observation_sd"], initial_sd=1.0
-        )
+        model = structure.component(params, series).state_space(params["observation_sd"], initial_sd=1.0)
         run = forward(model, series.outcome[:, None], False, design[:, None])
         log_density = run.log_likelihood + log_prior.sum()
         if not count:
@@ -65,12 +66,16 @@ def sample_horseshoe(
     if count:
         start |= {"global": jnp.ones((), dtype), "local": jnp.ones(count, dtype)}
         densities |= dict.fromkeys(["global", "local"], distributions.HalfCauchy(1.0))
-    nuts_key, coefficient_key = jax.random.split(key)
+    nuts_key, coefficient_key, state_key = jax.random.split(key, 3)
     points, diagnostics = sample_nuts(
         lambda point: integrate(point)[0], start, densities, nuts_key, scale=scale, target_accept=0.9, **sizes
     )
     coefficients = unshrunk = jnp.zeros((*points["free"].shape[:2], 0), dtype)
     if count:
         coefficients, unshrunk = map_draws(draw_coefficients, points, coefficient_key)
-    params = priors.locate(jnp.moveaxis(points["free"], -1, 0))[0]
-    return params, coefficients, unshrunk.mean(axis=(0, 1)), diagnostics.divergences
+    free, coefficients = (lax.collapse(x, 0, 2).T for x in (points["free"], coefficients))
+    params = priors.locate(free)[0]
+    mean, cov = filter_draws(series, structure, params, coefficients)[2]
+    normals = jax.random.normal(state_key, mean.shape, dtype)
+    states = draw_states(mean, cov, jnp.arange(mean.shape[1]), normals)
+    return Draws(params, coefficients, states), unshrunk.mean(axis=(0, 1)), diagnostics.divergences

@@ -8,25 +8,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcausal import estimate
-from jaxcausal.effect import effect_from_draws
 from jaxcausal.estimate import Estimate
 from jaxcausal.inference.diagnostics import Diagnostics, diagnose
 from jaxcausal.inference.nuts import check_sizes, map_chains
-from jaxcausal.inference.parameters import Params
 from jaxcausal.method import Fit, Method, check_choice, check_count, check_level
-from jaxcausal.methods.impact.counterfactual import decompose, draw_counterfactuals
-from jaxcausal.methods.impact.gibbs import sample_chain, spike_and_slab
+from jaxcausal.methods.impact.counterfactual import Draws, decompose, estimate_effect
+from jaxcausal.methods.impact.gibbs import sample_chain
 from jaxcausal.methods.impact.horseshoe import sample_horseshoe
 from jaxcausal.methods.impact.priors import SdPrior, check_priors, make_priors
+from jaxcausal.methods.impact.regression import spike_and_slab
 from jaxcausal.methods.impact.series import Series, to_series
 from jaxcausal.methods.impact.structure import Structure
 from jaxcausal.panel import Panel
 from jaxcausal.status import Status, fault, first_fault
 from jaxcausal_kernels import noise
+from jaxcausal_kernels.indexing import join_blocks
 from jaxcausal_kernels.linalg import safe_sqrt
 
 _DEFAULT_RUN = {"gibbs": (100, 1), "nuts": (500, 2)}  # Warm-up draws and chains.
@@ -121,19 +120,16 @@ class CausalImpact(Method[ImpactFit]):
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> ImpactFit:
         series, found = to_series(panel, self.gap)
         seeds = noise.seeds(key, self.chains + 1)
-        params, static, inclusion, divergences = self._sample(series, key, seeds[1:])
-        flat = jax.tree.map(lambda x: lax.collapse(x, 0, 2), (params, static))
-        paths, totals = draw_counterfactuals(series, self.structure, flat[0], flat[1], seeds[0])
-        effect = effect_from_draws(series.observed, paths, series.active, level=self.level)
-        components, last_mean, last_var = decompose(
-            series, self.structure, *jax.tree.map(lambda x: x.mean(axis=0), flat)
-        )
+        draws, inclusion, divergences = self._sample(series, key, seeds[1:])
+        effect, totals = estimate_effect(series, self.structure, draws, seeds[0], self.level)
+        typical = jax.tree.map(lambda x: x.mean(axis=-1), (draws.params, draws.coefficients))
+        components, last_mean, last_var = decompose(series, self.structure, *typical)
 
         posterior = {
-            name: x * (1 if name == "slope_persistence" else series.scale) for name, x in params.items()
+            name: x * (1 if name == "slope_persistence" else series.scale) for name, x in draws.params.items()
         }
         means = {name: x.mean() for name, x in posterior.items()}
-        posterior["cumulative_effect"] = totals.reshape(self.chains, self.draws)
+        posterior = jax.tree.map(self._by_chain, posterior | {"cumulative_effect": totals})
         diagnostics = diagnose(posterior, divergences)
 
         def in_data_units(values: Array) -> Array:
@@ -147,8 +143,9 @@ class CausalImpact(Method[ImpactFit]):
             coefficients = estimate.from_moments(value, sd**2, self.level)
             inclusion = series.usable.astype(value.dtype)
         else:
-            posterior["coefficients"] = in_data_units(static)
-            coefficients = estimate.from_draws(lax.collapse(posterior["coefficients"], 0, 2), self.level)
+            static = in_data_units(draws.coefficients.T)
+            posterior["coefficients"] = self._by_chain(static)
+            coefficients = estimate.from_draws(static, self.level)
 
         positive = jnp.array([self.prior_level_sd, self.prior_level_weight, self.expected_model_size]) > 0
         valid = positive.all() & (self.gap >= 0)
@@ -165,19 +162,21 @@ class CausalImpact(Method[ImpactFit]):
             diagnostics=diagnostics,
         )
 
-    def _sample(
-        self, series: Series, key: PRNGKeyArray, seeds: Array
-    ) -> tuple[Params, Array, Array, ArrayLike]:
-        """Draws of the parameters and static coefficients, standardised; inclusion; and divergences."""
+    def _by_chain(self, values: Float[Array, "draw *shape"]) -> Float[Array, "chain draw *shape"]:
+        return values.reshape(self.chains, self.draws, *values.shape[1:])
+
+    def _sample(self, series: Series, key: PRNGKeyArray, seeds: Array) -> tuple[Draws, Array, ArrayLike]:
+        """The draws of one chain after another, each regressor's inclusion, and the count of divergences."""
         level_prior = SdPrior(self.prior_level_sd, self.prior_level_weight)
         priors = make_priors(self.structure, level_prior, series.usable.any(), self.priors)
         if self.inference == "nuts":
             sizes = {"draws": self.draws, "warmup": self.warmup, "chains": self.chains}
             return sample_horseshoe(series, self.structure, priors, self.expected_model_size, key, **sizes)
-        regression = spike_and_slab(series, self.structure, self.expected_model_size)
+        count = self.structure.static_regressors(series)
+        regression = spike_and_slab(series, count, self.expected_model_size)
         chain = partial(sample_chain, series, self.structure, priors, regression, self.draws, self.warmup)
-        params, static = map_chains(chain, seeds)
-        return params, static, (static != 0).mean(axis=(0, 1), dtype=static.dtype), 0
+        draws = join_blocks(map_chains(chain, seeds))
+        return draws, (draws.coefficients != 0).mean(axis=-1, dtype=series.outcome.dtype), 0
 
 
 def _with_every_unit(values: Float[Array, "*draw regressor"], panel: Panel) -> Array:

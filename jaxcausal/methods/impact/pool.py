@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxcausal_kernels import noise
+from jaxcausal_kernels import loops, noise
 from jaxcausal_kernels.linalg import invert_unit_lower, ldl, matmul
-from jaxcausal_kernels.selection import choose
+from jaxcausal_kernels.selection import choose, relative_weights
 
 # Each part mixes logistic variables, stretched by a sinh into tails like Student's t with this many degrees
 # of freedom, and scaled to be half as wide again as standard normals.
@@ -43,7 +43,7 @@ class Mixture(NamedTuple):
         return self.good_pools >= _GOOD_POOLS
 
 
-class Candidates(NamedTuple):
+class Pool(NamedTuple):
     members: Float[Array, "parameter member"]  # Those of each part in turn.
     log_densities: Float[Array, "part member"]
     current: UInt32[Array, ""]
@@ -55,7 +55,7 @@ class Candidates(NamedTuple):
 
 def draw_pool(
     mixture: Mixture, current: Float[Array, " parameter"], seed: UInt32[Array, " 2"], stream: Array
-) -> Candidates:
+) -> Pool:
     parts, dimension = mixture.mean.shape
     size = max(16 * (dimension - 1), 24)
     uniforms = noise.uniforms(seed, stream, 2 * parts * dimension * size + 1)
@@ -71,7 +71,7 @@ def draw_pool(
         return jnp.sign(sinh) * distance, log_density.sum(axis=1)
 
     own, log_densities = to_logistic(current[:, None])
-    home = choose(log_densities[:, 0], uniforms[0])[0]
+    home = choose(relative_weights(log_densities[:, 0]), uniforms[0])
     # The first member's stratum is the current value's or, in the other parts, any. The rest are shuffled.
     first = jnp.where((jnp.arange(parts) == home)[:, None, None], jax.nn.sigmoid(own), order[..., :1])
     order = jnp.where(jnp.arange(size) == 0, 0, order)
@@ -83,10 +83,11 @@ def draw_pool(
     members = mixture.mean[..., None] + jax.vmap(matmul)(lower, scales * (grown - 1 / grown) / 2)
     members = members.swapaxes(0, 1).reshape(dimension, -1)
     members = jnp.where(jnp.arange(parts * size) == home * size, current[:, None], members)
-    return Candidates(members, to_logistic(members)[1], home * size)
+    return Pool(members, to_logistic(members)[1], home * size)
 
 
-def adapt(mixture: Mixture, pool: Candidates, log_weights: Float[Array, " member"]) -> Mixture:
+@loops.whole
+def adapt(mixture: Mixture, pool: Pool, log_weights: Float[Array, " member"]) -> Mixture:
     """Fit each part to its own members. `log_weights` are posterior over mixture."""
     parts, dimension = mixture.mean.shape
     members = pool.members.reshape(dimension, parts, -1).swapaxes(0, 1)

@@ -32,6 +32,11 @@ class Series(NamedTuple):
     def seen(self) -> Bool[Array, " time"]:
         return ~jnp.isnan(self.outcome)
 
+    @property
+    def begun(self) -> Bool[Array, " time"]:
+        """From the first outcome on. The level's prior is centred there, so no slope may move it earlier."""
+        return jnp.arange(len(self.outcome)) >= jnp.argmax(self.seen)
+
 
 @loops.whole
 def to_series(panel: Panel, gap: ArrayLike) -> tuple[Series, Fault]:

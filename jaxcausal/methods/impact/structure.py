@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcausal.inference.parameters import Params
 from jaxcausal.method import check_choice, check_count
+from jaxcausal.methods.impact.series import Series
 from jaxcausal_kernels.statespace import components
 from jaxcausal_kernels.statespace.components import Component
 from jaxcausal_kernels.statespace.structural import Lanes, dummy_season_frame, trigonometric_frame
@@ -33,6 +34,7 @@ class Frame(NamedTuple):
 
     loadings: Float[Array, "time state"]
     shock: Float[Array, "time state"] | None
+    moving: Bool[Array, " time"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,9 +98,17 @@ class Structure:
             params["level_sd"], params["slope_sd"], persistence=params["slope_persistence"]
         )
 
-    def component(self, params: Params, regressors: Float[Array, "time regressor"]) -> Component:
+    def static_regressors(self, series: Series) -> int:
+        return 0 if self.dynamic else len(series.usable)
+
+    def component(self, params: Params, series: Series) -> Component:
         """Everything but a static regression. The states of a dynamic one come last."""
-        parts = [self.trend_component(params)]
+        trend, regressors = self.trend_component(params), series.regressors
+        if self.trend != "level":
+            still = jnp.eye(trend.size, dtype=regressors.dtype)
+            transition = jnp.where(series.begun[:, None, None], trend.transition, still)
+            trend = dataclasses.replace(trend, transition=transition)
+        parts = [trend]
         if self.seasons > 1:
             parts.append(
                 components.dummy_seasons(
@@ -113,28 +123,29 @@ class Structure:
             parts.append(components.dynamic_regression(regressors, params["coefficient_sd"]))
         return functools.reduce(operator.add, parts)
 
-    def frame(self, regressors: Float[Array, "time regressor"]) -> Frame:
+    def frame(self, series: Series) -> Frame:
+        regressors = series.regressors
         times, dtype = len(regressors), regressors.dtype
         trend = self.trend_component(dict.fromkeys(self.parameters, jnp.ones((), dtype)))
-        blocks, shock = [jnp.broadcast_to(trend.loadings, (times, trend.size))], None
-        if self.seasons > 1:
-            loadings, shock = dummy_season_frame(self.seasons, self.duration, times)
-            blocks.append(loadings)
+        blocks = [jnp.broadcast_to(trend.loadings, (times, trend.size))]
         blocks += [trigonometric_frame(*cycle, times) for cycle in self.cycles] + [regressors] * self.dynamic
         loadings = jnp.concatenate([block.astype(dtype) for block in blocks], axis=1)
-        if shock is not None:
-            later = loadings.shape[1] - trend.size - shock.shape[1]
-            shock = jnp.pad(shock, ((0, 0), (trend.size, later))).astype(dtype)
-        return Frame(loadings, shock)
+        if self.seasons == 1:
+            return Frame(loadings, None, series.begun)
+        # The seasons come last, because their states have no noises of their own.
+        seasons, shock = (x.astype(dtype) for x in dummy_season_frame(self.seasons, self.duration, times))
+        return Frame(
+            jnp.hstack([loadings, seasons]), jnp.hstack([jnp.zeros_like(loadings), shock]), series.begun
+        )
 
     def lanes(self, frame: Frame, params: Params) -> Lanes:
         """The model of `component`, for a vector of values of each parameter."""
         parts = jax.vmap(self.trend_component, out_axes=-1)(params)
         variances = {name: jnp.square(value) for name, value in params.items()}
-        rows = [*parts.state_var, *[jnp.zeros_like(variances["level_sd"])] * (self.seasons - 1)]
+        rows = list(parts.state_var)
         for period, harmonics in self.cycles:
             rows += [variances[f"{cycle_name(period)}_sd"]] * (2 * harmonics - (2 * harmonics == period))
         if self.dynamic:
-            rows += [variances["coefficient_sd"]] * (frame.loadings.shape[1] - len(rows))
+            rows += [variances["coefficient_sd"]] * (frame.loadings.shape[1] - len(rows) - (self.seasons - 1))
         trend = None if self.trend == "level" else parts.transition
         return Lanes(*frame, trend, jnp.stack(rows), variances.get("seasons_sd"), variances["observation_sd"])

@@ -9,29 +9,65 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.indexing import for_range, store
+from jaxcausal_kernels.linalg import psd_root
+from jaxcausal_kernels.order_statistics import mean_and_squares
 
-# Up to this many columns, summing their products in the loop is faster than one matrix product afterwards.
-_SUMMED_COLUMNS = 12
+
+class States(NamedTuple):
+    """The states' law at one time, given the series before it."""
+
+    mean: Float[Array, "state *column lane"]
+    cov: Float[Array, "state state lane"]
 
 
 class Lanes(NamedTuple):
     """Models of one series whose first states are independent standard normals.
 
-    `trend` is the transition of the leading states; the others, and all if it is None, stay as they are.
-    Each state has independent noise, and there may be one more noise along the direction `shock`.
+    `trend` is the transition of the leading states at the times `moving`; other states, and all if it is
+    None, stay as they are. The leading `noisy` states have independent noises, and there may be one more
+    noise along the direction `shock`.
     """
 
     loadings: Float[Array, "time state"]
     shock: Float[Array, "time state"] | None
+    moving: Bool[Array, " time"]
     trend: Float[Array, "trend trend lane"] | None
-    state_var: Float[Array, "state lane"]
+    state_var: Float[Array, "noisy lane"]
     shock_var: Float[Array, " lane"] | None
     observation_var: Float[Array, " lane"]
+
+    def first_states(self, *columns: int) -> States:
+        size, lanes, dtype = self.loadings.shape[1], len(self.observation_var), self.observation_var.dtype
+        cov = jnp.broadcast_to(jnp.eye(size, dtype=dtype)[..., None], (size, size, lanes))
+        return States(jnp.zeros((size, *columns, lanes), dtype), cov)
+
+    def forecast_var(self, t: Array, cov: Array) -> tuple[Float[Array, "state lane"], Float[Array, " lane"]]:
+        """The covariance of the states with the observation at `t`, and that observation's variance."""
+        cross = weighted_sum(self.loadings[t], cov)
+        return cross, jnp.abs(weighted_sum(self.loadings[t], cross)) + self.observation_var
+
+    def move(self, t: Array, values: Float[Array, "state *rest lane"]) -> Array:
+        if self.trend is None:
+            return values
+        size = len(self.trend)
+        trend = jnp.where(self.moving[t], self.trend, jnp.eye(size, dtype=values.dtype)[..., None])
+        moved = [sum(trend[i, j] * values[j] for j in range(size)) for i in range(size)]
+        return jnp.concatenate([jnp.stack(moved), values[size:]])
+
+    def next_cov(self, t: Array, cov: Array, cross: Array, precision: Array) -> Array:
+        cov = cov - cross[:, None] * cross * precision
+        if self.trend is not None:
+            cov = self.move(t, self.move(t, cov).swapaxes(0, 1))
+        cov += jnp.eye(len(cov), dtype=cov.dtype)[..., None] * _padded(self.state_var, len(cov))
+        if self.shock is not None and self.shock_var is not None:
+            cov += jnp.outer(self.shock[t], self.shock[t])[..., None] * self.shock_var
+        return cov
 
 
 def dummy_season_frame(seasons: int, duration: int, times: int) -> tuple[Int[Array, "time state"], Array]:
@@ -52,74 +88,68 @@ def trigonometric_frame(period: float, harmonics: int, times: int) -> Float[Arra
     return waves.reshape(times, -1)[:, : 2 * harmonics - (2 * harmonics == period)]
 
 
-def whitened_products(
-    model: Lanes, columns: Float[Array, "time column"], seen: Bool[Array, " time"]
-) -> tuple[Float[Array, " lane"], Float[Array, "column column lane"]]:
-    """With S the series' covariance at the times seen: log det S, and `columns.T @ inv(S) @ columns`."""
-    (times, count), (states, lanes), dtype = columns.shape, model.state_var.shape, columns.dtype
-    columns, summed = jnp.where(seen[:, None], columns, 0), count <= _SUMMED_COLUMNS
+def one_step_forecasts(
+    model: Lanes, series: Float[Array, " time"], offset: Callable[[Array], Float[Array, " lane"]], stop: Array
+) -> tuple[Float[Array, " time"], Float[Array, " time"], States]:
+    """Filter a series that is the model plus `offset(t)`, up to `stop`.
 
-    def step(t: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        cov, mean, variances, record = carry
-        cross, variance = _forecast_var(model, t, cov)
-        precision = jnp.where(seen[t], 1 / variance, 0)
-        innovation = columns[t][:, None] - weighted_sum(model.loadings[t], mean)
-        weighted = innovation * precision
-        if summed:
-            record += innovation[:, None] * weighted
-        else:
-            record = lax.dynamic_update_index_in_dim(record, (innovation * jnp.sqrt(precision)).T, t, 1)
-        variances = lax.dynamic_update_index_in_dim(variances, jnp.where(seen[t], variance, 1), t, 0)
-        mean = _move(model, mean + cross[:, None] * weighted)
-        return _next_cov(model, t, cov, cross, precision), mean, variances, record
-
-    group = 8 if dtype == jnp.float64 else 1  # Its logarithm is slow, and its range allows products first.
-    start = (
-        _first_cov(model),
-        jnp.zeros((states, count, lanes), dtype),
-        jnp.ones((-(-times // group) * group, lanes), dtype),
-        jnp.zeros((count, count, lanes) if summed else (lanes, times, count), dtype),
-    )
-    stop = jnp.max(jnp.where(seen, jnp.arange(times) + 1, 0)).astype(jnp.uint32)
-    variances, record = loops.whole(lambda: lax.fori_loop(jnp.uint32(0), stop, step, start)[2:])()
-    logs = jnp.log(math.prod(jnp.split(variances, group)))
-    log_determinant = weighted_sum(jnp.ones(len(logs), dtype), logs)
-    return log_determinant, record if summed else jnp.einsum(
-        "lta,ltb->abl", record, record, precision="highest"
-    )
-
-
-def predictive_draws(
-    model: Lanes,
-    series: Float[Array, " time"],
-    offset: Callable[[Array], Float[Array, " lane"]],
-    start: Int[Array, ""],
-    noise: Callable[[Array], Float[Array, " lane"]],
-) -> Float[Array, "time lane"]:
-    """Draw the model plus `offset(t)`: one step ahead of `series` before `start`, and jointly from there on.
-
-    The filter goes on past `start` by observing its own draws, so each time needs only `noise(t)`, which is
-    standard normal. The earlier draws do not form a path, so they share one such vector.
+    Returns the means and variances one step ahead of an equal mixture of the lanes, and each lane's states.
     """
-    shared = noise(jnp.uint32(len(series))).astype(series.dtype)
 
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        (cov, mean), (t, value) = carry, inputs
-        cross, variance = _forecast_var(model, t, cov)
-        forecast = offset(t) + weighted_sum(model.loadings[t], mean)
-        ahead = t >= start
-        root = lax.rsqrt(variance)
-        draw = forecast + variance * root * lax.cond(
-            ahead, lambda: noise(t).astype(shared.dtype), lambda: shared
-        )
-        precision = jnp.where(ahead | ~jnp.isnan(value), root * root, 0)
-        innovation = jnp.where(ahead | jnp.isnan(value), draw, value) - forecast
-        mean = _move(model, mean + cross * (innovation * precision))
-        return (_next_cov(model, t, cov, cross, precision), mean), draw
+    def step(t: Array, carry: tuple) -> tuple:
+        (mean, cov), moments = carry
+        cross, variance = model.forecast_var(t, cov)
+        forecast, seen = offset(t) + weighted_sum(model.loadings[t], mean), ~jnp.isnan(series[t])
+        precision = jnp.where(seen, 1 / variance, 0)
+        mean = model.move(t, mean + cross * precision * jnp.where(seen, series[t] - forecast, 0))
+        centre, squares = mean_and_squares(forecast)
+        moments = store(moments, (centre, squares / len(variance) + mean_and_squares(variance)[0]), t)
+        return States(mean, model.next_cov(t, cov, cross, precision)), moments
 
-    inputs = jnp.arange(len(series), dtype=jnp.uint32), series
-    start = start.astype(jnp.uint32)
-    return loops.scan(step, (_first_cov(model), jnp.zeros_like(model.state_var)), inputs)[1]
+    @loops.whole
+    def run() -> tuple:
+        return for_range(0, stop, step, (model.first_states(), (jnp.zeros_like(series),) * 2))
+
+    states, (means, variances) = run()
+    return means, variances, states
+
+
+def draw_states(
+    mean: Float[Array, "state draw"],
+    cov: Float[Array, "state state lane"],
+    lanes: Int[Array, " draw"],
+    normals: Float[Array, "state draw"],
+) -> Float[Array, "state draw"]:
+    """Normal draws, each with the covariance of one of the lanes."""
+
+    def add_column(values: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
+        return values + inputs[0][:, lanes] * inputs[1], None
+
+    roots = jax.vmap(psd_root, -1, -1)(cov)
+    return loops.scan(add_column, mean, (roots.swapaxes(0, 1), normals))[0]
+
+
+def simulator(
+    model: Lanes, normals: Callable[[Array, int], Array]
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """A step from the states at a time to the next states and that time's observation.
+
+    `normals(t, n)` gives n standard normals a lane.
+    """
+    shock_var = [] if model.shock_var is None else [model.shock_var]
+    sds, noisy = (
+        jnp.sqrt(jnp.vstack([model.state_var, model.observation_var, *shock_var])),
+        len(model.state_var),
+    )
+
+    def step(states: Float[Array, "state lane"], t: Array) -> tuple[Array, Float[Array, " lane"]]:
+        noise = sds * normals(t, len(sds)).astype(sds.dtype)
+        following = model.move(t, states) + _padded(noise[:noisy], len(states))
+        if model.shock is not None:
+            following += model.shock[t][:, None] * noise[-1]
+        return following, weighted_sum(model.loadings[t], states) + noise[noisy]
+
+    return step
 
 
 def weighted_sum(weights: Float[Array, " state"], values: Float[Array, "state *rest"]) -> Array:
@@ -131,31 +161,5 @@ def weighted_sum(weights: Float[Array, " state"], values: Float[Array, "state *r
     )
 
 
-def _first_cov(model: Lanes) -> Float[Array, "state state lane"]:
-    return jnp.eye(len(model.state_var), dtype=model.state_var.dtype)[..., None] + jnp.zeros_like(
-        model.state_var
-    )
-
-
-def _forecast_var(model: Lanes, t: Array, cov: Array) -> tuple[Array, Array]:
-    """The covariance of the states with the next observation, and that observation's variance."""
-    cross = weighted_sum(model.loadings[t], cov)
-    return cross, jnp.maximum(weighted_sum(model.loadings[t], cross), 0) + model.observation_var
-
-
-def _move(model: Lanes, values: Float[Array, "state *rest lane"]) -> Array:
-    if model.trend is None:
-        return values
-    size = len(model.trend)
-    moved = [sum(model.trend[i, j] * values[j] for j in range(size)) for i in range(size)]
-    return jnp.concatenate([jnp.stack(moved), values[size:]])
-
-
-def _next_cov(model: Lanes, t: Array, cov: Array, cross: Array, precision: Array) -> Array:
-    cov = cov - cross[:, None] * cross * precision
-    if model.trend is not None:
-        cov = _move(model, _move(model, cov).swapaxes(0, 1))
-    cov += jnp.eye(len(cov), dtype=cov.dtype)[..., None] * model.state_var
-    if model.shock is not None and model.shock_var is not None:
-        cov += jnp.outer(model.shock[t], model.shock[t])[..., None] * model.shock_var
-    return cov
+def _padded(values: Float[Array, "noisy lane"], size: int) -> Float[Array, "state lane"]:
+    return jnp.pad(values, ((0, size - len(values)), (0, 0)))

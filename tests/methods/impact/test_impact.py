@@ -52,6 +52,17 @@ def test_a_panel_gives_its_effect_coefficients_and_components():
     assert found.diagnostics.max_r_hat < 1.1
 
 
+def test_forecasts_one_step_ahead_meet_the_paths_where_these_start():
+    """A missing last outcome leaves the posterior of `gap=1`, but has a forecast and not a path."""
+    outcome, treatment, price = data()
+    path = fit(outcome, treatment, price, gap=1).effect
+    outcome[BEFORE - 1, 0] = np.nan
+    forecast = fit(outcome, treatment, price).effect
+    sd = path.point.sd[BEFORE - 1]
+    assert abs(forecast.counterfactual[BEFORE - 1] - path.counterfactual[BEFORE - 1]) < 0.2 * sd
+    np.testing.assert_allclose(forecast.point.sd[BEFORE - 2], sd, rtol=0.2)
+
+
 def test_intervals_hold_the_observation_noise_and_one_step_forecasts_cover():
     found = fit(*data())
     point = found.effect.point
@@ -222,3 +233,18 @@ def test_a_drifting_coefficient_and_a_fractional_cycle_are_followed():
     assert found.coefficients.lower[0] < 4 < found.coefficients.upper[0] < 4.7
     assert found.effect.overall.lower < 3 < found.effect.overall.upper < 4
     np.testing.assert_allclose(found.components["cycle_17.3"], wave, atol=0.4)
+
+
+def test_missing_times_before_the_first_outcome_do_not_hold_back_a_slope():
+    """As in R, the model starts at the first outcome."""
+    time = np.arange(200)
+    y = time + np.random.default_rng(0).normal(size=200) + 5 * (time >= 190)
+    late = np.where(time < 170, np.nan, y)
+    method = jc.CausalImpact(draws=4000, trend="linear")
+    padded, moved = (
+        method.fit(jc.Panel(values[:, None], treated[:, None]), KEY)
+        for values, treated in [(late, time >= 190), (np.roll(late, 30), (time >= 20) & (time < 30))]
+    )
+    assert abs(padded.effect.overall.value - moved.effect.overall.value) < 0.25 * moved.effect.overall.sd
+    np.testing.assert_allclose(padded.effect.overall.sd, moved.effect.overall.sd, rtol=0.12)
+    np.testing.assert_allclose(padded.components["trend"][170:], moved.components["trend"][:30], atol=0.5)

@@ -8,9 +8,10 @@ import pytest
 from scipy import special, stats
 
 import jaxcausal as jc
-from jaxcausal.methods.impact.counterfactual import draw_counterfactuals
-from jaxcausal.methods.impact.gibbs import sample_chain, spike_and_slab
+from jaxcausal.methods.impact.counterfactual import path_step
+from jaxcausal.methods.impact.gibbs import sample_chain
 from jaxcausal.methods.impact.priors import SdPrior, make_priors
+from jaxcausal.methods.impact.regression import spike_and_slab
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
 from jaxcausal_kernels import noise
@@ -62,13 +63,11 @@ def test_simulation_based_calibration():
         series, seeds = Series(jnp.where(seen, y, jnp.nan), *fields), noise.seeds(key, 2)
         given = {name: dist.LogNormal(np.log(median), 0.6) for name, median in medians.items()}
         priors = make_priors(structure, SdPrior(0.01, 32.0), jnp.array(True), given)
-        draws = sample_chain(
-            series, structure, priors, spike_and_slab(series, structure, 2.0), 250, 100, seeds[0]
-        )
-        params, coefficients = jax.tree.map(lambda x: x[:: 250 // thinned + 1], draws)
-        totals = draw_counterfactuals(series, structure, params, coefficients, seeds[1])[0][:, before:].sum(
-            axis=1
-        )
+        draws = sample_chain(series, structure, priors, spike_and_slab(series, 3, 2.0), 250, 100, seeds[0])
+        draws = jax.tree.map(lambda x: x[..., :: 250 // thinned + 1], draws)
+        step = path_step(series, structure, draws, seeds[1])
+        totals = jax.lax.scan(step, draws.states, jnp.arange(before, times))[1].sum(axis=0)
+        params, coefficients = draws.params, draws.coefficients.T
         return jnp.column_stack(
             [*(params[name] for name in medians), coefficients, (coefficients != 0).sum(1), totals]
         )

@@ -1,0 +1,142 @@
+"""The spike-and-slab regression, and Gibbs sweeps over it and the members of one pool.
+
+A sweep selects regressors, draws their coefficients, and chooses a member. It needs only cross-products, so
+its cost does not grow with the series.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Float32, UInt32
+
+from jaxcausal.methods.impact.series import Series
+from jaxcausal_kernels import loops, noise
+from jaxcausal_kernels.indexing import for_each, for_range, store
+from jaxcausal_kernels.selection import Pivots, Precisions, choose, gibbs_sweep, relative_weights
+
+_SLAB_WEIGHT = 0.01  # How many observations the slab is worth.
+_NOISE_BLOCK = 20  # Sweeps whose random numbers are drawn together.
+
+
+class Regression(NamedTuple):
+    """The static regression. `slab` is the prior precision of its coefficients at unit noise."""
+
+    design: Float[Array, "time regressor"]
+    slab: Float[Array, "regressor regressor"]
+    log_odds: Float[Array, " regressor"]
+
+
+class Evidence(NamedTuple):
+    """All that sweeps need of a pool. `products` are of the regressors and the residual at `reference`."""
+
+    log_weights: Float[Array, " member"]  # The part that does not involve the coefficients.
+    products: Float[Array, "column column member"]
+    observation_sd: Float[Array, " member"]
+    reference: Float[Array, " regressor"]
+
+
+class Sweep(NamedTuple):
+    member: UInt32[Array, ""]
+    coefficients: Float[Array, " regressor"]
+
+
+class _Carry(NamedTuple):
+    member: UInt32[Array, ""]
+    included: Bool[Array, " regressor"]
+    room: Pivots
+    sweeps: Sweep
+    total_weights: Float32[Array, " member"]
+    log_weights: Float[Array, " member"]
+
+
+def spike_and_slab(series: Series, count: int, expected_size: ArrayLike) -> Regression:
+    """R's prior for the first `count` regressors. The level stands in for R's column of ones."""
+    design, usable = series.regressors[:, :count], series.usable[:count]
+    fitted = jnp.where(series.seen[:, None], design, 0)
+    moments = fitted.T @ fitted / series.seen.sum().astype(design.dtype)
+    slab = _SLAB_WEIGHT * (moments + jnp.diag(jnp.where(usable, jnp.diagonal(moments), 1))) / 2
+    probability = jnp.minimum(expected_size / (usable.sum() + 1), 1).astype(design.dtype)
+    return Regression(design, slab, jnp.where(usable, jax.scipy.special.logit(probability), -jnp.inf))
+
+
+def run_sweeps(
+    regression: Regression,
+    evidence: Evidence,
+    member: UInt32[Array, ""],
+    included: Bool[Array, " regressor"],
+    steps: UInt32[Array, ""],
+    most: int,
+    seed: UInt32[Array, " 2"],
+    stream: Array,
+) -> tuple[Sweep, Bool[Array, " regressor"], Float[Array, " member"]]:
+    """`steps` sweeps in room for `most`, the last selection, and log weights averaged over coefficients.
+
+    Random numbers come from at most `most` streams, of which `stream` is the first.
+    """
+    count, products, slab = len(included), evidence.products, regression.slab
+    precision, log_sd = evidence.observation_sd**-2, jnp.log(evidence.observation_sd)
+    valid = jnp.isfinite(evidence.log_weights + products[-1, -1] + precision)  # Far tails may overflow.
+    at_reference = jnp.where(valid, evidence.log_weights - products[-1, -1] / 2, -jnp.inf)
+    blank = Sweep(jnp.zeros(most, jnp.uint32), jnp.zeros((most, count), slab.dtype))
+    if not count:
+        members = jax.vmap(partial(choose, relative_weights(at_reference)))(
+            noise.uniforms(seed, stream, most)
+        )
+        return blank._replace(member=members), included, at_reference
+
+    index, slab_diagonal = lax.iota(jnp.uint32, count), jnp.diagonal(slab)
+    diagonals = loops.scan(lambda _, j: (None, products[j, j]), None, index)[1].T
+    scores = for_each(
+        evidence.reference != 0, lambda j, total: total + evidence.reference[j] * products[j], products[count]
+    )[:count].T
+
+    def precisions(member: Array) -> Precisions:
+        def stacked(data: Array, prior: Array) -> Array:
+            return jnp.where(lax.iota(jnp.uint32, 2)[:, None] == 0, data, 0) + prior * precision[member]
+
+        diagonal = stacked(diagonals[member], slab_diagonal)
+        return Precisions(lambda j: stacked(products[j, :count, member], slab[j]), diagonal, scores[member])
+
+    def weigh_members(included: Array, coefficients: Array) -> Float[Array, " member"]:
+        shortfall = evidence.reference - coefficients
+        used = included | (shortfall != 0)
+
+        def pair(j: Array, k: Array) -> Array:
+            prior = coefficients[j] * coefficients[k] * slab[j, k] * precision
+            return shortfall[j] * shortfall[k] * products[j, k] + prior
+
+        def add_row(j: Array, total: Array) -> Array:
+            total -= shortfall[j] * products[j, count] + pair(j, j) / 2 + jnp.where(included[j], log_sd, 0)
+            return for_each(used & (index < j), lambda k, total: total - pair(j, k), total)
+
+        return for_each(used, add_row, at_reference)
+
+    def run_block(block: Array, carry: _Carry) -> _Carry:
+        first = block * _NOISE_BLOCK
+        uniforms = noise.uniforms(seed, stream + first, _NOISE_BLOCK, count + 3)
+        normals = noise.normals(seed, stream + first + 1, 2, _NOISE_BLOCK * count // 2).reshape(-1, count)
+
+        def sweep(i: Array, carry: _Carry) -> _Carry:
+            given = precisions(carry.member), regression.log_odds, uniforms[i, 1:], normals[i]
+            included, coefficients, room = gibbs_sweep(carry.included, *given, carry.room)
+            log_weights = weigh_members(included, coefficients)
+            weights = relative_weights(log_weights)
+            member = choose(weights, uniforms[i, 0])
+            sweeps = store(carry.sweeps, Sweep(member, coefficients), first + i)
+            return _Carry(member, included, room, sweeps, carry.total_weights + weights, log_weights)
+
+        return for_range(0, jnp.minimum(steps - first, _NOISE_BLOCK), sweep, carry)
+
+    @loops.whole
+    def run() -> tuple[Sweep, Array, Array, Array]:
+        room, no_weights = Pivots.room(count, slab.dtype), jnp.zeros(len(valid), jnp.float32)
+        start = _Carry(member, included, room, blank, no_weights, at_reference)
+        last = for_range(0, (steps + _NOISE_BLOCK - 1) // _NOISE_BLOCK, run_block, start)
+        return last.sweeps, last.included, last.total_weights, jnp.where(valid, last.log_weights, -jnp.inf)
+
+    sweeps, selected, total_weights, last = run()
+    # Members too unlikely for their weights to register still need ranking.
+    return sweeps, selected, jnp.maximum(jnp.log(total_weights), last - last.max())
