@@ -24,10 +24,10 @@ def race(scale, *, count, covariates, seasons=None):
     count = count if scale == 1 else max(count // 8, 4)
     tables = [simulate(seed, scale=scale, seasons=seasons, covariates=covariates) for seed in range(count)]
     method = jc.CausalImpact(draws=DRAWS, warmup=WARMUP, seasons=seasons)
-    panels = {size: to_panels(tables[:size]) for size in (1, count)}
+    panels = to_panels(tables)
 
     def ours(size):
-        return common.timed(lambda: jc.fit_many(method, panels[size], jax.random.key(0)))
+        return common.timed(lambda: jc.fit_many(method, common.first(panels, size), jax.random.key(0)))
 
     def theirs(pool):
         fit = partial(peer_fit, seasons=seasons)
