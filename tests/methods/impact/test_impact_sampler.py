@@ -142,7 +142,7 @@ def trending(seed, covariates):
     return to_panel(-1.2 * x[:, 0] + rng.normal(size=365) + 6 * (np.arange(365) >= 255), 255, x)
 
 
-@pytest.mark.parametrize(("covariates", "runs"), [(5, 100), (14, 16)])
+@pytest.mark.parametrize(("covariates", "runs"), [(5, 100), (30, 16)])
 def test_the_right_random_walk_is_selected_and_the_effect_is_covered(covariates, runs):
     panels = support.stack([trending(seed, covariates) for seed in range(runs)])
     fits = jc.fit_many(jc.CausalImpact(), panels, jax.random.key(0))
