@@ -23,6 +23,7 @@ from threadpoolctl import ThreadpoolController
 from jaxcausal.method import FitType, Method, check_choice
 from jaxcausal.panel import Panel
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.indexing import store
 
 Route = Literal["auto", "loop", "vmap"]
 
@@ -204,10 +205,7 @@ def map_chunk(
     size = len(jax.tree.leaves(chunk)[0])
     blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), jax.eval_shape(one, length))
 
-    def store(i: Array, results: PyTree) -> PyTree:
-        return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, i, 0), results, one(i))
-
-    return lax.fori_loop(0, length, store, blank)
+    return lax.fori_loop(0, length, lambda i, results: store(results, one(i), i), blank)
 
 
 _run_chunk = loops.program(map_chunk, static_argnums=(0, 1))

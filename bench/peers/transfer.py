@@ -138,7 +138,7 @@ def cuthbert_likelihood(outcome, design, vector):
     transition, units = jnp.diag(jnp.concatenate([jnp.ones(3), vector[7:]])), outcome.shape[1]
     kalman_filter = kalman.build_filter(
         jnp.zeros(6),
-        10 * jnp.eye(6),
+        jnp.diag(10 / jnp.diagonal(transition)),  # It takes a step before the first observation.
         lambda _: (transition, jnp.zeros(6), jnp.diag(vector[1:7])),
         lambda now: (now[0], jnp.zeros(units), vector[0] * jnp.eye(units), now[1]),
     )

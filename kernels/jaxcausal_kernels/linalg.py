@@ -32,6 +32,11 @@ def matmul(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array
     return jnp.matmul(left, right, precision="highest")
 
 
+def combine(weights: Float[Array, "n *batch"], rows: Float[Array, "n ..."]) -> Array:
+    """`weights @ rows`. Inside a loop, XLA vectorises this sum better than a small product."""
+    return ((weights if rows.ndim == weights.ndim else weights[:, None]) * rows).sum(axis=0)
+
+
 def transposed(matrix: Float[Array, "a b"]) -> Float[Array, "b a"]:
     """`matrix.T` written out in memory, which a CPU multiplies by twice as fast as a view."""
     return jax.lax.optimization_barrier(matrix.T)

@@ -93,7 +93,8 @@ def program(function: Callable[..., Result], **options: Any) -> Callable[..., Re
     nested = jax.jit(function, **options)
     if not _NEEDED:
         return nested
-    outermost = jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)
+    tuning = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+    outermost = jax.jit(function, compiler_options=tuning, **options)
 
     def call(*arguments: Any, **keywords: Any) -> Result:
         # Only the outermost `jit` may set compiler options.

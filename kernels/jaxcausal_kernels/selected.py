@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from jaxcausal_kernels.indexing import store
+
 Visit = Callable[[Any, Array], tuple[PyTree, PyTree]]
 
 
@@ -31,7 +33,7 @@ def _loop(visit: Visit, shared: PyTree, selected: Array) -> tuple[PyTree, PyTree
         waiting, total, rows = state
         index = jnp.argmax(waiting).astype(jnp.int32)
         term, row = visit(shared, index)
-        rows = jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0), rows, row)
+        rows = store(rows, row, index)
         return waiting & (jnp.arange(len(waiting)) != index), jax.tree.map(jnp.add, total, term), rows
 
     total, row = _zeros(visit, shared)

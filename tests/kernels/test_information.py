@@ -5,6 +5,7 @@ import pytest
 
 from jaxcausal import kernels
 from jaxcausal_kernels.linalg import symmetric
+from jaxcausal_kernels.statespace import chain as chains
 from jaxcausal_kernels.statespace import information
 from tests.kernels import dense
 from tests.support import as_float32, assert_trees_close
@@ -17,7 +18,7 @@ def problem(coupled):
     design, y = rng.normal(size=(8, 5, 3)), rng.normal(size=(8, 5))
     variance = rng.uniform(size=(8, 3)) * [1, 0, 1] + (np.arange(8) == 0)[:, None]
     coupling = 0.3 * rng.normal(size=(3, 3)) if coupled else None
-    dynamics = information.Dynamics(rng.normal(size=(8, 3)), coupling, rng.normal(size=(8, 3)), variance)
+    dynamics = chains.Dynamics(rng.normal(size=(8, 3)), coupling, rng.normal(size=(8, 3)), variance)
     rows = np.concatenate([design, -y[..., None]], axis=-1)
     model = kernels.StateSpace(
         transition=np.roll(dynamics.persistence, -1, 0)[:, None] * np.eye(3) + (coupling if coupled else 0),
@@ -38,10 +39,10 @@ def test_evidence_and_chain_match_the_dense_gaussian(coupled):
     @jax.jit
     def run(gram, dynamics):
         chain = information.posterior_chain(gram / 2, dynamics, 2.0)
-        covs = information.chain_covs(chain)
-        means = information.chain_means(chain)
-        total, _, running = information.running_moments(chain, means, covs, lambda t: jnp.ones((3, 1)))
-        noises = information.noise_variances(chain, covs, dynamics)
+        covs = chains.chain_covs(chain)
+        means = chains.chain_means(chain)
+        total, _, running = chains.running_moments(chain, means, covs, lambda t: jnp.ones((3, 1)))
+        noises = chains.noise_variances(chain, covs, dynamics)
         evidence = information.log_evidence(gram / 2, dynamics, 2.0) - 20 * np.log(2 * np.pi)
         return evidence, means, covs, total[:, 0], running[:, 0], noises
 
@@ -56,7 +57,7 @@ def test_an_explosive_state_does_not_amplify_rounding():
     rng, times = np.random.default_rng(0), 500
     rows = rng.normal(size=(times, 5, 4))
     persistence, variance = np.array([1.0, 1.3, 1.1]), np.full((times, 3), 0.1)
-    dynamics = information.Dynamics(np.tile(persistence, (times, 1)), None, np.zeros((times, 3)), variance)
+    dynamics = chains.Dynamics(np.tile(persistence, (times, 1)), None, np.zeros((times, 3)), variance)
     model = kernels.StateSpace(
         transition=np.diag(persistence),
         design=rows[..., :3],

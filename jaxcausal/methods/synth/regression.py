@@ -1,5 +1,6 @@
 """Step 2 of the robust synthetic control: one unit's regression on the donors' leading components."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -70,7 +71,7 @@ def lasso_weights(design: Array, response: Array, loadings: Array, penalties: Ar
 def fit_unit(components: Components, pool: Pool, target: Target, **options: Any) -> UnitFit:
     """The rank is traced, so the components are padded. On a long panel a low rank leaves the padding out."""
     scores, loadings, penalty = components
-    fit = partial(_regress, pool=pool, target=target, **options)
+    fit: Callable[[Components], UnitFit] = partial(_regress, pool=pool, target=target, **options)
     if len(scores) < _LONG or scores.shape[1] <= _LOW_RANK:
         return fit(components)
     leading = Components(scores[:, :_LOW_RANK], loadings[:, :_LOW_RANK], penalty)

@@ -15,7 +15,7 @@ from jaxcausal.methods.transfer.blocks import Block, each_block, total
 from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean, shares_of, unit_shares
 from jaxcausal.methods.transfer.design import Columns, Design, Working, at_time, map_time
 from jaxcausal.methods.transfer.likelihood import Likelihood
-from jaxcausal_kernels.statespace.information import Chain, chain_covs, chain_means, running_moments
+from jaxcausal_kernels.statespace.chain import Chain, chain_covs, chain_means, running_moments
 
 # The weighted sums that are followed. The third, the first two added, gives their covariance.
 _EFFECT, _BASE, _BOTH, _SHOWN = range(4)
@@ -64,7 +64,8 @@ def weighted_sums(blocks: tuple[Block, ...], design: Design, contrast: Contrast)
     known, noise = jnp.zeros((len(shown), 4), dtype), [jnp.zeros_like(shown_noise)] * 3
     if sample:
         outcome = jnp.where(design.seen, design.outcome - design.centre, 0) / design.spread
-        known = with_both(*((x * outcome).sum(axis=1) for x in (kept_on - kept_off, kept_base)), known[:, 0])
+        seen_effect, seen_base = ((x * outcome).sum(axis=1) for x in (kept_on - kept_off, kept_base))
+        known = with_both(seen_effect, seen_base, known[:, 0])
         squares = imputed_off**2, (imputed_base - imputed_off) ** 2
         effect, both = (by_noise(imputed_on**2 + x) for x in squares)
         noise = [effect, by_noise(imputed_base**2), both]

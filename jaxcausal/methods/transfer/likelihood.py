@@ -16,13 +16,8 @@ from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.methods.transfer.states import Side
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import precise, symmetric
-from jaxcausal_kernels.statespace.information import (
-    Chain,
-    Dynamics,
-    chain_means,
-    log_evidence,
-    posterior_chain,
-)
+from jaxcausal_kernels.statespace.chain import Chain, Dynamics, chain_means
+from jaxcausal_kernels.statespace.information import log_evidence, posterior_chain
 from jaxcausal_kernels.whitening import product
 
 

@@ -13,7 +13,7 @@ from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.transfer.design import Design, Working, at_time
 from jaxcausal.methods.transfer.likelihood import Likelihood
 from jaxcausal.methods.transfer.settings import Model
-from jaxcausal_kernels.statespace.information import chain_covs, chain_means
+from jaxcausal_kernels.statespace.chain import chain_covs, chain_means
 from jaxcausal_kernels.statespace.nonlinear import NonlinearStateSpace
 from jaxcausal_kernels.statespace.particle import particle_smoother
 from jaxcausal_kernels.statespace.sampling import simulation_smoother

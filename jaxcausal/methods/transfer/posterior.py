@@ -31,7 +31,7 @@ from jaxcausal.methods.transfer.sampled import (
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.methods.transfer.start import centre
 from jaxcausal.panel import Panel
-from jaxcausal_kernels.statespace.information import Chain, chain_covs, chain_path
+from jaxcausal_kernels.statespace.chain import Chain, chain_covs, chain_path
 
 
 class RegressionPosterior(eqx.Module):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -118,7 +118,8 @@ def _with_values(effect: Effect, point: Array, counted: Array) -> Effect:
     total = running_sum(point, counted)
     average = total / jnp.maximum(jnp.cumsum(counted), 1).astype(total.dtype)
     values = {"point": point, "cumulative": total, "average": average, "overall": average[-1]}
-    return dataclasses.replace(effect, **{x: _with_value(getattr(effect, x), values[x]) for x in values})
+    replaced: dict[str, Any] = {name: _with_value(getattr(effect, name), values[name]) for name in values}
+    return dataclasses.replace(effect, **replaced)
 
 
 def _running_ratio(points: Array, bases: Array, counted: Array) -> Array:

@@ -14,7 +14,8 @@ from jaxcausal.methods.transfer.design import Design, Working
 from jaxcausal.methods.transfer.likelihood import Likelihood
 from jaxcausal.methods.transfer.states import Side
 from jaxcausal_kernels.linalg import divide
-from jaxcausal_kernels.statespace.information import chain_covs, chain_means, noise_variances, posterior_chain
+from jaxcausal_kernels.statespace.chain import chain_covs, chain_means, noise_variances
+from jaxcausal_kernels.statespace.information import posterior_chain
 
 _ROUNDS = 2  # Each costs about one evaluation of the likelihood, and a third would save no more.
 

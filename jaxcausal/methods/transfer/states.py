@@ -9,7 +9,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxcausal_kernels.statespace import components
-from jaxcausal_kernels.statespace.information import Dynamics
+from jaxcausal_kernels.statespace.chain import Dynamics
 
 TRENDS = ("walk", "drift", "linear")
 # The prior variance of a first coefficient in standard units: flat for all practical purposes.

@@ -14,50 +14,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import matmul, precise, safe_sqrt, symmetric
+from jaxcausal_kernels.linalg import combine, matmul, precise, symmetric
+from jaxcausal_kernels.statespace.chain import Chain, Dynamics
 
 _LANES = 32  # A wider batch would leave the CPU's first cache.
 
 
-class Dynamics(NamedTuple):
-    """`x[t] = persistence[t] * x[t - 1] + coupling @ x[t - 1] + offset[t] + noise`, from `x[-1] = 0`."""
-
-    persistence: Float[Array, "time state"]
-    coupling: Float[Array, "state state"] | None
-    offset: Float[Array, "time state"]
-    variance: Float[Array, "time state"]
-
-    def expected(self, path: Float[Array, "time state"]) -> Float[Array, "time state"]:
-        """Each state's mean given the path's previous one."""
-        previous = jnp.pad(path[:-1], ((1, 0), (0, 0)))
-        mean = self.persistence * previous + self.offset
-        return mean if self.coupling is None else mean + previous @ self.coupling.T
-
-    def around(self, path: Float[Array, "time state"]) -> "Dynamics":
-        """The dynamics of the deviation from `path`. Small deviations keep a Gram matrix's digits."""
-        return self._replace(offset=self.expected(path) - path)
-
-
-class Chain(NamedTuple):
-    """`x[t] = transition[t] @ x[t - 1] + offset[t] + mixing[t] @ noise`, with independent noises."""
-
-    transition: Float[Array, "time state state"]
-    offset: Float[Array, "time state"]
-    mixing: Float[Array, "time state state"]
-    variance: Float[Array, "time state"]
-
-    @property
-    def noise_cov(self) -> Float[Array, "time state state"]:
-        return jax.vmap(matmul)(self.mixing * self.variance[:, None], self.mixing.mT)
-
-
 def _pad(values: Array, fill: float, axis: int = -1) -> Array:
     return jnp.concatenate([values, jnp.full_like(lax.slice_in_dim(values, 0, 1, axis=axis), fill)], axis)
-
-
-def _dot(vector: Array, other: Array) -> Array:
-    """`vector @ other`. Inside a loop, XLA vectorises this sum better than a small product."""
-    return ((vector if other.ndim == vector.ndim else vector[:, None]) * other).sum(axis=0)
 
 
 def _each_state(step: Callable, start: Array, inputs: tuple[Array, ...], reverse: bool = False) -> tuple:
@@ -116,9 +80,9 @@ def _eliminate(gram: Array, dynamics: Dynamics, weight: Array) -> _Elimination:
         now, persistence, offset, variance = inputs
         matrix, (rows, pivots) = _each_state(integrate, later + weight * now, (index[:-1], variance))
         if dynamics.coupling is None:
-            pulled = _dot(offset, matrix)
+            pulled = combine(offset, matrix)
             earlier = _scale_and_add(
-                matrix, persistence, last, pulled * persistence + last * (_dot(pulled, offset) / 2)
+                matrix, persistence, last, pulled * persistence + last * (combine(pulled, offset) / 2)
             )
         else:
             transition = _affine_map(persistence[:-1], dynamics.coupling, offset[:-1])
@@ -175,27 +139,29 @@ def _log_evidence_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
     def redraw(moments: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         i, row, pivot, variance = inputs
         own, shrink = index == i, 1 / pivot
-        pulled = _dot(row, moments) * shrink
-        surprise = _dot(pulled, row) * shrink
+        pulled = combine(row, moments) * shrink
+        surprise = combine(pulled, row) * shrink
         if moments.dtype == jnp.float64:
             cross = lax.dynamic_index_in_dim(moments, i, keepdims=False) - variance * pulled
             square = cross[i] - variance * (pulled[i] - variance * surprise)
         else:
             response = jnp.where(own, shrink, -variance * shrink * row)
-            cross = _dot(response, moments)
-            square = _dot(cross, response)
+            cross = combine(response, moments)
+            square = combine(cross, response)
         cross = jnp.where(own, square + variance * shrink, cross)
         moments = lax.dynamic_update_index_in_dim(moments, cross, i, 0)
         return lax.dynamic_update_index_in_dim(moments, cross, i, 1), (surprise - row[i] * shrink) / 2
 
-    def step(before: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Dynamics]]:
+    def step(before: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array, Dynamics]]:
         # `before` is the second moment of (x[t - 1], 1).
         now, persistence, offset, variance, rows, pivots, integrated = inputs
         if dynamics.coupling is None:
             mean = persistence * before[-1]
             moments = _scale_and_add(before, persistence, offset, mean + offset / 2)
-            on_offset = -_dot(mean + offset, integrated)
-            on_persistence = -_dot(persistence, integrated * before) - before[-1] * _dot(offset, integrated)
+            on_offset = -combine(mean + offset, integrated)
+            on_persistence = -combine(persistence, integrated * before) - before[-1] * combine(
+                offset, integrated
+            )
             on_coupling = None
         else:
             transition = _affine_map(persistence[:-1], dynamics.coupling, offset[:-1])
@@ -227,7 +193,7 @@ def posterior_chain(
     def redraw(response: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
         i, gain = inputs
         own_noise = lax.iota(jnp.uint32, 2 * size + 1) == size + 1 + i
-        row = lax.dynamic_index_in_dim(response, i, keepdims=False) - _dot(gain, response) + own_noise
+        row = lax.dynamic_index_in_dim(response, i, keepdims=False) - combine(gain, response) + own_noise
         return lax.dynamic_update_index_in_dim(response, row, i, 0), None
 
     def step(_: None, inputs: tuple[Array, ...]) -> tuple[None, Array]:
@@ -238,62 +204,3 @@ def posterior_chain(
 
     response = loops.scan(step, None, (dynamics.persistence, dynamics.offset, rows * variance[..., None]))[1]
     return Chain(response[..., :size], response[..., size], response[..., size + 1 :], variance)
-
-
-def chain_means(chain: Chain) -> Float[Array, "time state"]:
-    def step(mean: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        mean = inputs[0] @ mean + inputs[1]
-        return mean, mean
-
-    return loops.scan(step, jnp.zeros_like(chain.offset[0]), (chain.transition, chain.offset))[1]
-
-
-def chain_path(chain: Chain, normal: Float[Array, "time state"]) -> Float[Array, "time state"]:
-    """The path that these standard normal draws give."""
-    shocks = (chain.mixing * (safe_sqrt(chain.variance) * normal)[:, None]).sum(axis=-1)
-    return chain_means(chain._replace(offset=chain.offset + shocks))
-
-
-def chain_covs(chain: Chain) -> Float[Array, "time state state"]:
-    def step(cov: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        transition, mixing, variance = inputs
-        cov = matmul(matmul(transition, cov), transition.T) + matmul(mixing * variance, mixing.T)
-        return cov, cov
-
-    inputs = (chain.transition, chain.mixing, chain.variance)
-    return loops.scan(step, jnp.zeros_like(chain.transition[0]), inputs)[1]
-
-
-def noise_variances(
-    chain: Chain, covs: Float[Array, "time state state"], dynamics: Dynamics
-) -> Float[Array, "time state"]:
-    """Of the noise in `dynamics`, given the data."""
-
-    def step(before: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        transition, mixing, variance, cov, persistence = inputs
-        pull = transition - jnp.diag(persistence) - (0 if dynamics.coupling is None else dynamics.coupling)
-        return cov, (matmul(pull, before) * pull + mixing**2 * variance).sum(axis=1)
-
-    inputs = (chain.transition, chain.mixing, chain.variance, covs, dynamics.persistence)
-    return loops.scan(step, jnp.zeros_like(covs[0]), inputs)[1]
-
-
-def running_moments(
-    chain: Chain,
-    means: Float[Array, "time state"],
-    covs: Float[Array, "time state state"],
-    loadings: Callable[[Array], Float[Array, "state sum"]],
-) -> tuple[Float[Array, "time sum"], Float[Array, "time sum"], Float[Array, "time sum"]]:
-    """The means and variances of `x[t] @ loadings(t)`, and the variances of its running sums over time."""
-
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple]:
-        (with_past, total), (t, transition, mean, cov) = carry, inputs
-        weights = loadings(t)
-        with_past, with_now = matmul(transition, with_past), matmul(cov, weights)
-        own = (weights * with_now).sum(axis=0)
-        total = total + own + 2 * (weights * with_past).sum(axis=0)
-        return (with_past + with_now, total), (_dot(mean, weights), own, total)
-
-    times = lax.iota(jnp.uint32, len(covs))
-    zero = jnp.zeros(jax.eval_shape(loadings, times[0]).shape, covs.dtype)
-    return loops.scan(step, (zero, zero[0]), (times, chain.transition, means, covs))[1]
