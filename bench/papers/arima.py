@@ -11,7 +11,7 @@ import jaxcausal as jc
 from bench import common
 from jaxcausal.batching import map_batch
 from jaxcausal.methods.arima.forecast import fit_unit
-from jaxcausal.methods.arima.search import Choice
+from jaxcausal.methods.arima.search import given_model
 from jaxcausal.methods.arima.units import split_panel
 from jaxcausal.simulate.arima import causal_arima
 
@@ -83,9 +83,8 @@ PUBLISHED = {
 def _shift_at_order(family, terms, panel):
     """REG-ARIMA at a traced order, which `RegArima`, whose order is static, would compile once an order."""
     units, roles, _ = split_panel(panel, shift=True, log=False)
-    choice = Choice(terms, jnp.zeros(2, jnp.int32), jnp.array(False), None)
     unit = jax.tree.map(lambda leaf: leaf[0], units)
-    fit = fit_unit(family, False, unit, roles.counted.astype(float), choice)
+    fit = fit_unit(family, False, unit, roles.counted.astype(float), given_model(family, unit, terms))
     return jnp.where(
         fit.fault.status == 0, jnp.stack([fit.params["shift"], fit.standard_errors["shift"]]), jnp.nan
     )

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from jaxcausal.method import check_count
 from jaxcausal.panel import Panel
 from jaxcausal.simulate.simulation import Simulation
 from jaxcausal_kernels import arma
@@ -35,8 +36,7 @@ def causal_arima(
     intercept, but its percentage errors imply one near 200. `truth` holds the "counterfactual" and the
     "coefficients".
     """
-    if times < 2 or period < 2:
-        raise ValueError(f"times and period must be at least 2, got {times} and {period}.")
+    times, period = check_count("times", times, 2), check_count("period", period, 2)
     first, second, shocks = jax.random.normal(key, (3, times))
     time = jnp.arange(1, times + 1, dtype=shocks.dtype)
     x1, x2 = 0.01 * time + 0.02 * first, jnp.sin(0.01 * time) + 0.5 * second
@@ -47,7 +47,7 @@ def causal_arima(
 
     lags = polynomial(jnp.negative(ar), jnp.negative(seasonal_ar))
     process = arma.Process(arma.resize(-lags[1:], len(lags)), polynomial(ma, seasonal_ma))
-    gains = arma.stationary_gains(process, arma.stationary_column(process), times)
+    gains = arma.stationary_gains(process.ar, arma.stationary_column(process), times)
     errors = arma.forecast_errors(process.ar, gains, jnp.ones(times, bool), shocks[:, None])[:, 0]
     coefficients = jnp.array([0.7, 2.0], time.dtype)
     untreated = intercept + coefficients[0] * x1 + coefficients[1] * x2 + noise * errors

@@ -5,7 +5,7 @@ brings a step down from cubic in the state's size to quadratic, and to linear wh
 mode stores vectors only, never a covariance matrix a step. Polynomials list their constant term first.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -29,12 +29,17 @@ class Gains(NamedTuple):
     cov: Float[Array, "time state"]
 
 
-def from_partial(partial: Float[Array, " lag"]) -> Float[Array, " lag"]:
-    """The autoregression with these partial autocorrelations. It is stationary if they lie in (-1, 1)."""
-    coefficients = partial[:1]
-    for k in range(1, len(partial)):
-        coefficients = jnp.append(coefficients - partial[k] * coefficients[::-1], partial[k])
-    return coefficients
+def from_reflections(reflections: Float[Array, "lag *batch"]) -> Float[Array, "lag+1 *batch"]:
+    """The polynomial that Levinson's recursion builds. Its roots lie outside the unit circle if these lie in
+    (-1, 1). An autoregression's reflections are minus its partial autocorrelations.
+    """
+
+    def step(carry: tuple[Array, Array], reflection: Array) -> tuple[tuple[Array, Array], None]:
+        polynomial, reverse = carry[0], _shift(carry[1], by=-1)
+        return (polynomial + reflection * reverse, reverse + reflection * polynomial), None
+
+    one = resize(jnp.ones_like(reflections[:1]), len(reflections) + 1)
+    return loops.scan(step, (one, one), reflections)[0][0]
 
 
 def multiply(left: Float[Array, " a"], right: Float[Array, " b"], stride: int = 1) -> Float[Array, " c"]:
@@ -62,8 +67,8 @@ def convolution_matrix(values: Float[Array, " n"]) -> Float[Array, "n n"]:
     return hankel(values[::-1])[::-1]
 
 
-def _shift(values: Array, axes: int = 1) -> Array:
-    edges = [(-1, 1, 0)] * axes + [(0, 0, 0)] * (values.ndim - axes)
+def _shift(values: Array, axes: int = 1, by: int = 1) -> Array:
+    edges = [(-by, by, 0)] * axes + [(0, 0, 0)] * (values.ndim - axes)
     return lax.pad(values, jnp.zeros((), values.dtype), edges)
 
 
@@ -85,21 +90,36 @@ def stationary_cov(process: Process, column: Float[Array, " state"]) -> Float[Ar
     return cross + cross.T + matmul(noise, noise)
 
 
-def stationary_gains(process: Process, column: Float[Array, " state"], times: int) -> Gains:
-    """The gains when a stationary process is observed throughout, by Chandrasekhar's recursions.
+class Chandrasekhar(NamedTuple):
+    """The filter of a stationary process that is observed throughout.
 
-    The state's covariance then changes by a matrix of rank one a step (Morf, Sidhu and Kailath 1974).
+    The state's covariance then falls by a matrix of rank one a step, the square of `change` over `variance`
+    (Morf, Sidhu and Kailath 1974).
     """
 
-    def step(carry: tuple[Gains, Array], _: None) -> tuple[tuple[Gains, Array], Gains]:
-        now, change = carry
-        moved = _shift(change) + process.ar * change[0]
-        ratio = change[0] / now.variance
-        following = Gains(now.variance - ratio * change[0], now.cov - ratio * moved)
-        return (following, moved - ratio * now.cov), now
+    variance: Float[Array, "*time"]
+    gain: Float[Array, "*time state"]
+    change: Float[Array, "*time state"]
 
-    first = Gains(column[0], _shift(column) + process.ar * column[0])
-    return loops.scan(step, (first, first.cov), length=times)[1]
+    @classmethod
+    def first(cls, ar: Float[Array, " state"], column: Float[Array, " state"]) -> "Chandrasekhar":
+        cov = _shift(column) + ar * column[0]
+        return cls(column[0], cov / column[0], cov)
+
+    def following(self, ar: Float[Array, " state"]) -> "Chandrasekhar":
+        lead = self.change[0]
+        ratio, change = lead / self.variance, _shift(self.change) + (ar - self.gain) * lead
+        variance = self.variance - ratio * lead
+        return Chandrasekhar(variance, self.gain - ratio / variance * change, change)
+
+
+def stationary_gains(ar: Float[Array, " state"], column: Float[Array, " state"], times: int) -> Gains:
+    """The gains of a process with this `stationary_column` when nothing is missing."""
+
+    def step(now: Chandrasekhar, _: None) -> tuple[Chandrasekhar, Gains]:
+        return now.following(ar), Gains(now.variance, now.gain * now.variance)
+
+    return loops.scan(step, Chandrasekhar.first(ar, column), length=times)[1]
 
 
 def gains(
@@ -118,6 +138,11 @@ def gains(
     return loops.scan(step, initial_cov, (~observed).astype(ar.dtype))[1]
 
 
+def advance(state: Array, ar: Array, cov: Array, impulse: Array) -> Float[Array, "state column"]:
+    """The next state of each column, moved by `cov` times its `impulse`."""
+    return _shift(state) + ar[:, None] * state[0] + cov[:, None] * impulse
+
+
 def predict(
     ar: Float[Array, " state"],
     gains: Gains,
@@ -127,28 +152,34 @@ def predict(
 ) -> Float[Array, "time column"]:
     """Predict each column at each time from its earlier observed values and the mean of the first state."""
 
-    def step(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        gain, value = inputs
-        return _shift(state) + ar[:, None] * state[0] + gain[:, None] * (value - state[0]), state[0]
+    def step(state: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        cov, precision, value = inputs
+        return advance(state, ar, cov * precision, value - state[0]), state[0]
 
-    weighted = gains.cov * jnp.where(observed, 1 / gains.variance, 0)[:, None]
-    return loops.scan(step, initial, (weighted, columns))[1]
-
-
-def _respond(ar: Array, gains: Gains, impulses: Float[Array, "time column"]) -> Float[Array, "time column"]:
-    def step(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        cov, impulse = inputs
-        return _shift(state) + ar[:, None] * state[0] + cov[:, None] * impulse, state[0]
-
-    return loops.scan(step, jnp.zeros((len(ar), impulses.shape[1]), ar.dtype), (gains.cov, impulses))[1]
+    return loops.scan(step, initial, (gains.cov, jnp.where(observed, 1 / gains.variance, 0), columns))[1]
 
 
 def running_variance(
-    ar: Float[Array, " state"], gains: Gains, weights: Float[Array, "time column"]
-) -> Float[Array, "time column"]:
-    """The variance of each running weighted sum of forecast errors. Weights follow the last observation."""
-    with_earlier = _respond(ar, gains, weights)
-    return jnp.cumsum(weights * (2 * with_earlier + weights * gains.variance[:, None]), axis=0)
+    ar: Float[Array, " state"],
+    gains: Gains,
+    weights: Float[Array, "time sum"],
+    loadings: Float[Array, "time sum normal"],
+) -> Float[Array, "time sum"]:
+    """The variance of each running sum of weighted forecast errors and of `loadings` times further normals.
+
+    The weights follow the last observation.
+    """
+
+    def step(carry: tuple[Array, ...], inputs: tuple[Any, ...]) -> tuple[tuple[Array, ...], Array]:
+        (with_earlier, total, loaded), (gains, weight, loading) = carry, inputs
+        total, loaded = total + weight * (2 * with_earlier[0] + weight * gains.variance), loaded + loading
+        with_earlier = advance(with_earlier, ar, gains.cov, weight)
+        return (with_earlier, total, loaded), total + jnp.square(loaded).sum(axis=1)
+
+    shapes = (len(ar), weights.shape[1]), weights.shape[1:], loadings.shape[1:]
+    return loops.scan(
+        step, tuple(jnp.zeros(shape, ar.dtype) for shape in shapes), (gains, weights, loadings)
+    )[1]
 
 
 def forecast_errors(
@@ -158,5 +189,9 @@ def forecast_errors(
 
     The gains must count the future as observed, which makes them a Cholesky factor of its covariance.
     """
-    sd = jnp.sqrt(gains.variance)[:, None]
-    return sd * shocks + _respond(ar, gains, jnp.where(future[:, None], shocks / sd, 0))
+
+    def step(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        return advance(state, ar, *inputs), state[0]
+
+    sd, start = jnp.sqrt(gains.variance)[:, None], jnp.zeros((len(ar), shocks.shape[1]), ar.dtype)
+    return sd * shocks + loops.scan(step, start, (gains.cov, jnp.where(future[:, None], shocks / sd, 0)))[1]

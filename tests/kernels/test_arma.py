@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 from jaxcausal import kernels
-from jaxcausal_kernels import arma, loops
+from jaxcausal_kernels import arma, arma_score, loops
 
 pytestmark = pytest.mark.quick_compile
 
@@ -26,16 +26,20 @@ def state_cov(process):
     return linalg.solve_discrete_lyapunov(transition(process), np.outer(process.ma, process.ma))
 
 
-def dense_cov(process):
-    powers = (np.linalg.matrix_power(transition(process), k) for k in range(TIMES))
-    return linalg.toeplitz([(power @ state_cov(process))[0, 0] for power in powers])
+def dense_cov(process, times=TIMES):
+    matrix, cov = transition(process), state_cov(process)
+    return linalg.toeplitz([(np.linalg.matrix_power(matrix, k) @ cov)[0, 0] for k in range(times)])
 
 
 @jax.jit
 def both_routes(process):
     column = arma.stationary_column(process)
     cov = arma.stationary_cov(process, column)
-    return cov, arma.stationary_gains(process, column, TIMES), arma.gains(process, cov, jnp.ones(TIMES, bool))
+    return (
+        cov,
+        arma.stationary_gains(process.ar, column, TIMES),
+        arma.gains(process, cov, jnp.ones(TIMES, bool)),
+    )
 
 
 partials = st.lists(st.floats(-0.9, 0.9), min_size=4, max_size=4)
@@ -43,7 +47,7 @@ partials = st.lists(st.floats(-0.9, 0.9), min_size=4, max_size=4)
 
 @given(partials, partials)
 def test_any_partials_give_a_stationary_process_on_which_both_routes_agree(ar, ma):
-    process = arma.Process(arma.from_partial(jnp.array(ar)), jnp.array([1.0, *ma[:3]]))
+    process = arma.Process(-arma.from_reflections(jnp.array(ar))[1:], jnp.array([1.0, *ma[:3]]))
     assert np.abs(np.linalg.eigvals(transition(process))).max() < 1
     cov, fast, general = both_routes(process)
     np.testing.assert_allclose(cov, state_cov(process), rtol=1e-7, atol=1e-7)
@@ -78,12 +82,48 @@ def test_joint_forecast_errors_match_the_dense_gaussian():
     future = jnp.arange(TIMES) >= past
 
     weights = np.where(future, DATA[:, 0], 0)
-    running = arma.running_variance(PROCESS.ar, arma.gains(PROCESS, cov, ~future), weights[:, None])
-    sums = np.tril(np.tile(weights[past:], (TIMES - past, 1)))
-    np.testing.assert_allclose(running[past:, 0], np.diag(sums @ expected @ sums.T), rtol=1e-9)
+    loadings, gains = np.random.default_rng(1).normal(size=(TIMES, 2)), arma.gains(PROCESS, cov, ~future)
+    running = arma.running_variance(PROCESS.ar, gains, weights[:, None], loadings[:, None])
+    sums, loaded = (
+        np.tril(np.tile(weights[past:], (TIMES - past, 1))),
+        np.square(loadings.cumsum(axis=0)).sum(1),
+    )
+    np.testing.assert_allclose(
+        running[past:, 0], np.diag(sums @ expected @ sums.T) + loaded[past:], rtol=1e-9
+    )
 
     root = arma.forecast_errors(PROCESS.ar, both_routes(PROCESS)[1], future, jnp.eye(TIMES))
     np.testing.assert_allclose((root @ root.T)[past:, past:], expected, atol=1e-9)
+
+
+@jax.jit
+def deviance_and_gradient(process, columns, count):
+    column, pull_back = jax.vjp(arma.stationary_column, process)
+    deviance, (by_ar, by_column) = arma_score.deviance_and_gradient(process.ar, column, columns, count)
+    (gradient,) = pull_back(by_column)
+    return deviance, gradient._replace(ar=gradient.ar + by_ar)
+
+
+@pytest.mark.parametrize(
+    ("ma", "count"),
+    [([1, 0.4, 0, 0.1], 300), ([1, -0.999, 0, 0], 250), ([1, 0, 0, 0], 250), ([1, 0.4, 0, 0.1], 9)],
+    ids=["settles", "never settles", "settles at once", "short"],
+)
+def test_deviance_and_its_gradient_match_the_dense_gaussian(ma, count):
+    rng = np.random.default_rng(2)
+    process, columns = PROCESS._replace(ma=np.array(ma, float)), rng.normal(size=(300, 4)) * [1, 0, 1, 1]
+    move = arma.Process(rng.normal(size=4), rng.normal(size=4) * [0, 1, 1, 1])
+
+    def dense(step):
+        root = np.linalg.cholesky(dense_cov(jax.tree.map(lambda x, dx: x + step * dx, process, move), count))
+        white = linalg.solve_triangular(root, columns[:count], lower=True)
+        squares = np.linalg.lstsq(white[:, [0, 2]], white[:, 3])[1][0]
+        return count * np.log(squares / count) + 2 * np.log(np.diag(root)).sum()
+
+    deviance, gradient = deviance_and_gradient(process, columns, count)
+    assert deviance == pytest.approx(dense(0), rel=1e-9)
+    slope = np.vdot(np.array(gradient), np.array(move))
+    assert slope == pytest.approx((dense(1e-7) - dense(-1e-7)) / 2e-7, rel=1e-5)
 
 
 def test_polynomial_products():
@@ -95,3 +135,5 @@ def test_polynomial_products():
 @pytest.mark.skipif(not loops._NEEDED, reason="newer JAX compiles small loops whole unasked")
 def test_recursions_compile_whole():
     assert both_routes.lower(PROCESS).as_text().count("xla_cpu_small_call") >= 2
+    long = deviance_and_gradient.lower(PROCESS, np.zeros((10_000, 4)), 9000)
+    assert long.as_text().count("xla_cpu_small_call") >= 2

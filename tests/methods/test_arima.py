@@ -1,6 +1,9 @@
 """C-ARIMA and REG-ARIMA on simulated data."""
 
+from functools import partial
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +12,10 @@ from scipy import linalg, optimize, stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxcausal as jc
+from jaxcausal.methods.arima.factors import partials_from_angles, stationary_process
+from jaxcausal.methods.arima.objective import scaled_log_likelihood
+from jaxcausal.methods.arima.search import given_model
+from jaxcausal.methods.arima.units import split_panel
 from jaxcausal.simulate.arima import causal_arima
 from jaxcausal_kernels import loops
 from tests.methods.arima_support import KEY, assert_fails, autoregression, fit, make_panel
@@ -50,37 +57,77 @@ def test_finds_a_level_shift():
         assert_verdicts_agree(estimate)
 
 
+def dense_autoregression(outcome, design, start, angle):
+    """The profile and restricted log-likelihoods, and the average effect with its squared scale."""
+    seen, time = ~np.isnan(outcome), np.arange(len(outcome))
+    past, future = seen & (time < start), seen & (time >= start)
+    y, df, weights = outcome[past], past.sum() - design.shape[1], future / future.sum()
+    cov = linalg.toeplitz(np.sin(angle) ** time) / np.cos(angle) ** 2
+    precision = np.linalg.inv(cov[past][:, past])
+    information = design[past].T @ precision @ design[past]
+    beta = np.linalg.solve(information, design[past].T @ precision @ y)
+    residual, link = y - design[past] @ beta, weights @ cov[:, past]
+    scale, log_det = residual @ precision @ residual / df, np.linalg.slogdet(precision)[1]
+    lever = weights @ design - link @ precision @ design[past]
+    variance = weights @ cov @ weights - link @ precision @ link
+    return (
+        (log_det - past.sum() * np.log(scale)) / 2,
+        (log_det - np.linalg.slogdet(information)[1] - df * np.log(scale)) / 2,
+        outcome[future].mean() - weights @ design @ beta - link @ precision @ residual,
+        scale * (variance + lever @ np.linalg.solve(information, lever)),
+    )
+
+
 def test_default_interval_matches_the_dense_gaussian_at_the_sigma_points():
     outcome = with_gaps(Y, 10, 11, 65)
-    result, design = fit(METHOD, series(outcome)), np.hstack([np.ones_like(X), X, Z])
-    seen = ~np.isnan(outcome[:, 0])
-    past, future = seen & (np.arange(80) < 60), seen & (np.arange(80) >= 60)
-    y, df, weights = outcome[past, 0], past.sum() - 3, future / future.sum()
-
-    def dense(angle):
-        """The profile and restricted log-likelihoods, and the average effect with its squared scale."""
-        cov = linalg.toeplitz(np.sin(angle) ** np.arange(80)) / np.cos(angle) ** 2
-        precision = np.linalg.inv(cov[past][:, past])
-        information = design[past].T @ precision @ design[past]
-        beta = np.linalg.solve(information, design[past].T @ precision @ y)
-        residual, link = y - design[past] @ beta, weights @ cov[:, past]
-        scale, log_det = residual @ precision @ residual / df, np.linalg.slogdet(precision)[1]
-        lever = weights @ design - link @ precision @ design[past]
-        variance = weights @ cov @ weights - link @ precision @ link
-        return (
-            (log_det - past.sum() * np.log(scale)) / 2,
-            (log_det - np.linalg.slogdet(information)[1] - df * np.log(scale)) / 2,
-            outcome[future].mean() - weights @ design @ beta - link @ precision @ residual,
-            scale * (variance + lever @ np.linalg.solve(information, lever)),
-        )
-
+    dense = partial(dense_autoregression, outcome[:, 0], np.hstack([np.ones_like(X), X, Z]), 60)
     best = optimize.minimize_scalar(lambda angle: -dense(angle)[0], bounds=(0, 1.5)).x
     sd = 0.01 / (2 * dense(best)[0] - dense(best - 0.01)[0] - dense(best + 0.01)[0]) ** 0.5
-    _, heights, gaps, variances = np.transpose([dense(best - sd), dense(best + sd)])
-    squared = np.average(variances + (gaps - dense(best)[2]) ** 2, weights=np.exp(heights - heights.max()))
-    overall = result.effect.overall
-    assert overall.value == pytest.approx(dense(best)[2], abs=1e-3)
-    assert overall.upper - overall.value == pytest.approx(stats.t.ppf(0.975, df - 1) * squared**0.5, rel=2e-3)
+    nodes, masses = np.array([0, -1, 1]) * 5**0.5, np.array([0.8, 0.1, 0.1])
+    _, heights, gaps, variances = np.transpose([dense(best + sd * node) for node in nodes])
+    shares = masses * np.exp(heights - heights[0]) / stats.norm.pdf(nodes)
+    squared = np.average(variances + (gaps - gaps[0]) ** 2, weights=shares)
+    overall = fit(METHOD, series(outcome)).effect.overall
+    assert overall.value == pytest.approx(gaps[0], abs=1e-3)
+    assert overall.upper - overall.value == pytest.approx(stats.t.ppf(0.975, 54) * squared**0.5, rel=2e-3)
+
+
+@pytest.mark.parametrize("ar", [0.6, 0.8])
+def test_default_interval_holds_its_share_of_the_exact_predictive_on_short_persistent_series(ar):
+    angles, held = np.arcsin(np.linspace(-0.19, 0.99, 60)), []
+    for seed in range(6):
+        outcome, x = autoregression(seed, ar=ar)
+        dense = partial(dense_autoregression, outcome[:, 0], np.hstack([np.ones_like(x), x, Z]), 60)
+        _, heights, gaps, variances = np.transpose([dense(angle) for angle in angles])
+        overall, law = fit(METHOD, series(outcome, x=x)).effect.overall, stats.t(57, gaps, variances**0.5)
+        inside = law.cdf(overall.upper) - law.cdf(overall.lower)
+        held.append(np.average(inside, weights=np.exp(heights - heights.max())))
+    assert 0.945 < np.mean(held) < 0.975
+
+
+@pytest.mark.parametrize("rows", [(), (7, 8)], ids=["complete", "gaps"])
+def test_the_optimisers_gradients_match_finite_differences(rows):
+    slope, finite_difference = objective_slopes(series(with_gaps(Y, *rows)))
+    np.testing.assert_allclose(slope, finite_difference, rtol=1e-6)
+
+
+@jax.jit
+def objective_slopes(panel):
+    """In the coefficient alone, which takes the quick route, and then in the data."""
+    family, terms = METHOD.family, jnp.array([1, 0, 0, 0])
+    unit = member(split_panel(panel, shift=False, log=False)[0], 0)
+    arranged = given_model(family, unit, terms).series
+
+    def value(angle, tilt=None):
+        model = stationary_process(family, partials_from_angles(family, terms, angle[None]))
+        if tilt is None:
+            return scaled_log_likelihood(model, arranged, family=family)
+        moved = {name: getattr(arranged, name) + tilt * Z**2 for name in ("levels", "differenced")}
+        return scaled_log_likelihood(model, arranged._replace(**moved), family=family)
+
+    angle, steps = jnp.array(0.3), 1e-5 * jnp.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    up, down = jnp.split(jax.lax.map(lambda step: value(angle + step[0], step[1]), steps), 2)
+    return jnp.stack([jax.grad(value)(angle), jax.grad(value, 1)(angle, 0.0)]), (up - down) / 2e-5
 
 
 @given(st.floats(-6, 6), st.floats(-100, 100), st.floats(-5, 5), st.integers(30, 75))
@@ -168,7 +215,7 @@ def test_bad_data_set_a_status_that_names_the_cause(panel, status, culprit):
     ("options", "message"),
     [
         ({"order": (1, 0)}, r"order must be \(p, d, q\)"),
-        ({"order": (1, -1, 0)}, "whole numbers"),
+        ({"order": (1, -1, 0)}, "d in order must be a whole number"),
         ({"seasonal": (1, 0, 1)}, r"\(P, D, Q, period\)"),
         ({"seasonal": (1, 0, 1, 1)}, "period of at least 2"),
         ({"seasonal": (1, 0, 1, 7), "period": 12}, "only one"),

@@ -14,7 +14,7 @@ from statsmodels.tsa.stattools import kpss as statsmodels_kpss
 import jaxcausal as jc
 from jaxcausal.methods.arima.differences import kpss, seasonal_strength
 from tests.methods.arima_support import assert_fails, autoregression, fit, make_panel
-from tests.support import count_compilations
+from tests.support import assert_trees_close, count_compilations
 
 pytestmark = pytest.mark.quick_compile
 
@@ -179,6 +179,12 @@ def test_search_finds_other_orders_without_compiling_again():
     # White noise has a closed form: the two-sample t interval with the pre-period's variance.
     margin = stats.t.ppf(0.975, 143) * noise[:144].std(ddof=1) * (1 / 144 + 1 / 12) ** 0.5
     assert white.effect.overall.upper == pytest.approx(noise[144:].mean() - noise[:144].mean() + margin)
+
+
+def test_a_model_has_the_same_interval_whether_given_or_found(airline):
+    panel = make_panel(airline, 144)
+    given, found = fit(jc.CausalArima((0, 1, 1), (0, 1, 1, 12)), panel), fit(SEARCH, panel)
+    assert_trees_close(given.effect.overall, found.effect.overall, rtol=1e-3)
 
 
 def test_search_reports_data_that_no_candidate_fits():

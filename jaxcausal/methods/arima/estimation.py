@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.inference.mle import Optimum, maximize
-from jaxcausal.methods.arima import likelihood
+from jaxcausal.methods.arima import factors, likelihood, objective
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Series, Unit, lagged
 from jaxcausal.status import Fault, Status, fault, first_fault
@@ -18,7 +18,7 @@ _MIN_DF = 3
 
 def starting_angles(family: Family, series: Series, terms: Int[Array, " 4"]) -> Float[Array, " free"]:
     """Each factor's first lag from an autocorrelation, after taking out the autoregressions so far."""
-    factors = jnp.array([0, 2, 1, 3])  # Autoregressions first.
+    turns = jnp.array([0, 2, 1, 3])  # Autoregressions first.
 
     def step(values: Array, factor: Array) -> tuple[Array, Array]:
         earlier = jnp.where(factor < 2, lagged(values, 1), lagged(values, family.period)) * series.spanned
@@ -26,34 +26,29 @@ def starting_angles(family: Family, series: Series, terms: Int[Array, " 4"]) -> 
         partial = jnp.where(terms[factor] > 0, jnp.clip(correlation, -0.95, 0.95), 0)
         return values - jnp.where(factor % 2 == 0, partial, 0) * earlier, partial
 
-    partials = lax.scan(step, series.differenced[:, -1], factors)[1]
-    slots = (jnp.cumsum(terms) - terms)[factors] == jnp.arange(family.free)[:, None]
+    partials = lax.scan(step, series.differenced[:, -1], turns)[1]
+    slots = (jnp.cumsum(terms) - terms)[turns] == jnp.arange(family.free)[:, None]
     return jnp.arcsin((slots * partials).sum(axis=1))
 
 
-def idle_penalty(series: Series, terms: Int[Array, " 4"], angles: Float[Array, " free"]) -> Float[Array, ""]:
+def _idle_penalty(series: Series, terms: Int[Array, " 4"], angles: Float[Array, " free"]) -> Float[Array, ""]:
     """Gives the angles that a model does not use the same curvature as the rest."""
     idle = jnp.where(jnp.arange(len(angles)) >= terms.sum(), angles, 0)
-    return series.fitted.sum().astype(angles.dtype) * jnp.square(idle).sum() / 2
+    return series.count.astype(angles.dtype) * jnp.square(idle).sum() / 2
 
 
 def maximize_likelihood(
-    family: Family, series: Series, terms: Array, start: Array, *, exact: bool = True, **options: Any
+    family: Family, series: Series, terms: Array, start: Array, **options: Any
 ) -> Optimum:
-    """Without `exact`, differences that a gap spoils count as zero."""
-
-    def objective(params: dict[str, Array]) -> Array:
-        partials = likelihood.partials_from_angles(family, terms, params["angles"])
-        process = likelihood.stationary_process(family, partials)
-        sums = (
-            likelihood.exact_sums(family, series, process)
-            if exact
-            else likelihood.complete_sums(series, process)
+    def log_likelihood(params: dict[str, Array]) -> Array:
+        model = factors.stationary_process(
+            family, factors.partials_from_angles(family, terms, params["angles"])
         )
-        return likelihood.scaled_log_likelihood(series, sums) - idle_penalty(series, terms, params["angles"])
+        value = objective.scaled_log_likelihood(model, series, family=family)
+        return value - _idle_penalty(series, terms, params["angles"])
 
-    scale = jnp.maximum(series.fitted.sum(), 1).astype(start.dtype) ** -0.5
-    return maximize(objective, {"angles": start}, scale={"angles": scale}, **options)
+    scale = jnp.maximum(series.count, 1).astype(start.dtype) ** -0.5
+    return maximize(log_likelihood, {"angles": start}, scale={"angles": scale}, **options)
 
 
 def criteria(series: Series, terms: Int[Array, "*batch 4"], scaled_log_likelihood: Array) -> dict[str, Array]:
@@ -71,7 +66,7 @@ def criteria(series: Series, terms: Int[Array, "*batch 4"], scaled_log_likelihoo
 
 def too_short(family: Family, series: Series, terms: Int[Array, " 4"]) -> Bool[Array, ""]:
     df = series.sample_size - (series.used[:-1].sum() + terms.sum()).astype(series.sample_size.dtype)
-    return (df < _MIN_DF) | (series.spanned.sum() <= family.period * terms[2:].max())
+    return (df < _MIN_DF) | (series.span <= family.period * terms[2:].max())
 
 
 def data_fault(

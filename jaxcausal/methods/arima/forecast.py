@@ -1,6 +1,5 @@
 """One unit's model, and the mean and variance of the gap between its outcome and its counterfactual."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,14 +8,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal.inference.laplace import sigma_points
-from jaxcausal.methods.arima import estimation, likelihood
-from jaxcausal.methods.arima.orders import Family
+from jaxcausal.methods.arima import estimation, factors, likelihood
+from jaxcausal.methods.arima.orders import LONG_PERIOD, Family
 from jaxcausal.methods.arima.search import Choice
-from jaxcausal.methods.arima.series import Series, Unit, arrange
-from jaxcausal.methods.arima.units import scan_wanted
+from jaxcausal.methods.arima.series import Series, Unit, rolled
 from jaxcausal.status import Fault, Status, fault, first_fault
 from jaxcausal_kernels import arma
 from jaxcausal_kernels.linalg import divide, safe_sqrt
+
+# The sigma points lie at least the root of this many standard errors out. Nearer ones miss how fast a long
+# forecast's variance grows towards a unit root, and intervals on short, persistent series fall short.
+_LEAST_REACH = 5
 
 
 class Projection(NamedTuple):
@@ -29,13 +31,13 @@ class Projection(NamedTuple):
 
 
 def project(
-    family: Family, unit: Unit, series: Series, partials: likelihood.Partials, seen: Array
+    family: Family, unit: Unit, series: Series, partials: factors.Partials, seen: Array
 ) -> Projection:
-    filtered = likelihood.filter_levels(family, series, likelihood.stationary_process(family, partials), seen)
+    filtered = likelihood.filter_levels(family, series, factors.stationary_process(family, partials), seen)
     contrasts, noisy = filtered.errors, jnp.ones_like(seen)
     if unit.fits_shift:
         # Under treatment the gap is the dose times its coefficient, and no forecast is involved.
-        dose = jnp.roll(unit.dose, -series.begin, axis=0)
+        dose = rolled(unit.dose, series.begin)
         noisy = dose[:, 0] == 0
         shift = likelihood.named_terms(family, series.transform[:-1], shift=True)["shift"]
         contrasts = jnp.where(noisy[:, None], contrasts, -dose * shift)
@@ -54,7 +56,7 @@ class _Moments(NamedTuple):
     running_variance: Float[Array, "time sum"]
     residuals: Float[Array, " time"]
     undetermined: Bool[Array, " time"]
-    sums: likelihood.Sums
+    sample_size: Float[Array, ""]
     regression: likelihood.Regression
 
 
@@ -64,8 +66,9 @@ def _moments(series: Series, projection: Projection, weights: Array, with_regres
     if with_regression:
         loadings = jnp.concatenate([loadings, contrasts @ regression.root], axis=1)
     variance = filtered.gains.variance * noisy + jnp.square(loadings).sum(axis=1)
-    running = arma.running_variance(filtered.ar, filtered.gains, weights * noisy[:, None])
-    running += jnp.square(jnp.cumsum(weights[:, :, None] * loadings[:, None], axis=0)).sum(axis=2)
+    running = arma.running_variance(
+        filtered.ar, filtered.gains, weights * noisy[:, None], weights[:, :, None] * loadings[:, None]
+    )
 
     # An observation that goes to estimate an unknown starting value leaves no residual.
     left = filtered.gains.variance - jnp.square(filtered.unknowns).sum(axis=1)
@@ -73,7 +76,24 @@ def _moments(series: Series, projection: Projection, weights: Array, with_regres
     spread = safe_sqrt(left * regression.squares / filtered.sums.sample_size)
     residuals = jnp.where(kept, divide(filtered.errors @ regression.weights, spread, kept), jnp.nan)
     gap, undetermined = contrasts @ regression.weights, filtered.undetermined & noisy
-    return _Moments(gap, variance, running, residuals, undetermined, filtered.sums, regression)
+    return _Moments(gap, variance, running, residuals, undetermined, filtered.sums.sample_size, regression)
+
+
+class _Rule(NamedTuple):
+    """Points with the mean and covariance of the normal approximation, and its log density at each."""
+
+    points: Float[Array, "point free"]
+    masses: Float[Array, " point"]
+    log_densities: Float[Array, " point"]
+
+
+def _unscented_rule(centre: Array, moves: Float[Array, "point free"], used: Array) -> _Rule:
+    """Stretch the moves to the sigma points, and give move 0, which is none, the mass that this frees."""
+    index, free, used = jnp.arange(len(moves)), len(centre), used.astype(centre.dtype)
+    reach = jnp.maximum(used, _LEAST_REACH)
+    along_used = ((index - 1) % free).astype(used.dtype) < used
+    masses = jnp.where(index == 0, 1 - used / reach, jnp.where(along_used, 0.5 / reach, 0))
+    return _Rule(centre + jnp.sqrt(reach / free) * moves, masses, jnp.where(index == 0, 0, -reach / 2))
 
 
 class UnitFit(NamedTuple):
@@ -90,43 +110,48 @@ class UnitFit(NamedTuple):
     running_variance: Float[Array, "time sum"]
     predicted: Bool[Array, " time"]
     residuals: Float[Array, " time"]
-    series: Series
     points: Float[Array, "point free"]
     shares: Float[Array, " point"]
+
+    @property
+    def series(self) -> Series:
+        return self.choice.series
 
 
 def fit_unit(
     family: Family, laplace: bool, unit: Unit, weights: Float[Array, "time sum"], choice: Choice
 ) -> UnitFit:
     """Fit and forecast. Each column of `weights` defines a running sum of gaps whose variance is wanted."""
-    terms, series = choice.terms, arrange(family, unit, choice.differences, choice.drift)
-    start = estimation.starting_angles(family, series, terms) if choice.angles is None else choice.angles
-    optimum = estimation.maximize_likelihood(family, series, terms, start)
-    around = jnp.concatenate([optimum.params["angles"][None], sigma_points(optimum)["angles"]])
-    points = around if laplace else around[:1]
-    rolled = jnp.roll(weights, -series.begin, axis=0)
+    terms, series = choice.terms, choice.series
+    # A search leaves few evaluations to do, too few to repay compiling the route for complete data again.
+    general = family.searched and family.period <= LONG_PERIOD
+    routed = series._replace(complete=jnp.array(False)) if general else series
+    optimum = estimation.maximize_likelihood(family, routed, terms, choice.start)
+    centre = optimum.params["angles"]
+    moves = jnp.pad(sigma_points(optimum)["angles"] - centre, ((1, 0), (0, 0)))
+    rule = _unscented_rule(centre, moves if laplace else moves[:1], terms.sum())
+    from_begin = rolled(weights, series.begin)
 
     def moments_at(angles: Array) -> _Moments:
-        partials = likelihood.partials_from_angles(family, terms, angles)
+        partials = factors.partials_from_angles(family, terms, angles)
         projection = project(family, unit, series, partials, series.fitted)
-        return _moments(series, projection, rolled, laplace or unit.fits_shift)
+        return _moments(series, projection, from_begin, laplace or unit.fits_shift)
 
-    moments = _map_points(moments_at, points, terms) if family.searched else lax.map(moments_at, points)
+    moments = lax.map(moments_at, rule.points)
     best = jax.tree.map(lambda leaf: leaf[0], moments)
-    noise = best.regression.squares / best.sums.sample_size
     if laplace:
-        penalties = jax.vmap(lambda angles: estimation.idle_penalty(series, terms, angles))(points)
-        shares, variance, running = _average_over_points(moments, penalties, rolled)
+        shares, variance, running = _average_over_points(moments, rule, from_begin)
     else:
+        noise = best.regression.squares / best.sample_size
         shares, variance, running = (
-            jnp.ones_like(noise)[None],
+            jnp.ones_like(rule.masses),
             noise * best.variance,
             noise * best.running_variance,
         )
 
     begun = jnp.arange(len(weights)) >= series.begin
     gap, variance, running, residuals, undetermined = (
-        jnp.roll(values, series.begin, axis=0)
+        rolled(values, -series.begin)
         for values in (best.gap, variance, running, best.residuals, best.undetermined)
     )
     predicted, scale = begun & ~undetermined, series.scale
@@ -138,39 +163,32 @@ def fit_unit(
     return UnitFit(
         found,
         choice,
-        *_estimates(family, unit, series, terms, around, moments),
-        estimation.criteria(series, terms, likelihood.scaled_log_likelihood(series, best.sums)),
+        *_estimates(family, unit, choice, centre + moves, rule, moments),
+        estimation.criteria(series, terms, optimum.log_likelihood),
         best.regression.df - terms.sum().astype(scale.dtype),
         gap * scale,
         variance * scale**2,
         jnp.where(begun[:, None], running, 0) * scale**2,
         predicted,
         jnp.where(begun, residuals, jnp.nan),
-        series,
-        points,
+        rule.points,
         shares,
     )
 
 
-def _map_points(function: Callable[[Array], _Moments], points: Array, terms: Array) -> _Moments:
-    """A sigma point along an angle that the chosen order does not use is the same model as point 0."""
-    index = jnp.arange(len(points))
-    distinct = (index == 0) | ((index - 1) % points.shape[1] < terms.sum())
-    moments = scan_wanted(lambda _, angles: (None, function(angles)), None, points, distinct)[1]
-    return jax.tree.map(lambda leaf: leaf[jnp.where(distinct, index, 0)], moments)
+def _average_over_points(moments: _Moments, rule: _Rule, weights: Array) -> tuple[Array, Array, Array]:
+    """Mean squared errors about the forecast of point 0, the maximum.
 
-
-def _average_over_points(moments: _Moments, penalties: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Mean squared errors about the forecast of point 0, the maximum, over the sigma points that follow it.
-
-    The normal approximation is equally dense at every sigma point, so weighting them by the restricted
-    likelihood is importance sampling. It undoes the bias towards too little persistence that estimating the
-    regression gives the maximum, and discounts points at which the approximation is poor.
+    The points are weighted by the restricted likelihood, as in importance sampling. That undoes the bias
+    towards too little persistence that estimating the regression gives the maximum, and discounts points at
+    which the normal approximation is poor.
     """
     regression = moments.regression
     noise = regression.squares / regression.df
-    heights = regression.restricted_log_likelihood(jnp.sqrt(noise)) - penalties
-    usable = jnp.isfinite(heights) & (jnp.arange(len(heights)) > 0)
+    heights = (
+        regression.restricted_log_likelihood(jnp.sqrt(noise)) - rule.log_densities + jnp.log(rule.masses)
+    )
+    usable = jnp.isfinite(heights)
     shares = jax.nn.softmax(heights, where=usable)
     moved = moments.gap - moments.gap[0]
     squared_errors = (
@@ -183,20 +201,16 @@ def _average_over_points(moments: _Moments, penalties: Array, weights: Array) ->
 
 
 def _estimates(
-    family: Family, unit: Unit, series: Series, terms: Array, around: Array, moments: _Moments
+    family: Family, unit: Unit, choice: Choice, around: Array, rule: _Rule, moments: _Moments
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The parameters and their standard errors. `around` is the maximum followed by its sigma points."""
-
-    def spread(values: Array) -> Array:
-        return jnp.square(values - values[0]).sum(axis=0) / max(len(values) - 1, 1)
-
-    partials = jax.vmap(lambda angles: likelihood.partials_from_angles(family, terms, angles))(around)
-    factors, count = jax.vmap(likelihood.coefficients)(partials), moments.sums.sample_size[0]
-    sigma = safe_sqrt(moments.regression.squares[0] / count) * series.scale
-    means, roots = jax.vmap(regression_law, (None, 0))(series, moments.regression)
-    variances = jnp.square(sigma * roots[0]).sum(axis=1) + spread(means)
-    params = {name: values[0] for name, values in factors.items()}
-    errors = {name: safe_sqrt(spread(values)) for name, values in factors.items()}
+    partials = jax.vmap(lambda angles: factors.partials_from_angles(family, choice.terms, angles))(around)
+    coefficients, count = jax.vmap(factors.coefficients)(partials), moments.sample_size[0]
+    sigma = safe_sqrt(moments.regression.squares[0] / count) * choice.series.scale
+    means, roots = jax.vmap(regression_law, (None, 0))(choice.series, moments.regression)
+    variances = jnp.square(sigma * roots[0]).sum(axis=1) + rule.masses @ jnp.square(means - means[0])
+    params = factors.by_factor(family, coefficients[0])
+    errors = factors.by_factor(family, safe_sqrt(jnp.square(coefficients[1:] - coefficients[0]).mean(axis=0)))
     params |= likelihood.named_terms(family, means[0], unit.fits_shift)
     errors |= likelihood.named_terms(family, safe_sqrt(variances), unit.fits_shift)
     return params | {"sigma": sigma}, errors | {"sigma": sigma / jnp.sqrt(2 * count)}

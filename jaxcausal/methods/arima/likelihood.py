@@ -7,62 +7,14 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_all
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from jaxcausal.methods.arima.factors import Stationary
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Series
 from jaxcausal_kernels import arma
+from jaxcausal_kernels.arma_score import residual_weights
 from jaxcausal_kernels.linalg import divide, invert_unit_lower, ldl, safe_sqrt
-
-FACTORS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
-Partials = dict[str, Float[Array, " lag"]]
-
-# Keeps every root strictly outside the unit circle.
-_LARGEST_PARTIAL = 1 - 1e-4
-
-
-def partials_from_angles(family: Family, terms: Int[Array, " 4"], angles: Float[Array, " free"]) -> Partials:
-    """Share a vector out among the factors' partial autocorrelations. Orders are traced: later lags are zero.
-
-    Taking sines makes the curvature about the number of observations, however near a root is to the unit
-    circle, and puts the circle itself, where a moving average's optimum often lies, at a finite angle.
-    """
-    values, offsets = _LARGEST_PARTIAL * jnp.sin(angles), jnp.cumsum(terms) - terms
-    partials = {}
-    for name, width, order, offset in zip(FACTORS, family.widths, terms, offsets, strict=True):
-        lag = jnp.arange(width)[:, None]
-        partials[name] = jnp.where((lag < order) & (offset + lag == jnp.arange(len(angles))), values, 0).sum(
-            1
-        )
-    return partials
-
-
-def coefficients(partials: Partials) -> dict[str, Array]:
-    """Autoregressive polynomials are `1 - ar[0] B - ...` and moving-average ones `1 + ma[0] B + ...`."""
-    return {
-        name: arma.from_partial(values) if name.endswith("ar") else -arma.from_partial(-values)
-        for name, values in partials.items()
-    }
-
-
-class Stationary(NamedTuple):
-    """The process that the differenced errors follow, and the covariance of its state with them."""
-
-    process: arma.Process
-    column: Float[Array, " state"]
-
-
-def stationary_process(family: Family, partials: Partials) -> Stationary:
-    factors = coefficients(partials)
-
-    def polynomial(name: str, sign: int) -> Array:
-        return jnp.pad(sign * factors[name], (1, 0), constant_values=1)
-
-    ar = arma.multiply(polynomial("ar", -1), polynomial("seasonal_ar", -1), family.period)
-    ma = arma.multiply(polynomial("ma", 1), polynomial("seasonal_ma", 1), family.period)
-    size = max(family.degrees[0], family.degrees[1] + 1)
-    process = arma.Process(arma.resize(-ar[1:], size), arma.resize(ma, size))
-    return Stationary(process, arma.stationary_column(process))
 
 
 class Sums(NamedTuple):
@@ -89,10 +41,10 @@ class Filtered(NamedTuple):
     gains: arma.Gains
 
 
-def _sums(errors: Array, variance: Array, fitted: Array) -> Sums:
+def _sums(errors: Array, variance: Array, fitted: Array, count: Array) -> Sums:
     weighted = errors * jnp.where(fitted, 1 / variance, 0)[:, None]
     log_det = jnp.log(jnp.where(fitted, variance, 1)).sum()
-    return Sums(weighted.T @ errors, log_det, fitted.sum().astype(errors.dtype))
+    return Sums(weighted.T @ errors, log_det, count.astype(errors.dtype))
 
 
 def filter_levels(family: Family, series: Series, model: Stationary, observed: Array) -> Filtered:
@@ -107,7 +59,7 @@ def filter_levels(family: Family, series: Series, model: Stationary, observed: A
     columns = jnp.pad(series.levels, ((0, 0), (unknown, 0)))
     initial = times_ar[:-1, : family.max_lost] @ series.memory
     errors = columns - arma.predict(ar, gains, series.fitted, columns, initial)
-    gram, log_det, count = sums = _sums(errors, gains.variance, series.fitted)
+    gram, log_det, count = sums = _sums(errors, gains.variance, series.fitted, series.count)
     if not unknown:
         return Filtered(sums, errors, errors[:, :0], jnp.zeros_like(observed), ar, gains)
 
@@ -135,10 +87,10 @@ def filter_levels(family: Family, series: Series, model: Stationary, observed: A
 def complete_sums(series: Series, model: Stationary) -> Sums:
     """The fast route, exact when the fitted times have no gap."""
     columns, process = series.differenced, model.process
-    gains = arma.stationary_gains(*model, len(columns))
+    gains = arma.stationary_gains(process.ar, model.column, len(columns))
     initial = jnp.zeros((len(process.ar), columns.shape[1]), columns.dtype)
     errors = columns - arma.predict(process.ar, gains, series.spanned, columns, initial)
-    return _sums(errors, gains.variance, series.spanned)
+    return _sums(errors, gains.variance, series.spanned, series.span)
 
 
 def exact_sums(family: Family, series: Series, model: Stationary) -> Sums:
@@ -148,31 +100,27 @@ def exact_sums(family: Family, series: Series, model: Stationary) -> Sums:
     return lax.cond(unvmap_all(series.complete), complete_sums, with_gaps, series, model)
 
 
-def _best_weights(gram: Float[Array, "column column"]) -> Float[Array, " column"]:
-    """Minus the regression's coefficients, then 1. A column of zeros gets no weight."""
-    last = jnp.arange(len(gram)) == len(gram) - 1
-    padded = gram + jnp.diag((last | (jnp.diagonal(gram) == 0)).astype(gram.dtype))
-    solved = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(padded), True), last.astype(gram.dtype))
-    return solved / solved[-1]
-
-
 @jax.custom_jvp
 def _residual_squares(gram: Float[Array, "column column"]) -> Float[Array, ""]:
-    return gram[-1] @ _best_weights(gram)
+    return gram[-1] @ residual_weights(gram)
 
 
 @_residual_squares.defjvp
 def _residual_squares_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # At the minimum, the change in the coefficients has no first-order effect.
-    weights = _best_weights(*primals)
+    weights = residual_weights(*primals)
     return primals[0][-1] @ weights, (weights[:, None] * weights * tangents[0]).sum()
 
 
-def scaled_log_likelihood(series: Series, sums: Sums) -> Float[Array, ""]:
+def from_deviance(series: Series, deviance: Array, sample_size: Array) -> Float[Array, ""]:
     """The log-likelihood plus `sample_size * log(scale)`, so that rounding ignores the outcome's unit."""
-    variance = _residual_squares(sums.gram) / sums.sample_size
-    rest = (series.sample_size - sums.sample_size) * jnp.log(series.scale)
-    return rest - (sums.sample_size * (jnp.log(variance) + math.log(2 * math.pi) + 1) + sums.log_det) / 2
+    rest = (series.sample_size - sample_size) * jnp.log(series.scale)
+    return rest - (deviance + sample_size * (math.log(2 * math.pi) + 1)) / 2
+
+
+def scaled_log_likelihood(series: Series, sums: Sums) -> Float[Array, ""]:
+    deviance = sums.sample_size * jnp.log(_residual_squares(sums.gram) / sums.sample_size) + sums.log_det
+    return from_deviance(series, deviance, sums.sample_size)
 
 
 class Regression(NamedTuple):

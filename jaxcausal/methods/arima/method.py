@@ -115,7 +115,8 @@ class _Arima(Method[ArimaFit]):
         if self._fits_shift:
             predicted &= roles.seen | ~roles.treated
         shares = shown_shares(roles, predicted, dtype)
-        observed, correlation = mean_over_units(shares, panel.outcome), shared_correlation(fits.residuals.T)
+        observed = mean_over_units(shares, panel.outcome)
+        correlation = shared_correlation(fits.residuals.T) if len(wanted) > 1 else jnp.zeros((), dtype)
         forecasts = _Forecasts(units, fits, roles, predicted, shares, observed, correlation)
         closed_form = self.inference in ("laplace", "mle") and not self.log
         summary = self._from_moments(forecasts) if closed_form else self._from_draws(forecasts, key)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.method import check_choice
+from jaxcausal.method import check_choice, check_count
 
 # Past this season length the state is so large that the search economises.
 LONG_PERIOD = 24
@@ -30,6 +30,11 @@ class Family:
     def widths(self) -> tuple[int, ...]:
         """The largest p, q, P and Q."""
         return tuple(map(max, zip(*self.terms, strict=True)))
+
+    @property
+    def width(self) -> int:
+        """The lags that are stored for each factor."""
+        return max(1, *self.widths)
 
     @property
     def free(self) -> int:
@@ -64,19 +69,11 @@ class Family:
         return ar, ma
 
 
-def whole_numbers(name: str, value: Any, parts: Sequence[str]) -> tuple[int, ...]:
-    numbers = np.asarray(value)
-    whole = numbers.dtype.kind in "iuf" and np.all(np.isfinite(numbers) & (numbers == np.floor(numbers)))
-    if numbers.shape != (len(parts),) or not whole or np.any(numbers < 0):
+def _check_counts(name: str, value: Any, parts: Sequence[str]) -> tuple[int, ...]:
+    if np.shape(value) != (len(parts),):
         raise ValueError(f"{name} must be ({', '.join(parts)}), whole numbers from 0 up; got {value!r}.")
-    return tuple(map(int, numbers))
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    number = np.asarray(value)
-    if number.shape or number.dtype.kind not in "iuf" or not least <= number < np.inf or number % 1:
-        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
-    return int(number)
+    numbers = zip(parts, np.asarray(value).tolist(), strict=True)
+    return tuple(check_count(f"{part} in {name}", number, 0) for part, number in numbers)
 
 
 def model_family(
@@ -94,10 +91,10 @@ def model_family(
     check_choice("criterion", criterion, ("bic", "aic", "aicc"))
     check_choice("intercept", intercept, (True, False))
     check_choice("drift", drift, (True, False, None))
-    max_terms = whole_number("max_terms", max_terms, 0)
-    period = None if period is None else whole_number("period", period, 1)
+    max_terms = check_count("max_terms", max_terms, 0)
+    period = None if period is None else check_count("period", period)
     if seasonal is not None:
-        *seasonal, length = whole_numbers("seasonal", seasonal, ("P", "D", "Q", "period"))
+        *seasonal, length = _check_counts("seasonal", seasonal, ("P", "D", "Q", "period"))
         if any(seasonal) and length < 2:
             raise ValueError(f"seasonal needs a period of at least 2 as its last number, got {length}.")
         if period not in (None, length):
@@ -107,11 +104,11 @@ def model_family(
     if period == 1:
         seasonal = (0, 0, 0)
     if order is not None:
-        order = whole_numbers("order", order, ("p", "d", "q"))
+        order = _check_counts("order", order, ("p", "d", "q"))
 
     d = seasonal_d = None
     if differences is not None:
-        d, seasonal_d = whole_numbers("differences", differences, ("d", "D"))
+        d, seasonal_d = _check_counts("differences", differences, ("d", "D"))
     for name, given, fixed in (("order", order, d), ("seasonal", seasonal, seasonal_d)):
         if given is not None and fixed not in (None, given[1]):
             remedy = "Give a period." if period == 1 and name == "seasonal" else "Give only one of them."
@@ -122,7 +119,7 @@ def model_family(
 
     if max_order is None:
         max_order = (5, 5, 2, 2) if period <= LONG_PERIOD else (5, 5, 1, 1)
-    limits = whole_numbers("max_order", max_order, ("p", "q", "P", "Q"))
+    limits = _check_counts("max_order", max_order, ("p", "q", "P", "Q"))
     given = (*(order[::2] if order else (None, None)), *(seasonal[::2] if seasonal else (None, None)))
     choices = [
         range(limit + 1) if fixed is None else [fixed] for fixed, limit in zip(given, limits, strict=True)

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcausal.inference.bootstrap import resample
 from jaxcausal.inference.parameters import Params
-from jaxcausal.methods.arima import likelihood, posterior
+from jaxcausal.methods.arima import factors, likelihood, posterior
 from jaxcausal.methods.arima.forecast import Projection, UnitFit, project, regression_law
 from jaxcausal.methods.arima.orders import Family
-from jaxcausal.methods.arima.series import Unit
+from jaxcausal.methods.arima.series import Unit, rolled
 from jaxcausal_kernels import arma
 
 # Under the Laplace approximation this many sigma points are picked, and each makes its share of the draws.
@@ -30,14 +30,14 @@ class Normals(NamedTuple):
 def split_normals(fit: UnitFit, normals: Float[Array, "row draw"]) -> Normals:
     times, columns = fit.series.levels.shape
     shocks, regression, unknowns = jnp.split(normals, [times, times + columns - 1])
-    return Normals(jnp.roll(shocks, -fit.series.begin, axis=0), regression, unknowns)
+    return Normals(rolled(shocks, fit.series.begin), regression, unknowns)
 
 
 def _future(fit: UnitFit) -> Array:
     return ~fit.series.spanned
 
 
-def _project(family: Family, unit: Unit, fit: UnitFit, partials: likelihood.Partials) -> Projection:
+def _project(family: Family, unit: Unit, fit: UnitFit, partials: factors.Partials) -> Projection:
     return project(family, unit, fit.series, partials, fit.series.fitted | _future(fit))
 
 
@@ -47,14 +47,14 @@ def _gaps(fit: UnitFit, projection: Projection, sigma: Array, normals: Normals) 
     noise += filtered.unknowns @ normals.unknowns
     centre = contrasts @ regression.weights * fit.series.scale
     error = contrasts @ regression.root @ normals.regression - noisy[:, None] * noise
-    return jnp.roll(centre[:, None] + sigma * error, fit.series.begin, axis=0)
+    return rolled(centre[:, None] + sigma * error, -fit.series.begin)
 
 
 def plug_in_gaps(
     family: Family, unit: Unit, fit: UnitFit, normals: Normals, bootstrap: bool
 ) -> Float[Array, "time draw"]:
     """Draws at the estimates. A shift is still uncertain, as the regression of the shocks on its columns."""
-    partials = likelihood.partials_from_angles(family, fit.choice.terms, fit.points[0])
+    partials = factors.partials_from_angles(family, fit.choice.terms, fit.points[0])
     projection = _project(family, unit, fit, partials)
     shocks = resample(fit.residuals, normals.shocks) if bootstrap else normals.shocks
     errors = jnp.zeros_like(normals.regression)
@@ -81,7 +81,7 @@ def laplace_gaps(
     def group(inputs: tuple[Array, Array, Normals]) -> Array:
         angles, chi_square, normals = inputs
         projection = _project(
-            family, unit, fit, likelihood.partials_from_angles(family, fit.choice.terms, angles)
+            family, unit, fit, factors.partials_from_angles(family, fit.choice.terms, angles)
         )
         regression = projection.regression
         sigma = jnp.sqrt(regression.squares / regression.df * fit.df / chi_square) * fit.series.scale
@@ -108,7 +108,7 @@ def posterior_gaps(
         columns = jax.tree.map(lambda x: x[:, None], normals._replace(regression=errors))
         mean, root = regression_law(fit.series, projection.regression)
         params = likelihood.named_terms(family, mean + draw["sigma"] * root @ errors, unit.fits_shift)
-        params |= likelihood.coefficients(partials) | {"sigma": draw["sigma"]}
+        params |= factors.by_factor(family, factors.coefficients(partials)) | {"sigma": draw["sigma"]}
         return _gaps(fit, projection, draw["sigma"], columns)[:, 0], params
 
     shape = draws["sigma"].shape

@@ -8,9 +8,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.inference.nuts import sample_nuts
 from jaxcausal.inference.parameters import Params
-from jaxcausal.methods.arima import likelihood
+from jaxcausal.methods.arima import factors, likelihood
 from jaxcausal.methods.arima.forecast import UnitFit, regression_law
 from jaxcausal.methods.arima.orders import Family
+from jaxcausal_kernels import arma
 from jaxcausal_kernels.linalg import divide, invert_unit_lower, ldl, safe_sqrt
 
 _REGRESSION = ("intercept", "drift", "shift", "coefficients")
@@ -21,7 +22,7 @@ def check_priors(priors: Mapping[str, Any], family: Family, shift: bool) -> dict
 
     present = (*family.widths, family.has_intercept, family.has_drift, shift, True, True)
     names = [
-        name for name, has in zip((*likelihood.FACTORS, *_REGRESSION, "sigma"), present, strict=True) if has
+        name for name, has in zip((*factors.FACTORS, *_REGRESSION, "sigma"), present, strict=True) if has
     ]
     for name, prior in priors.items():
         if name not in names:
@@ -31,14 +32,13 @@ def check_priors(priors: Mapping[str, Any], family: Family, shift: bool) -> dict
     return dict(sorted(priors.items()))
 
 
-def drawn_partials(family: Family, terms: Int[Array, " 4"], draw: Params) -> likelihood.Partials:
+def drawn_partials(family: Family, terms: Int[Array, " 4"], draw: Params) -> factors.Partials:
     """Lags past the chosen order are sampled too, but have no bearing on the model."""
-    return {
-        name: jnp.where(jnp.arange(width) < order, draw[name], 0)
-        if width
-        else jnp.zeros(0, draw["sigma"].dtype)
-        for name, width, order in zip(likelihood.FACTORS, family.widths, terms, strict=True)
-    }
+    none = jnp.zeros(0, draw["sigma"].dtype)
+    partials = jnp.stack(
+        [arma.resize(draw.get(name, none), family.width) for name in factors.FACTORS], axis=1
+    )
+    return jnp.where(jnp.arange(family.width)[:, None] < terms, partials, 0)
 
 
 class Constraint(NamedTuple):
@@ -73,7 +73,7 @@ def sample_posterior(
     from numpyro import distributions
 
     series, terms = fit.series, fit.choice.terms
-    partials = likelihood.partials_from_angles(family, terms, fit.points[0])
+    partials = factors.by_factor(family, factors.partials_from_angles(family, terms, fit.points[0]))
     partials = {name: values for name, values in partials.items() if values.size}
     sampled = [
         name for name in (*_REGRESSION, "sigma") if name in {*priors, "sigma"} and fit.params[name].size
@@ -90,14 +90,14 @@ def sample_posterior(
 
     def log_density(draw: Params) -> Array:
         partials = drawn_partials(family, terms, draw)
-        sums = likelihood.exact_sums(family, series, likelihood.stationary_process(family, partials))
+        sums = likelihood.exact_sums(family, series, factors.stationary_process(family, partials))
         regression = likelihood.regress(sums)
         total = regression.restricted_log_likelihood(draw["sigma"] / series.scale)
         total += constraint(family, fit, regression, draw).log_density
         total += sum(prior.log_prob(draw[name]).sum() for name, prior in cut.items())
         if "sigma" not in priors:
             total -= jnp.log(draw["sigma"] / series.scale)
-        return jnp.where((jnp.abs(jnp.concatenate(list(partials.values()))) < 1).all(), total, -jnp.inf)
+        return jnp.where((jnp.abs(partials) < 1).all(), total, -jnp.inf)
 
     draws, diagnostics = sample_nuts(log_density, priors=laws, start=start, key=key, scale=scale, **sizes)
     return draws, diagnostics.divergences

@@ -9,7 +9,7 @@ from jax.scipy import special
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.inference.diagnostics import Diagnostics
-from jaxcausal.method import Fit
+from jaxcausal.method import Fit, check_count
 from jaxcausal_kernels.linalg import divide
 
 
@@ -70,10 +70,8 @@ class ArimaFit(Fit):
         """Autocorrelations, Ljung-Box tests and normal quantiles. For a batch of fits use `jax.vmap`."""
         if self.residuals.ndim != 2:
             raise ValueError("residual_checks takes one fit. For a batch use jax.vmap.")
-        if lags < 1:
-            raise ValueError(f"lags must be at least 1, got {lags}.")
         terms = self.order[:, 0] + self.order[:, 2] + self.seasonal[:, 0] + self.seasonal[:, 2]
-        return _check_residuals(self.residuals, terms, lags)
+        return _check_residuals(self.residuals, terms, check_count("lags", lags))
 
 
 @partial(jax.jit, static_argnums=2)

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxcausal.methods.arima.differences import choose_differences
 from jaxcausal.methods.arima.estimation import criteria, maximize_likelihood, starting_angles, too_short
@@ -20,12 +21,18 @@ _MAX_EVALUATIONS = 150
 
 
 class Choice(NamedTuple):
-    """A model: (p, q, P, Q), (d, D) and whether it drifts; and where the search left its optimum."""
+    """A model's (p, q, P, Q) and (d, D), the data arranged for it, and where its fit starts."""
 
     terms: Int[Array, " 4"]
     differences: Int[Array, " 2"]
-    drift: Bool[Array, ""]
-    angles: Float[Array, " free"] | None
+    series: Series
+    start: Float[Array, " free"]
+
+
+def given_model(family: Family, unit: Unit, terms: Int[Array, " 4"]) -> Choice:
+    differences = jnp.asarray(family.max_differences, jnp.int32)
+    series = arrange(family, unit, differences, jnp.asarray(family.has_drift))
+    return Choice(terms, differences, series, starting_angles(family, series, terms))
 
 
 def as_orders(
@@ -40,26 +47,24 @@ def as_orders(
 def choose_model(family: Family, unit: Unit) -> tuple[Choice, Candidates | None]:
     terms = jnp.asarray(family.terms, jnp.int32)
     if not family.searched:
-        differences = jnp.asarray(family.max_differences, jnp.int32)
-        return Choice(terms[0], differences, jnp.asarray(family.has_drift), None), None
+        return given_model(family, unit, terms[0]), None
+    differences = choose_differences(family, lax.stop_gradient(unit))
 
-    unit = lax.stop_gradient(unit)
-    differences = choose_differences(family, unit)
-
-    def score(drift: Array) -> tuple[Array, dict[str, Array]]:
+    def score(drift: Array) -> tuple[Series, Array, dict[str, Array]]:
         series = arrange(family, unit, differences, drift)
         offered = ~drift | (differences.sum() == 1) | (family.drift is True)
-        angles, values = _fit_candidates(family, series, offered)
-        return angles, criteria(series, terms, values)
+        angles, values = _fit_candidates(family, lax.stop_gradient(series), offered)
+        return series, angles, criteria(lax.stop_gradient(series), terms, values)
 
     drifts = jnp.asarray([False, True] if family.drift is None else [family.drift])
-    angles, scores = lax.map(score, drifts)
+    series, angles, scores = lax.map(score, drifts)
     scores = {name: values.ravel() for name, values in scores.items()}
     # If every candidate failed this is the simplest, whose own fit then finds the reason.
     best = jnp.argmin(jnp.where(jnp.isfinite(scores[family.criterion]), scores[family.criterion], jnp.inf))
+    series = jax.tree.map(lambda leaf: leaf[best // len(terms)], series)
     terms, drifts = jnp.tile(terms, (len(drifts), 1)), jnp.repeat(drifts, len(terms))
     table = Candidates(*as_orders(terms, differences, family.period), drifts, **scores)
-    return Choice(terms[best], differences, drifts[best], angles.reshape(-1, family.free)[best]), table
+    return Choice(terms[best], differences, series, angles.reshape(-1, family.free)[best]), table
 
 
 def _parents(family: Family) -> np.ndarray:
@@ -73,9 +78,11 @@ def _fit_candidates(family: Family, series: Series, offered: Array) -> tuple[Arr
     """Fit from simplest to richest. Each starts at the best model nested in it, and so improves on that."""
     dtype, slot = series.levels.dtype, jnp.arange(family.free)
     all_terms, parents = jnp.asarray(family.terms, jnp.int32), jnp.asarray(_parents(family))
-    simplest = starting_angles(family, series, all_terms[0])
-    # Filtering gaps exactly costs the square of the season's length, so only the winner gets that.
-    exact = family.period <= LONG_PERIOD
+    simplest = starting_angles(family, series, all_terms[0]) if any(family.terms[0]) else 0
+    if family.period > LONG_PERIOD:
+        # Filtering gaps exactly costs the square of the season's length, so only the winner gets that.
+        # Here the differences that they spoil count as zero.
+        series = series._replace(complete=jnp.array(True))
 
     def fit(terms: Array, start: Array) -> tuple[Array, Array]:
         optimum = maximize_likelihood(
@@ -83,7 +90,6 @@ def _fit_candidates(family: Family, series: Series, offered: Array) -> tuple[Arr
             series,
             terms,
             start,
-            exact=exact,
             standard_errors=False,
             tolerance=_TOLERANCE,
             max_evaluations=_MAX_EVALUATIONS,

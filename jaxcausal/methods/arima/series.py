@@ -36,7 +36,8 @@ class Series(NamedTuple):
     levels: Float[Array, "time column"]
     differenced: Float[Array, "time column"]
     fitted: Bool[Array, " time"]
-    spanned: Bool[Array, " time"]  # Up to the last fitted row.
+    span: Int[Array, ""]  # The rows up to the last fitted one.
+    count: Int[Array, ""]  # The fitted rows.
     complete: Bool[Array, ""]
     sample_size: Float[Array, ""]  # Of observations, less those that differencing uses up.
     begin: Int[Array, ""]
@@ -48,9 +49,23 @@ class Series(NamedTuple):
     redundant: Bool[Array, " column"]
 
     @property
+    def spanned(self) -> Bool[Array, " time"]:
+        return jnp.arange(len(self.fitted)) < self.span
+
+    @property
     def scale(self) -> Float[Array, ""]:
         """The unit in which the outcome's column is measured."""
         return 1 / self.transform[-1, -1]
+
+
+def rolled(values: Float[Array, "time *rest"], begin: Int[Array, ""]) -> Float[Array, "time *rest"]:
+    """Time `begin` first. This compiles to less than `jnp.roll` does."""
+    rows = (jnp.arange(len(values)) + begin) % len(values)
+    return (
+        jnp.asarray(values)
+        .at[rows]
+        .get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+    )
 
 
 def lagged(values: Array, lag: int) -> Array:
@@ -73,54 +88,51 @@ def arrange(family: Family, unit: Unit, differences: Int[Array, " 2"], drift: Bo
     (times, size), dtype = raw.shape, raw.dtype
     time, lost = jnp.arange(times), differences[0] + family.period * differences[1]
     first, last = jnp.argmax(fitted), times - 1 - jnp.argmax(fitted[::-1])
-    begin = first + lost
-    spanned = (time >= begin) & (time <= last)
+    begin, count = first + lost, fitted.sum()
+    spanned, span = (time >= begin) & (time <= last), jnp.maximum(last - begin + 1, 0)
 
     # Differencing absorbs the intercept, and a second difference the drift.
     optional = [lost == 0] * family.has_intercept + [drift & (differences.sum() < 2)] * family.has_drift
     used = jnp.stack(optional + [jnp.array(True)] * (size - len(optional)))
-    mean = lax.stop_gradient(jnp.where(fitted[:, None], raw, 0).sum(axis=0) / fitted.sum().astype(dtype))
+    mean = lax.stop_gradient(jnp.where(fitted[:, None], raw, 0).sum(axis=0) / count.astype(dtype))
     centre = mean.at[0].set(0) if family.has_intercept else jnp.where(lost > 0, mean, 0)
     centred = (raw - centre) * used
 
     # Gaps take the last fitted row, so that differencing leaves enough rows to choose a basis from.
     differenced, known = centred[jnp.maximum(lax.cummax(jnp.where(fitted, time, -1)), first)], fitted
     polynomial = jnp.ones(1, dtype)
-    for lag, count, most in zip((1, family.period), differences, family.max_differences, strict=True):
+    for lag, wanted, most in zip((1, family.period), differences, family.max_differences, strict=True):
         for index in range(most):
-            differenced, known = difference(differenced, known, lag, count > index)
-            factor = jnp.stack([jnp.ones((), dtype), -(count > index).astype(dtype)])
+            differenced, known = difference(differenced, known, lag, wanted > index)
+            factor = jnp.stack([jnp.ones((), dtype), -(wanted > index).astype(dtype)])
             polynomial = arma.multiply(polynomial, factor, lag)
     magnitude = jnp.where(fitted[:, None], jnp.abs(raw), 0).max(axis=0)
-    basis, redundant = _orthonormal_basis(*lax.stop_gradient((differenced, spanned, magnitude)))
+    scaled = jnp.where(spanned[:, None], differenced, 0) / jnp.sqrt(jnp.maximum(span, 1).astype(dtype))
+    basis, redundant = _orthonormal_basis(*lax.stop_gradient((scaled, magnitude)))
     levels = centred @ basis
 
     back = jnp.arange(family.max_lost)
     rows = (begin - 1 - back) % times
-    unknown = jnp.diag(((back < lost) & ~fitted[rows]).astype(dtype))[
-        :, :-1
-    ]  # The first row is never missing.
+    # The first row is never missing.
+    unknown = jnp.diag(((back < lost) & ~fitted[rows]).astype(dtype))[:, :-1]
     recent = jnp.concatenate([unknown, jnp.where(fitted[rows, None], levels[rows], 0)], axis=1)
     memory = -arma.hankel(polynomial[1:]) @ recent
 
     transform = basis
     if family.has_intercept:
         transform = basis.at[0].add(-jnp.where(used[0], centre @ basis, 0))
-    by_time = (levels, jnp.where(known[:, None], differenced @ basis, 0), fitted & spanned, spanned)
-    rolled = jax.tree.map(lambda values: jnp.roll(values, -begin, axis=0), by_time)
-    complete, count = fitted.sum() == last - first + 1, (fitted.sum() - lost).astype(dtype)
-    rest = (complete, count, begin, lost, polynomial, memory, transform, used, redundant & used)
-    return Series._make((*rolled, *rest))
+    by_time = (levels, jnp.where(known[:, None], differenced @ basis, 0), fitted & spanned)
+    sizes = (span, by_time[-1].sum(), count == last - first + 1, (count - lost).astype(dtype), begin, lost)
+    rest = (polynomial, memory, transform, used, redundant & used)
+    return Series._make((*(rolled(values, begin) for values in by_time), *sizes, *rest))
 
 
-def _orthonormal_basis(columns: Array, rows: Array, magnitude: Array) -> tuple[Array, Array]:
-    """A triangular map to columns with mean square one, and which columns the earlier ones explain."""
+def _orthonormal_basis(columns: Array, magnitude: Array) -> tuple[Array, Array]:
+    """A triangular map to orthonormal columns, and which columns the earlier ones explain."""
     dtype, eye = columns.dtype, jnp.eye(columns.shape[1], dtype=columns.dtype)
     eps = float(jnp.finfo(dtype).eps)
     magnitude = jnp.where(magnitude > 0, magnitude, 1)
-    columns = jnp.where(rows[:, None], columns / magnitude, 0) / jnp.sqrt(
-        jnp.maximum(rows.sum(), 1).astype(dtype)
-    )
+    columns /= magnitude
     # The first term is the rounding of the data themselves.
     floor = 8 * eps + max(1e-7, 100 * eps) * jnp.sqrt(jnp.square(columns).sum(axis=0))
     upper = jnp.linalg.qr(jnp.concatenate([columns, eye * floor / 1000]), mode="r")

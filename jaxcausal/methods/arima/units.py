@@ -20,7 +20,6 @@ class Roles(NamedTuple):
 
     treated: Bool[Array, "time unit"]
     seen: Bool[Array, "time unit"]
-    fitted: Bool[Array, "time unit"]
     covered: Bool[Array, "time unit"]  # Every covariate is known.
 
     @property
@@ -53,7 +52,7 @@ def split_panel(panel: Panel, *, shift: bool, log: bool) -> tuple[Unit, Roles, F
     outcome = jnp.log(jnp.where(outcome > 0, outcome, 1)) if log else jnp.where(seen, outcome, 0)
     dose = panel.treatment.T[:, :, None][:, :, : int(shift)]
     units = Unit(outcome.T, dose, jnp.where(known, covariates, 0).swapaxes(0, 1), fitted.T)
-    return units, Roles(treated, seen, fitted, known.all(axis=2)), found
+    return units, Roles(treated, seen, known.all(axis=2)), found
 
 
 def scan_wanted(

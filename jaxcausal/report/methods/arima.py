@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.methods.arima.factors import FACTORS
 from jaxcausal.report import formats, plots
 from jaxcausal.report.methods.presenter import Plot, Presenter
 from jaxcausal.tables.arrays import double_precision, to_numpy
@@ -37,24 +38,10 @@ def _by_unit(study: "Study", frames: list[pd.DataFrame]) -> pd.DataFrame:
 
 def _coefficients(study: "Study", unit: int) -> pd.DataFrame:
     rows = []
-    for name in (
-        "shift",
-        "intercept",
-        "drift",
-        "coefficients",
-        "ar",
-        "ma",
-        "seasonal_ar",
-        "seasonal_ma",
-        "sigma",
-    ):
+    for name in ("shift", "intercept", "drift", "coefficients", *FACTORS, "sigma"):
         if name in study.fit.params:
             values, errors = (np.ravel(x[name][unit]) for x in (study.fit.params, study.fit.standard_errors))
-            labels = (
-                [f"{name}{lag + 1}" for lag in range(len(values))]
-                if name.removeprefix("seasonal_") in ("ar", "ma")
-                else [name]
-            )
+            labels = [f"{name}{lag + 1}" for lag in range(len(values))] if name in FACTORS else [name]
             labels = sorted(study.data.covariates) if name == "coefficients" else labels
             rows += [row for row in zip(labels, values, errors, strict=True) if row[1] or row[2]]
     return pd.DataFrame(rows, columns=["term", "value", "sd"]).set_index("term")
