@@ -1,4 +1,4 @@
-"""C-ARIMA on the paper's design: speed beside statsforecast, first calls, long seasons and coverage."""
+"""C-ARIMA beyond the speed table: other ways to call statsforecast, first calls and coverage."""
 
 import jax
 import numpy as np
@@ -6,72 +6,28 @@ from scipy import signal
 
 import jaxcausal as jc
 from bench import common
-from jaxcausal.batching import core_count, map_batch
+from bench.races.arima import GIVEN, KEY, SEARCH, START, panels, peer_series, time_peer
+from jaxcausal.batching import map_batch
 from jaxcausal.simulate.arima import causal_arima
 
-KEY = jax.random.key(0)
-START = 911
 HORIZONS = np.array([31, 92, 184])
-TRUE_ORDER = {"order": (1, 0, 1), "seasonal": (1, 0, 1, 7)}
-SEARCH = jc.CausalArima(period=7, differences=(0, 0), inference="mle")
 
 
-def _panels(count):
-    return jax.jit(jax.vmap(causal_arima))(jax.random.split(KEY, count)).panel
+def other_settings():
+    """The peer at its defaults, and its stepwise search."""
+    from bench.peers import arima as peer
 
-
-def _peer(panels, candidates, forecast):
-    """Seconds, and the log-likelihood and BIC of each (series, candidate)."""
-    from bench.peers import arima as arima_peer
-
-    covariates = np.concatenate(list(panels.covariates.values()), axis=2)
-    series = zip(np.asarray(panels.outcome[..., 0]), covariates, strict=True)
-    tasks = [(y, x, START, terms, forecast) for y, x in series for terms in candidates]
-    with common.peer_pool() as pool:
-        list(pool.map(arima_peer.fit, tasks[:1] * 4 * core_count()))
-        seconds, scores = common.timed(lambda: list(pool.map(arima_peer.fit, tasks)))
-    return seconds, *np.reshape(scores, (len(covariates), -1, 2)).transpose(2, 0, 1)
-
-
-def batched(count=128):
-    panels = _panels(count)
-    peer_seconds, peer_likelihood, _ = _peer(panels, [(1, 1, 1, 1)], forecast=True)
-    rows = [["statsforecast", count / peer_seconds, 1.0, 0.0]]
-    for inference in ("mle", "laplace"):
-        method = jc.CausalArima(**TRUE_ORDER, inference=inference)
-        seconds, fits = common.warm(lambda method=method: jc.fit_many(method, panels, KEY))
-        assert fits.ok.all()
-        worst = float(np.nanmin(fits.log_likelihood - peer_likelihood[:, 0]))
-        rows.append([inference, count / seconds, peer_seconds / seconds, worst])
-    common.print_table(["route", "fits a second", "ratio", "least log-likelihood gain"], rows)
-
-
-def search(count=2):
-    """Every one of the same 96 candidates, by exact likelihood on both sides."""
-    panels = _panels(count)
-    peer_seconds, peer_likelihood, peer_bic = _peer(panels, SEARCH.family.terms, forecast=False)
-    seconds, fits = common.warm(lambda: jc.fit_many(SEARCH, panels, KEY), repeats=1)
-    gains = np.asarray(fits.candidates.log_likelihood[:, 0]) - peer_likelihood
-    common.print_table(
-        [
-            "seconds a search",
-            "statsforecast",
-            "ratio",
-            "winner's BIC less the peer's",
-            "candidates better",
-            "worse",
-        ],
-        [
-            [
-                seconds / count,
-                peer_seconds / count,
-                peer_seconds / seconds,
-                float(np.max(fits.bic - np.nanmin(peer_bic, axis=1))),
-                int(np.sum(gains > 0.01)),
-                int(np.sum(gains < -0.01)),
-            ]
-        ],
-    )
+    rows = []
+    for method, function, count in ((GIVEN, peer.fit_with_defaults, 32), (SEARCH, peer.search_stepwise, 12)):
+        batch = panels(count)
+        seconds, fits = common.warm(lambda method=method, batch=batch: jc.fit_many(method, batch, KEY), 2)
+        with common.peer_pool() as pool:
+            theirs, _, bic = time_peer(pool, function, [(y, x, START) for y, x in peer_series(batch)])
+        excess = bic - np.asarray(fits.bic)
+        rows.append(
+            [function.__name__, theirs / seconds, count, np.sum(excess > 0.01), np.sum(excess < -0.01)]
+        )
+    common.print_table(["peer", "warm ratio", "series", "its BIC higher", "lower"], rows)
 
 
 def _first_call(method, panel):
@@ -101,7 +57,7 @@ def _print_first_calls(function, cases):
 
 
 def first():
-    _print_first_calls("_first_on_design", {"given order": [TRUE_ORDER], "search": [{"period": 7}]})
+    _print_first_calls("_first_on_design", {"search, testing for differences": [{"period": 7}]})
 
 
 def _long_season(period, cycles, gaps):
@@ -135,7 +91,7 @@ def _covers(method, key):
 
 def coverage(runs=4000):
     """Of the default 95% interval for the average effect. A failed fit counts as a miss."""
-    covered, ok = map_batch(_covers, jc.CausalArima(**TRUE_ORDER), jax.random.split(KEY, runs))
+    covered, ok = map_batch(_covers, GIVEN, jax.random.split(KEY, runs))
     rows = [
         [
             count,
@@ -148,5 +104,29 @@ def coverage(runs=4000):
     common.print_table(["runs", "1 month", "3 months", "6 months", "Monte Carlo error", "failures"], rows)
 
 
+def _covers_autoregression(method, item):
+    outcome, start = item
+    time = jax.numpy.arange(len(outcome))[:, None]
+    fit = method.fit(jc.Panel(outcome[:, None], (time >= start) & (time < start + 20)), KEY)
+    return (fit.effect.overall.lower < 0) & (fit.effect.overall.upper > 0)
+
+
+def short_coverage(runs=2000, coefficients=(0.0, 0.6, 0.8, 0.9, 0.97)):
+    """Of the default 95% interval for a 20-step average, on AR(1) series with no effect."""
+    shocks, method = np.random.default_rng(0).normal(size=(runs, 520)), jc.CausalArima(order=(1, 0, 0))
+    series = [signal.lfilter([1], [1, -ar], shocks)[:, 300:] for ar in coefficients]
+    rows = [
+        [
+            start,
+            *(
+                float(map_batch(_covers_autoregression, method, (y, np.full(runs, start))).mean())
+                for y in series
+            ),
+        ]
+        for start in (25, 60, 200)
+    ]
+    common.print_table(["fitted times", *coefficients], rows)
+
+
 if __name__ == "__main__":
-    common.main(batched, search, first, weekly, daily, daily_gaps, coverage)
+    common.main(other_settings, first, weekly, daily, daily_gaps, coverage, short_coverage)

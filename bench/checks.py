@@ -1,4 +1,4 @@
-"""Speed of the checks, and how often their tests reject when nothing happened."""
+"""Speed of a power grid, and how often the checks' tests reject when nothing happened."""
 
 import jax
 import numpy as np
@@ -7,36 +7,8 @@ import jaxcausal as jc
 from bench import common
 from bench.synth import treating, wide
 from jaxcausal import checks
-from jaxcausal.batching import core_count
-from jaxcausal.simulate.arima import causal_arima
 
 KEY = jax.random.key(0)
-
-
-def false_starts(count=200, duration=31):
-    """C-ARIMA (1,0,1)(1,0,1)7 with regressors, from 200 false starts in 911 days."""
-    from bench.peers import arima as arima_peer
-
-    panel, method = jax.jit(causal_arima)(KEY).panel, jc.CausalArima(order=(1, 0, 1), seasonal=(1, 0, 1, 7))
-
-    def run():
-        return checks.placebo_in_time(method, panel, KEY, starts=count, duration=duration)
-
-    first, _ = common.timed(run)
-    ours, result = min((common.timed(run) for _ in range(2)), key=lambda pair: pair[0])
-    assert result.used.all()
-    outcome, covariates = np.asarray(panel.outcome[:, 0]), np.hstack(list(panel.covariates.values()))
-    tasks = [
-        (outcome[: start + duration], covariates[: start + duration], start, (1, 1, 1, 1), True)
-        for start in result.starts.tolist()
-    ]
-    with common.peer_pool() as pool:
-        list(pool.map(arima_peer.fit, tasks[:1] * 4 * core_count()))
-        peer, _ = common.timed(lambda: list(pool.map(arima_peer.fit, tasks)))
-    common.print_table(
-        ["false starts", "first call, s", "warm, s", "statsforecast, s", "ratio", "coverage"],
-        [[count, first, ours, peer, peer / ours, float(result.coverage)]],
-    )
 
 
 def power_grid():
@@ -93,4 +65,4 @@ def null_rates(count=500, level=0.9):
 
 
 if __name__ == "__main__":
-    common.main(false_starts, power_grid, null_rates)
+    common.main(power_grid, null_rates)

@@ -1,0 +1,82 @@
+"""C-ARIMA on the paper's design beside statsforecast: at the true order, and searching among 96."""
+
+import jax
+import numpy as np
+
+import jaxcausal as jc
+from bench import common
+from bench.races import Race, Verdict
+from jaxcausal.batching import core_count
+from jaxcausal.simulate.arima import causal_arima
+
+KEY = jax.random.key(0)
+TIMES, START = 1095, 911
+TRUE_TERMS = (1, 1, 1, 1)
+GIVEN = jc.CausalArima(order=(1, 0, 1), seasonal=(1, 0, 1, 7))
+SEARCH = jc.CausalArima(period=7, differences=(0, 0))
+
+
+def panels(count, scale=1):
+    def simulate(key):
+        return causal_arima(key, times=TIMES * scale, start=START * scale).panel
+
+    return jax.device_get(jax.jit(jax.vmap(simulate))(jax.random.split(KEY, count)))
+
+
+def peer_series(batch):
+    """Each panel's outcome and covariates, as statsforecast takes them."""
+    return list(
+        zip(batch.outcome[..., 0], np.concatenate(list(batch.covariates.values()), axis=2), strict=True)
+    )
+
+
+def time_peer(pool, function, tasks):
+    """Warm seconds for all tasks, and an array for each thing that a task returns."""
+    list(pool.map(function, tasks[:1] * 2 * core_count()))
+    seconds, scores = common.timed(lambda: list(pool.map(function, tasks)))
+    return seconds, *np.transpose(scores)
+
+
+def _race(method, candidates, count, scale, judge):
+    batch = panels(count, scale)
+
+    def ours(n):
+        fits = jc.fit_many(method, jax.tree.map(lambda leaf: leaf[:n], batch), KEY)
+        assert np.all(np.asarray(fits.status) == 0)
+        return fits
+
+    def theirs(pool):
+        from bench.peers import arima as peer
+
+        tasks = [
+            (y, x, START * scale, terms, terms == TRUE_TERMS)
+            for y, x in peer_series(batch)
+            for terms in candidates
+        ]
+        seconds, *scores = time_peer(pool, peer.fit, tasks)
+        return seconds / count, np.reshape(scores, (-1, count, len(candidates)))
+
+    return Race("statsforecast", count, ours, theirs, judge)
+
+
+def given_order(scale):
+    def judge(fits, scores):
+        gains = np.asarray(fits.log_likelihood) - scores[0, :, 0]
+        assert np.nanmin(gains) > -1e-3, f"A log-likelihood is {-np.nanmin(gains):.2g} below the peer's."
+        return Verdict(f"log-likelihoods within {np.nanmax(np.abs(gains)):.1g}")
+
+    return _race(GIVEN, [TRUE_TERMS], 128 if scale == 1 else 32, scale, judge)
+
+
+def order_search(scale):
+    """Both sides fit every candidate by exact likelihood."""
+
+    def judge(fits, scores):
+        excess = np.asarray(fits.bic) - np.nanmin(scores[1], axis=1)
+        assert excess.max() < 0.01, f"A winner's BIC is {excess.max():.2g} above the peer's."
+        return Verdict(f"best BIC within {np.abs(excess).max():.1g}")
+
+    return _race(SEARCH, SEARCH.family.terms, core_count() * (2 if scale == 1 else 1), scale, judge)
+
+
+RACES = {"C-ARIMA, given order": given_order, "C-ARIMA, search of 96 orders": order_search}
