@@ -34,7 +34,7 @@ def starting_angles(family: Family, series: Series, terms: Int[Array, " 4"]) -> 
 def _idle_penalty(series: Series, terms: Int[Array, " 4"], angles: Float[Array, " free"]) -> Float[Array, ""]:
     """Gives the angles that a model does not use the same curvature as the rest."""
     idle = jnp.where(jnp.arange(len(angles)) >= terms.sum(), angles, 0)
-    return series.count.astype(angles.dtype) * jnp.square(idle).sum() / 2
+    return series.fitted_rows.astype(angles.dtype) * jnp.square(idle).sum() / 2
 
 
 def maximize_likelihood(
@@ -47,7 +47,7 @@ def maximize_likelihood(
         value = objective.scaled_log_likelihood(model, series, family=family)
         return value - _idle_penalty(series, terms, params["angles"])
 
-    scale = jnp.maximum(series.count, 1).astype(start.dtype) ** -0.5
+    scale = jnp.maximum(series.fitted_rows, 1).astype(start.dtype) ** -0.5
     return maximize(log_likelihood, {"angles": start}, scale={"angles": scale}, **options)
 
 

@@ -50,7 +50,7 @@ class Stationary(NamedTuple):
 def stationary_process(family: Family, partials: Partials) -> Stationary:
     factors = arma.from_reflections(jnp.asarray(_SIGNS, partials.dtype) * partials)
     regular, seasonal = factors[:, :2], factors[: max(family.widths[2:]) + 1, 2:]
-    ar, ma = jax.vmap(lambda *pair: arma.multiply(*pair, family.period), 1)(regular, seasonal)
+    ar, ma = jax.vmap(lambda left, right: arma.multiply(left, right, family.period), 1)(regular, seasonal)
     size = max(family.degrees[0], family.degrees[1] + 1)
     process = arma.Process(arma.resize(-ar[1:], size), arma.resize(ma, size))
     return Stationary(process, arma.stationary_column(process))

@@ -87,12 +87,14 @@ class _Rule(NamedTuple):
     log_densities: Float[Array, " point"]
 
 
-def _unscented_rule(centre: Array, moves: Float[Array, "point free"], used: Array) -> _Rule:
-    """Stretch the moves to the sigma points, and give move 0, which is none, the mass that this frees."""
-    index, free, used = jnp.arange(len(moves)), len(centre), used.astype(centre.dtype)
-    reach = jnp.maximum(used, _LEAST_REACH)
-    along_used = ((index - 1) % free).astype(used.dtype) < used
-    masses = jnp.where(index == 0, 1 - used / reach, jnp.where(along_used, 0.5 / reach, 0))
+def _unscented_rule(centre: Array, moves: Float[Array, "point free"], terms: Array) -> _Rule:
+    """Stretch the moves to the sigma points, and give move 0, which is none, the mass that this frees.
+
+    A move along an angle that the order leaves idle gets no mass.
+    """
+    index, free, size = jnp.arange(len(moves)), len(centre), terms.sum().astype(centre.dtype)
+    reach, idle = jnp.maximum(size, _LEAST_REACH), (index - 1) % free >= terms.sum()
+    masses = jnp.where(index == 0, 1 - size / reach, jnp.where(idle, 0, 0.5 / reach))
     return _Rule(centre + jnp.sqrt(reach / free) * moves, masses, jnp.where(index == 0, 0, -reach / 2))
 
 
@@ -129,7 +131,7 @@ def fit_unit(
     optimum = estimation.maximize_likelihood(family, routed, terms, choice.start)
     centre = optimum.params["angles"]
     moves = jnp.pad(sigma_points(optimum)["angles"] - centre, ((1, 0), (0, 0)))
-    rule = _unscented_rule(centre, moves if laplace else moves[:1], terms.sum())
+    rule = _unscented_rule(centre, moves if laplace else moves[:1], terms)
     from_begin = rolled(weights, series.begin)
 
     def moments_at(angles: Array) -> _Moments:
@@ -139,15 +141,9 @@ def fit_unit(
 
     moments = lax.map(moments_at, rule.points)
     best = jax.tree.map(lambda leaf: leaf[0], moments)
-    if laplace:
-        shares, variance, running = _average_over_points(moments, rule, from_begin)
-    else:
-        noise = best.regression.squares / best.sample_size
-        shares, variance, running = (
-            jnp.ones_like(rule.masses),
-            noise * best.variance,
-            noise * best.running_variance,
-        )
+    noise = best.regression.squares / best.sample_size
+    plug_in = jnp.ones_like(rule.masses), noise * best.variance, noise * best.running_variance
+    shares, variance, running = _average_over_points(moments, rule, from_begin) if laplace else plug_in
 
     begun = jnp.arange(len(weights)) >= series.begin
     gap, variance, running, residuals, undetermined = (

@@ -59,7 +59,7 @@ def filter_levels(family: Family, series: Series, model: Stationary, observed: A
     columns = jnp.pad(series.levels, ((0, 0), (unknown, 0)))
     initial = times_ar[:-1, : family.max_lost] @ series.memory
     errors = columns - arma.predict(ar, gains, series.fitted, columns, initial)
-    gram, log_det, count = sums = _sums(errors, gains.variance, series.fitted, series.count)
+    gram, log_det, count = sums = _sums(errors, gains.variance, series.fitted, series.fitted_rows)
     if not unknown:
         return Filtered(sums, errors, errors[:, :0], jnp.zeros_like(observed), ar, gains)
 

@@ -31,7 +31,7 @@ def _tangent(primals: tuple[Any, Any], tangents: tuple[Any, Any], *, family: Fam
         return eqx.filter_jvp(partial(_plain, family), primals, tangents)
     value, gradient = _value_and_gradient(family, *primals)
     moved = eqx.combine(tangents[0], jax.tree.map(jnp.zeros_like, gradient))
-    return value, sum(jax.tree.leaves(jax.tree.map(lambda *pair: jnp.multiply(*pair).sum(), gradient, moved)))
+    return value, jax.tree.reduce(jnp.add, jax.tree.map(lambda x, dx: (x * dx).sum(), gradient, moved))
 
 
 @precise

@@ -37,7 +37,7 @@ class Series(NamedTuple):
     differenced: Float[Array, "time column"]
     fitted: Bool[Array, " time"]
     span: Int[Array, ""]  # The rows up to the last fitted one.
-    count: Int[Array, ""]  # The fitted rows.
+    fitted_rows: Int[Array, ""]
     complete: Bool[Array, ""]
     sample_size: Float[Array, ""]  # Of observations, less those that differencing uses up.
     begin: Int[Array, ""]
