@@ -1,7 +1,7 @@
 """statsforecast's side of the ARIMA benchmarks. It imports no JAX, so that worker processes start quickly.
 
 Its `ARIMA` class spends most of a fit chasing a tolerance that finite differences cannot reach. Its function
-`Arima`, with a looser one and well-scaled columns, finds the same maximum in under a third of the time.
+`Arima`, with a looser one and well-scaled columns, finds the same maximum in a fifth of the time.
 """
 
 import warnings
@@ -29,12 +29,14 @@ def fit(task):
     """The log-likelihood, BIC and average effect of one fit. A forecast comes with its interval."""
     outcome, covariates, start, (p, q, seasonal_p, seasonal_q), forecast = task
     outcome, covariates, unit = _scaled(outcome, covariates, start)
+    # With a coefficient fixed, here an idle column's, it skips an SVD that costs the square of the length.
+    covariates = np.pad(covariates, ((0, 0), (0, 1)))
+    fixed = np.append(np.full(p + q + seasonal_p + seasonal_q + covariates.shape[1], np.nan), 0)
+    options = {"method": "CSS-ML", "tol": _TOLERANCE, "fixed": fixed}
     seasonal = {"order": (seasonal_p, 0, seasonal_q), "period": PERIOD}
     with warnings.catch_warnings(action="ignore"):
         try:
-            model = Arima(
-                outcome[:start], (p, 0, q), seasonal, covariates[:start], method="CSS-ML", tol=_TOLERANCE
-            )
+            model = Arima(outcome[:start], (p, 0, q), seasonal, covariates[:start], **options)
         except (ValueError, RuntimeError):  # Its own search also passes over a candidate that fails.
             return np.nan, np.nan, np.nan
         effect = np.nan

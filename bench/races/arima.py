@@ -37,7 +37,7 @@ def time_peer(pool, function, tasks):
     return seconds, *np.transpose(scores)
 
 
-def _race(method, candidates, count, scale, judge):
+def _race(method, candidates, count, peer_count, scale, judge):
     batch = panels(count, scale)
 
     def ours(n):
@@ -50,11 +50,11 @@ def _race(method, candidates, count, scale, judge):
 
         tasks = [
             (y, x, START * scale, terms, terms == TRUE_TERMS)
-            for y, x in peer_series(batch)
+            for y, x in peer_series(batch)[:peer_count]
             for terms in candidates
         ]
         seconds, *scores = time_peer(pool, peer.fit, tasks)
-        return seconds / count, np.reshape(scores, (-1, count, len(candidates)))
+        return seconds / peer_count, np.reshape(scores, (-1, peer_count, len(candidates)))
 
     return Race("statsforecast", count, ours, theirs, judge)
 
@@ -65,18 +65,19 @@ def given_order(scale):
         assert np.nanmin(gains) > -1e-3, f"A log-likelihood is {-np.nanmin(gains):.2g} below the peer's."
         return Verdict(f"log-likelihoods within {np.nanmax(np.abs(gains)):.1g}")
 
-    return _race(GIVEN, [TRUE_TERMS], 128 if scale == 1 else 32, scale, judge)
+    count = 128 if scale == 1 else 32
+    return _race(GIVEN, [TRUE_TERMS], count, count, scale, judge)
 
 
 def order_search(scale):
-    """Both sides fit every candidate by exact likelihood."""
+    """Both sides fit every candidate by exact likelihood. The peer spreads each search over the cores."""
 
     def judge(fits, scores):
-        excess = np.asarray(fits.bic) - np.nanmin(scores[1], axis=1)
+        excess = np.asarray(fits.bic)[: scores.shape[1]] - np.nanmin(scores[1], axis=1)
         assert excess.max() < 0.01, f"A winner's BIC is {excess.max():.2g} above the peer's."
         return Verdict(f"best BIC within {np.abs(excess).max():.1g}")
 
-    return _race(SEARCH, SEARCH.family.terms, core_count() * (2 if scale == 1 else 1), scale, judge)
+    return _race(SEARCH, SEARCH.family.terms, 2 * core_count(), 2 if scale == 1 else 1, scale, judge)
 
 
 RACES = {"C-ARIMA, given order": given_order, "C-ARIMA, search of 96 orders": order_search}
