@@ -47,6 +47,15 @@ def make_stable(parameters: Float[Array, "n n"], reflect: Bool[Array, ""], size:
     return Stable(parameters, reflect, jnp.where(used[:, None] & used, stable_matrix(parameters, reflect), 0))
 
 
+def diagonal_stable(log_variances: Float[Array, " n"], reflect: Bool[Array, ""], size: ArrayLike) -> Stable:
+    """`make_stable` of a diagonal array, in closed form."""
+    index, identity = jnp.arange(len(log_variances)), jnp.eye(len(log_variances), dtype=log_variances.dtype)
+    entries = jnp.where((index == 0) & reflect, -identity, identity) * jnp.sqrt(jax.nn.sigmoid(log_variances))
+    return Stable(
+        jnp.where(index < size, identity * log_variances, 0), reflect, jnp.where(index < size, entries, 0)
+    )
+
+
 def update_stable(
     current: Stable,
     size: ArrayLike,

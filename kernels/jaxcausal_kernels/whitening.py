@@ -3,6 +3,7 @@
 import functools
 import operator
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -14,6 +15,7 @@ _MAX_TERMS = 16
 _MAX_WIDTH = 128
 
 
+@functools.partial(jax.jit, inline=True)
 def whiten(
     matrix: Float[Array, "n n"], right: Float[Array, "n column"]
 ) -> tuple[Float[Array, "n n"], Float[Array, "n column"]]:
@@ -40,6 +42,7 @@ def restrict(matrix: Float[Array, "n n"], keep: Bool[Array, " n"]) -> Float[Arra
     return jnp.where(keep[:, None] & keep, matrix, jnp.eye(len(keep), dtype=matrix.dtype))
 
 
+@functools.partial(jax.jit, inline=True)
 def product(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
     """A matrix product. With few terms it is a sum of outer products, which vectorises along rows."""
     if len(right) > _MAX_TERMS or right.shape[1] > _MAX_WIDTH:

@@ -1,6 +1,6 @@
 """Where the test units go. Sizes come from the settings alone, because who is treated is traced."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxcausal.methods.spatial.graphs import batches_by_size
-from jaxcausal.panel import Panel
+from jaxcausal.panel import Panel, covariate_names
 from jaxcausal.status import Fault, Status, fault, first_fault
 
 if TYPE_CHECKING:
@@ -18,22 +18,34 @@ MAX_DEFAULT_REGION = 15  # The paper's own limit.
 
 
 class Layout(NamedTuple):
-    """`batches` list the members of regions by their place among the test units. Padding, -1, comes last."""
+    """`batches` list the members of regions by their place among the test units. Padding, -1, comes last.
+
+    Each test unit has `slots` for candidate controls, from its pool and from the allowed covariates.
+    """
 
     test_units: Int[Array, " test"]
     graph: Bool[Array, "test test"]
     pools: Bool[Array, "test unit"]
+    allowed_covariates: Bool[Array, " covariate"]
+    slots: int
     batches: list[Int[Array, "region member"]]
-    most_controls: int
     fault: Fault
+
+
+def as_array(value: Any) -> Any:
+    """A NumPy array unless the value itself is traced, so that it can fix sizes even inside `jit`."""
+    try:
+        return np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value)
 
 
 def check_sizes(method: "SpatialImpact", panel: Panel) -> None:
     """Refuse settings that do not fit the panel. Under `jit` the count of test units becomes a status."""
     units = panel.outcome.shape[1]
-    count = None
-    if not isinstance(panel.treatment, jax.core.Tracer) and not np.isnan(panel.treatment).any():
-        count = int(np.asarray(panel.treatment).any(axis=0).sum()) or None
+    count, treatment = None, as_array(panel.treatment)
+    if isinstance(treatment, np.ndarray) and not np.isnan(treatment).any():
+        count = int(treatment.any(axis=0).sum()) or None
     have = f"{units} units" + (f", of which {count} are treated" if count else "")
 
     def fits(size: int, part: int | None) -> bool:
@@ -82,7 +94,10 @@ def lay_out(method: "SpatialImpact", panel: Panel) -> Layout:
         fault(Status.TOO_MANY_TREATED, count > room),
         fault(Status.ASYMMETRIC_GRAPH, by_column((graph != graph.T).any(axis=1), test_units, units, False)),
     )
-    return Layout(test_units, graph, pools, batches, units - (room if over_test_units else 1), found)
+    names = method._covariates_used(panel)
+    allowed = jnp.array([name in names for name in covariate_names(panel)], bool)
+    slots = max(min(method.max_controls, units - (room if over_test_units else 1) + len(names)), 1)
+    return Layout(test_units, graph, pools, allowed, slots, batches, found)
 
 
 def by_column(values: Array, places: Int[Array, " item"], size: int, blank: float | bool) -> Array:

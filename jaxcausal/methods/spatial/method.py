@@ -1,22 +1,20 @@
 """The settings of `SpatialImpact`."""
 
 import dataclasses
-import operator
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcausal.inference.diagnostics import MIN_DRAWS
-from jaxcausal.method import Method, check_choice, check_level
+from jaxcausal.method import Method, check_choice, check_count, check_level
 from jaxcausal.methods.spatial import graphs
-from jaxcausal.methods.spatial.analysis import analyse
+from jaxcausal.methods.spatial.analysis import fit_panel
 from jaxcausal.methods.spatial.fit import SpatialFit
-from jaxcausal.methods.spatial.layout import check_sizes
+from jaxcausal.methods.spatial.layout import as_array, check_sizes
 from jaxcausal.panel import Panel
 
 Number = float | Float[Array, ""]
@@ -126,20 +124,20 @@ class SpatialImpact(Method[SpatialFit]):
         if regional_pools and region is None:
             raise ValueError("regional_pools needs region, the name of the column that holds it.")
         self.pools, self.regional_pools = _flags("pools", pools), bool(regional_pools)
-        self.seasons = None if seasons is None else _count("seasons", seasons, 2)
+        self.seasons = None if seasons is None else check_count("seasons", seasons, 2)
         self.slope = check_choice("slope", slope, ("stationary", "random_walk"))
         self.univariate, self.plug_in = bool(univariate), bool(plug_in)
         self.require_controls = bool(require_controls)
-        self.draws, self.warmup = _count("draws", draws, MIN_DRAWS), _count("warmup", warmup, 0)
-        self.chains = _count("chains", chains, 1)
-        self.counterfactuals = _count("counterfactuals", counterfactuals, 2)
-        self.test_draws = _count("test_draws", test_draws, 1)
-        self.max_controls = _count("max_controls", max_controls, 1)
-        self.max_treated = None if max_treated is None else _count("max_treated", max_treated, 1)
+        self.draws, self.warmup = check_count("draws", draws, MIN_DRAWS), check_count("warmup", warmup, 0)
+        self.chains = check_count("chains", chains)
+        self.counterfactuals = check_count("counterfactuals", counterfactuals, 2)
+        self.test_draws = check_count("test_draws", test_draws)
+        self.max_controls = check_count("max_controls", max_controls)
+        self.max_treated = None if max_treated is None else check_count("max_treated", max_treated)
         if self.chains * self.draws < self.counterfactuals:
             raise ValueError(f"draws x chains must be at least counterfactuals, which is {counterfactuals}.")
         grid = np.geomspace(1e-6, 0.02, 20) if spike_variances is None else spike_variances
-        self.spike_variances = _positive("spike_variances", _array(grid).reshape(-1).astype(float))
+        self.spike_variances = _positive("spike_variances", as_array(grid).reshape(-1).astype(float))
         if not self.spike_variances.size:
             raise ValueError("spike_variances is empty. Give at least one, such as 0.001.")
         self.slab_variance = _positive("slab_variance", slab_variance)
@@ -154,7 +152,7 @@ class SpatialImpact(Method[SpatialFit]):
 
         The result also fits, under `jit` or `vmap`, any panel of these units with as many test units.
         """
-        if _is_traced(panel):
+        if not all(isinstance(as_array(leaf), np.ndarray) for leaf in jax.tree.leaves(panel)):
             raise ValueError(
                 "The graph's regions fix array sizes, so region and coordinates cannot be read under jit or "
                 "vmap. Call method.for_panel(panel) outside, and fit with the method that it returns."
@@ -186,29 +184,20 @@ class SpatialImpact(Method[SpatialFit]):
         return Method.fit(method, panel, key)
 
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> SpatialFit:
-        return analyse(self, panel, key)
+        return fit_panel(self, panel, key)
 
     def _covariates_used(self, panel: Panel) -> Sequence[str]:
         places = (self.region, *(self.coordinates or ()))
         return [name for name in sorted(panel.covariates) if name not in places]
 
 
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def _array(value: Any) -> Any:
-    """A NumPy array where possible, so that it stays concrete under `jit` and keeps its precision."""
-    return jnp.asarray(value) if _is_traced(value) else np.asarray(value)
-
-
 def _flags(name: str, matrix: Any) -> Any:
     if matrix is None:
         return None
-    matrix = _array(matrix)
+    matrix = as_array(matrix)
     if matrix.ndim != 2 or not matrix.size or matrix.dtype.kind not in "biuf":
         raise ValueError(f"{name} must be a matrix of 0 and 1; got {matrix.dtype} of shape {matrix.shape}.")
-    if not _is_traced(matrix) and np.isnan(matrix).any():
+    if isinstance(matrix, np.ndarray) and np.isnan(matrix).any():
         row, column = np.argwhere(np.isnan(matrix))[0]
         raise ValueError(f"{name}[{row}, {column}] is missing. Use 1 for a link and 0 for none.")
     return matrix != 0
@@ -217,19 +206,12 @@ def _flags(name: str, matrix: Any) -> Any:
 def _regions_of(graph: Any) -> graphs.Regions | None:
     if graph is None:
         return None
-    return (tuple(range(len(graph))),) if _is_traced(graph) else graphs.connected_regions(graph)
-
-
-def _count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or operator.index(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
-    return operator.index(value)
+    return graphs.connected_regions(graph) if isinstance(graph, np.ndarray) else (tuple(range(len(graph))),)
 
 
 def _positive(name: str, value: Any) -> Any:
-    if value is None or _is_traced(value):
+    if value is None or not isinstance(values := as_array(value), np.ndarray):
         return value
-    values = np.asarray(value)
     if values.dtype.kind not in "iuf" or not np.all(np.isfinite(values) & (values > 0)):
         raise ValueError(f"{name} must be a positive number; got {value!r}.")
     return value if values.ndim else float(value)

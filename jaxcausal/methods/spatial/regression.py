@@ -1,6 +1,8 @@
 """The regression of each unit on its controls, with the states integrated out. Both stages use it."""
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
@@ -12,7 +14,7 @@ _VAGUE = 100.0
 def initial_variances(units: int, seasons: int | None, stationary: bool, dtype: jnp.dtype) -> Array:
     """Vague for detrended, standardised series. The first slope's prior involves no other parameter."""
     blocks = [_VAGUE, 1.0 if stationary else _VAGUE] + [_VAGUE] * ((seasons or 1) - 1)
-    return jnp.repeat(jnp.array(blocks, dtype), units)
+    return jnp.asarray(np.repeat(blocks, units), dtype)
 
 
 def cross_products(
@@ -35,8 +37,11 @@ def factorise(
     products: Array, prior_precision: Float[Array, " slots"], included: Bool[Array, " slots"]
 ) -> tuple[Float[Array, "slots slots"], Float[Array, " slots"]]:
     """The Cholesky factor of the coefficients' precision, and the right-hand side solved by it."""
-    precision = jnp.where(included[:, None] & included, products[1:, 1:], 0)
-    root = jnp.linalg.cholesky(precision + jnp.diag(jnp.where(included, prior_precision, 1)))
+    identity = jnp.eye(len(included), dtype=products.dtype)
+    precision = jnp.where(
+        included[:, None] & included, products[1:, 1:] + identity * prior_precision, identity
+    )
+    root = lax.linalg.cholesky(precision.T, symmetrize_input=False)
     return root, solve_triangular(root, jnp.where(included, products[0, 1:], 0), lower=True)
 
 

@@ -1,20 +1,29 @@
 """Stage 2: a Gibbs sampler for the states, the slope's dynamics, the precisions and the coefficients."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxcausal.batching import map_batch
 from jaxcausal.methods.spatial import regression
+from jaxcausal.methods.spatial.packing import Packed, pack
 from jaxcausal_kernels import gwishart, loops
 from jaxcausal_kernels.linalg import matmul
-from jaxcausal_kernels.statespace.vector_trend import Path, VectorTrend, draw_path, filter_gains, run_forward
+from jaxcausal_kernels.statespace.vector_trend import (
+    Gains,
+    Path,
+    VectorTrend,
+    draw_path,
+    filter_gains,
+    run_forward,
+)
 from jaxcausal_kernels.statespace.vector_trend_moments import informed_times
-from jaxcausal_kernels.stationary import Stable, make_stable, update_stable
+from jaxcausal_kernels.stationary import Stable, diagonal_stable, update_stable
 from jaxcausal_kernels.whitening import restrict, whitener
 
 SWEEPS_A_ROUND = 10  # The coefficients cost about a sweep and mix at once, so they are drawn once a round.
@@ -86,26 +95,36 @@ def drift_path(model: VectorTrend, times: int) -> Float[Array, "time unit"]:
     return run_forward(model, jnp.zeros_like(model.initial_var), calm).level
 
 
-def run_chain(target: Target, key: PRNGKeyArray, *, variant: Variant, warmup: int, draws: int) -> Draw:
-    rounds = -(-draws // SWEEPS_A_ROUND)
+def run_chains(
+    target: Target, key: PRNGKeyArray, *, variant: Variant, chains: int, warmup: int, draws: int
+) -> Draw:
+    """Draws with leading axes (chain, draw)."""
     skipped = -(-warmup // SWEEPS_A_ROUND)
-    start_key, key = jax.random.split(key)
-    kept = lax.scan(
-        lambda state, round_key: run_round(target, state, round_key, variant),
-        _dispersed_start(target, start_key, variant),
-        jax.random.split(key, skipped + rounds),
-    )[1]
-    return jax.tree.map(lambda x: x[skipped:].reshape(-1, *x.shape[2:])[:draws], kept)
+    rounds = skipped + -(-draws // SWEEPS_A_ROUND)
+
+    def run_chain(_: None, item: tuple[Array, Array]) -> Packed:
+        spread, numbers = item
+        kept = lax.scan(
+            lambda state, number: run_round(target, state, jax.random.fold_in(key, number), variant),
+            loops.whole(lambda: _dispersed_start(target, spread, variant))(),
+            numbers,
+        )[1]
+        return jax.tree.map(lambda x: x[skipped:].reshape(-1, x.shape[-1])[:draws], kept)
+
+    # The starts need only differ, and each use of JAX's generator is slow to compile.
+    sources, units = len(target.prior_df), len(target.used)
+    spreads = np.random.default_rng(0).normal(size=(chains, sources + 2, units))
+    numbers = np.arange(chains * rounds, dtype=np.int32).reshape(chains, rounds)
+    return map_batch(run_chain, None, (jnp.asarray(spreads, target.values.dtype), numbers)).unpack()
 
 
-def run_round(target: Target, state: State, key: PRNGKeyArray, variant: Variant) -> tuple[State, Draw]:
-    """Draw the coefficients, then sweep a few times."""
+def run_round(target: Target, state: State, key: PRNGKeyArray, variant: Variant) -> tuple[State, Packed]:
+    """Sweep a few times, the first of which draws the coefficients too. Each sweep gives a `Draw`."""
     sources, units = state.covs.shape[:2]
     times, dtype, steps = len(target.values), target.values.dtype, _METROPOLIS_STEPS_A_UNIT * units
     informed = informed_times(target.seen, sources)
     counts = informed.sum(axis=0).astype(dtype)
     degrees = gwishart.chi_square_df((target.prior_df + counts)[:, None], target.graph)
-    normal_key, uniform_key = jax.random.split(key)
     tries = (gwishart.GAMMA_TRIES, SWEEPS_A_ROUND, sources, units)
     a_sweep = [
         target.initial_var.shape,
@@ -116,23 +135,26 @@ def run_round(target: Target, state: State, key: PRNGKeyArray, variant: Variant)
         (units,),
     ]
     shapes = [state.shift.shape, tries, *((SWEEPS_A_ROUND, *shape) for shape in a_sweep)]
-    shift_normal, gamma_normals, *normals = _random(jax.random.normal, normal_key, shapes, dtype)
-    gamma_uniforms, uniforms = _random(
-        jax.random.uniform, uniform_key, [tries, (SWEEPS_A_ROUND, steps, 3)], dtype
+    (shift_normal, gamma_normals, *normals), (gamma_uniforms, uniforms) = _random(
+        key, shapes, [tries, (SWEEPS_A_ROUND, steps, 3)], dtype
     )
     noise = _Noise(*normals, uniforms, gwishart.chi_squares(degrees, gamma_normals, gamma_uniforms))  # type: ignore[call-arg]
-    if not variant.plug_in:
-        state = state._replace(shift=_draw_shift(target, state, shift_normal))
-    explained = regression.fitted(target.design, state.shift)
     exact = gwishart.is_perfectly_ordered(target.graph)
 
-    def sweep(state: State, noise: _Noise) -> tuple[State, Draw]:
+    def sweep(state: State, inputs: tuple[Array, _Noise]) -> tuple[State, Packed]:
+        is_first, noise = inputs
         model = trend_model(target, state)
         gains = filter_gains(model, target.seen)
+        if not variant.plug_in:
+            shift = lax.cond(
+                is_first, lambda: _draw_shift(target, model, gains, shift_normal), lambda: state.shift
+            )
+            state = state._replace(shift=shift)
+        explained = regression.fitted(target.design, state.shift)
         path = draw_path(model, gains, target.values - explained, noise.start, noise.path)
         fresh = noise.replicate @ whitener(state.covs[0])[0]
         counterfactual = explained + path.signal + jnp.where(target.seen, fresh, path.disturbances[:, 0])
-        drawn = Draw(state, counterfactual, path.level)
+        drawn = pack(Draw(state, counterfactual, path.level))
         disturbances = path.disturbances
         if variant.stationary:
             state, shocks = _draw_slope_dynamics(target, state, path, informed[:, 2], noise, variant)
@@ -141,13 +163,12 @@ def run_round(target: Target, state: State, key: PRNGKeyArray, variant: Variant)
         sums = jnp.einsum("tsi,tsj->sij", disturbances, disturbances)
         return loops.whole(_draw_precisions)(target, state, sums, exact, noise), drawn
 
-    return lax.scan(sweep, state, noise)
+    return lax.scan(sweep, state, (np.arange(SWEEPS_A_ROUND) == 0, noise))
 
 
-def _draw_shift(target: Target, state: State, normal: Array) -> Array:
-    model = trend_model(target, state)
+def _draw_shift(target: Target, model: VectorTrend, gains: Gains, normal: Array) -> Array:
     values = target.values - drift_path(model, len(target.values))
-    products = regression.cross_products(model, filter_gains(model, target.seen), values, target.design)
+    products = regression.cross_products(model, gains, values, target.design)
     products = products.at[0, 1:].add(-target.estimate / target.slab_variance)
     precision = jnp.ones_like(normal) / target.slab_variance
     root, half_solved = regression.factorise(products, precision, target.selected)
@@ -203,12 +224,11 @@ def _draw_precisions(target: Target, state: State, sums: Array, exact: Array, no
     return state._replace(precisions=precisions, covs=covs)
 
 
-def _dispersed_start(target: Target, key: PRNGKeyArray, variant: Variant) -> State:
+def _dispersed_start(target: Target, normal: Float[Array, "source+2 unit"], variant: Variant) -> State:
     sources, units, dtype = len(target.prior_df), len(target.used), target.values.dtype
     identity = jnp.eye(units, dtype=dtype)
-    spread, parameters, sign = _random(jax.random.normal, key, [(sources, units), (units, units), ()], dtype)
-    variances = jnp.array([0.5, 0.02, 0.01, 0.01], dtype)[:sources, None] * jnp.exp(spread / 2)
-    persistence = make_stable(parameters / units - identity, sign < 0, target.used.sum())
+    variances = jnp.array([0.5, 0.02, 0.01, 0.01], dtype)[:sources, None] * jnp.exp(normal[:sources] / 2)
+    persistence = diagonal_stable(normal[-2] - 1, normal[-1, 0] < 0, target.used.sum())
     if not variant.stationary:
         persistence = persistence._replace(matrix=identity)
     covs, precisions = variances[..., None] * identity, identity / variances[..., None]
@@ -216,9 +236,23 @@ def _dispersed_start(target: Target, key: PRNGKeyArray, variant: Variant) -> Sta
 
 
 def _random(
-    law: Callable[..., Array], key: PRNGKeyArray, shapes: list[tuple[int, ...]], dtype: Any
-) -> list[Array]:
-    """One call for many arrays. Single precision is faster, and gives every type the same numbers."""
+    key: PRNGKeyArray,
+    normal_shapes: list[tuple[int, ...]],
+    uniform_shapes: list[tuple[int, ...]],
+    dtype: jnp.dtype,
+) -> tuple[list[Array], list[Array]]:
+    """Normals and uniforms from one call, in single precision: it is faster, and the same in every type."""
+    shapes = normal_shapes + uniform_shapes
     sizes = [math.prod(shape) for shape in shapes]
-    flat = law(key, (sum(sizes),), jnp.float32).astype(dtype)
-    return [part.reshape(shape) for part, shape in zip(lax.split(flat, sizes), shapes, strict=True)]
+    # The middles of the generator's steps, so that none is 0.
+    flat = jax.random.uniform(key, (sum(sizes),), jnp.float32) + 2.0**-24
+    is_normal = jnp.arange(len(flat)) < sum(sizes[: len(normal_shapes)])
+    flat = jnp.where(is_normal, 2**0.5 * lax.erf_inv(2 * flat - 1), flat)
+
+    def split(flat: Array) -> list[Array]:
+        return [
+            x.reshape(shape).astype(dtype) for x, shape in zip(lax.split(flat, sizes), shapes, strict=True)
+        ]
+
+    parts = loops.whole(split)(flat)
+    return parts[: len(normal_shapes)], parts[len(normal_shapes) :]

@@ -81,6 +81,7 @@ def _pad(blocks: Array, states: int) -> Array:
     return jnp.pad(blocks, [(0, states - len(blocks))] + [(0, 0)] * (blocks.ndim - 1))
 
 
+@jax.jit
 def filter_gains(model: VectorTrend, seen: Bool[Array, "time series"]) -> Gains:
     """The covariance recursion, which any number of data sets with these gaps can share."""
     series = seen.shape[1]

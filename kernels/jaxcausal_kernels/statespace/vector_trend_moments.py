@@ -31,7 +31,9 @@ class Moments(NamedTuple):
 def informed_times(seen: Bool[Array, "time series"], sources: int) -> Bool[Array, "time source"]:
     """Where the data bear on each disturbance. Elsewhere it can be left out of the likelihood."""
     any_seen = seen.any(axis=1)
-    seen_later = jnp.cumsum(any_seen) < any_seen.sum()
+    seen_later = loops.scan(
+        lambda later, now: (later | now, later), jnp.array(False), any_seen, reverse=True
+    )[1]
     return jnp.stack([any_seen] + [seen_later] * (sources - 1), axis=1)
 
 

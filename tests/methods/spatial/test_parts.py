@@ -54,7 +54,7 @@ def test_distances_and_threshold_match_scipy():
     pairs = [distance(samples[i], samples[j]) for i in sets for j in sets if i != j]
     alone = np.array([distance(np.delete(samples, j, axis=0).ravel(), samples[j]) for j in range(9)])
     expected = distance(pool, samples[0]), distance(samples[0], pool), np.quantile(pairs, 0.95)
-    got = jax.jit(compare)(counts, counts, samples.mean(axis=1), 0.95)
+    got = jax.jit(compare)(np.stack([counts, counts]), samples.mean(axis=1), 0.95)
     np.testing.assert_allclose(got[:4], [*expected, np.mean(alone >= alone[0])])
 
 
@@ -65,7 +65,7 @@ def test_p_values_are_uniform_over_exchangeable_sets_even_when_distances_tie(wid
     samples = np.clip(rng.normal(means[:, None], width, (31, 100)), 0, 255).astype(int)
     counts = np.stack([np.bincount(row, minlength=256) for row in samples])
     turns = (np.arange(31)[:, None] + np.arange(31)) % 31
-    results = jax.jit(jax.vmap(compare, (0, 0, 0, None)))(counts[turns], counts[turns], means[turns], 0.95)
+    results = jax.jit(jax.vmap(compare, (0, 0, None)))(np.stack([counts[turns]] * 2, 1), means[turns], 0.95)
     np.testing.assert_allclose(np.sort(results[:, 3:].T), np.tile(np.arange(1, 32) / 31, (3, 1)))
 
 
@@ -74,8 +74,8 @@ def test_detrending_removes_a_line_and_a_pattern_despite_gaps():
     exact = 1e3 + 5.0 * time + np.array([40, -10, 0, -30])[time % 4]
     seen = (rng.random(400) > 0.2) & (time > 2) & (time < 380)
     result = jax.jit(detrend, static_argnums=2)(np.c_[exact, exact + rng.normal(size=400)], seen, 4)
-    np.testing.assert_allclose(result.values[:, 0], 0, atol=1e-3)
-    np.testing.assert_allclose(result.drift, 5, atol=0.01)
+    np.testing.assert_allclose(result.values[:, 0] * result.scale[0], 0, atol=1e-3)
+    np.testing.assert_allclose(result.drift * result.scale, 5, atol=0.01)
     np.testing.assert_allclose(result.scale[1], 2**0.5, rtol=0.1)
 
 

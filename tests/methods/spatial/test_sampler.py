@@ -46,7 +46,7 @@ def run_joint_chain(target, variant):
         key, normal = inputs
         values = simulate(target, state, normal)
         state, draws = run_round(target._replace(values=values), state, key, variant)
-        return state, (state, values, draws.counterfactual[-1])
+        return state, (state, values, draws.unpack().counterfactual[-1])
 
     @jax.jit
     def run(normals):

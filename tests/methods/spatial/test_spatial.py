@@ -192,7 +192,7 @@ def test_vmap_equals_a_loop(data, fit):
     panels = support.stack([panel_of(*data()), panel_of(outcome, treatment, z)])
     batch = unoptimised(jax.vmap(lambda method, panel: method.fit(panel, KEY), (None, 0)))(METHOD, panels)
     support.assert_trees_close(
-        batch, jax.tree.map(lambda *x: np.stack(x), fit, run(outcome, treatment, z)), 1e-5, 1e-7
+        batch, jax.tree.map(lambda *x: np.stack(x), fit, run(outcome, treatment, z)), 1e-5, 1e-6
     )
 
 

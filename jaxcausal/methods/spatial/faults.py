@@ -1,0 +1,62 @@
+"""What is wrong with the settings or the data, if anything."""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxcausal.method import panel_fault
+from jaxcausal.methods.spatial.layout import Layout, by_column
+from jaxcausal.methods.spatial.region import Flags
+from jaxcausal.panel import Panel, covariate_names, stack_covariates
+from jaxcausal.status import Fault, Status, fault, first_fault
+from jaxcausal_kernels import loops
+
+if TYPE_CHECKING:
+    from jaxcausal.methods.spatial.method import SpatialImpact
+
+_MIN_HISTORY = 5  # Untreated outcomes beyond one seasonal cycle.
+
+
+def find_fault(method: "SpatialImpact", panel: Panel, layout: Layout, flags: Flags) -> Fault:
+    """The faults that all methods share are among these, so that they blank the results by unit too."""
+    by_unit = by_column(jnp.stack(flags, axis=1), layout.test_units, panel.outcome.shape[1], False)
+    return first_fault(
+        fault(Status.INVALID_SETTING, ~_settings_are_valid(method)),
+        panel_fault(panel, method._covariates_used(panel)),
+        layout.fault,
+        loops.whole(lambda: _data_fault(method, panel, layout.allowed_covariates, Flags(*by_unit.T)))(),
+    )
+
+
+def _data_fault(
+    method: "SpatialImpact", panel: Panel, allowed: Bool[Array, " covariate"], flags: Flags
+) -> Fault:
+    is_test = panel.treated.any(axis=0)
+    observed = ~jnp.isnan(panel.outcome) & is_test
+    seen = observed & ~panel.treated
+    covariates = stack_covariates(panel, covariate_names(panel))
+
+    def varies(where: Array) -> Bool[Array, " covariate"]:
+        highest = covariates.max(axis=0, where=where[..., None], initial=-jnp.inf)
+        return (highest > covariates.min(axis=0, where=where[..., None], initial=jnp.inf)).any(axis=0)
+
+    missing = allowed & (jnp.isnan(covariates) & is_test[:, None]).any(axis=(0, 1))
+    has_controls = ~is_test.all() | (allowed & varies(seen)).any()
+    return first_fault(
+        fault(Status.MISSING_COVARIATE, missing),
+        fault(Status.SHORT_PRE_PERIOD, is_test & (seen.sum(axis=0) < (method.seasons or 1) + _MIN_HISTORY)),
+        fault(Status.CONSTANT_OUTCOME, flags.constant),
+        fault(Status.CONSTANT_COVARIATE, allowed & varies(observed) & ~varies(seen)),
+        fault(Status.PERFECT_FIT, flags.perfect_fit.any()),
+        fault(Status.NUMERICAL_FAILURE, flags.not_finite.any()),
+        fault(Status.NO_CONTROL_SELECTED, flags.no_control & has_controls & method.require_controls),
+    )
+
+
+def _settings_are_valid(method: "SpatialImpact") -> Bool[Array, ""]:
+    spikes = jnp.asarray(method.spike_variances)
+    priors = [method.state_scale, method.prior_df, method.persistence_sd]
+    emvs = [method.annealing, spikes.min(), method.slab_variance - spikes.max()]
+    positive = [*priors, *emvs, method.level, 1 - method.level, 1 if method.scale is None else method.scale]
+    return (jnp.array(positive) > 0).all() & (method.annealing <= 1)
