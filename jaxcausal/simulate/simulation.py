@@ -1,7 +1,9 @@
-"""What every simulator returns."""
+"""What every simulator returns, and what several use."""
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxcausal.panel import Panel
 
@@ -16,3 +18,12 @@ class Simulation(eqx.Module):
     panel: Panel
     effect: Float[Array, " time"]
     truth: dict[str, Array]
+
+
+def autoregression(start: ArrayLike, persistence: ArrayLike, shocks: Float[Array, "time *series"]) -> Array:
+    """The AR(1) series that follow `start`."""
+
+    def step(previous: Array, shock: Array) -> tuple[Array, Array]:
+        return (persistence * previous + shock,) * 2
+
+    return lax.scan(step, jnp.broadcast_to(jnp.asarray(start, shocks.dtype), shocks.shape[1:]), shocks)[1]

@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxcausal.panel import Panel
-from jaxcausal.simulate.simulation import Simulation
+from jaxcausal.simulate.simulation import Simulation, autoregression
 from jaxcausal_kernels.linalg import precise
 
 
@@ -31,15 +31,11 @@ def spatial_impact(
         raise ValueError(f"The design needs a test unit and two controls, got {test_units} and {controls}.")
     trend_key, control_key, noise_key = jax.random.split(key, 3)
     time, unit = jnp.arange(times), jnp.arange(test_units)
-    trend = _autoregression(
-        0.8,
-        jnp.full(test_units, initial_trend, float),
-        0.1 * jax.random.normal(trend_key, (times, test_units)),
-    )
+    trend = autoregression(initial_trend, 0.8, 0.1 * jax.random.normal(trend_key, (times, test_units)))
     angle = 2 * jnp.pi * (time + 1) / 7
     season = 0.1 * (jnp.cos(angle) + jnp.sin(angle))
     shocks = jax.random.normal(control_key, (times + 1, controls))
-    pool = _autoregression(0.6, shocks[0] / (1 - 0.6**2) ** 0.5, shocks[1:])
+    pool = autoregression(shocks[0] / (1 - 0.6**2) ** 0.5, 0.6, shocks[1:])
     coefficients = jnp.zeros(controls).at[:2].set(jnp.array([1.0, 2.0]))
     graph = jnp.abs(unit[:, None] - unit) <= 1
     precision = 5.0 * graph + 5 * jnp.eye(test_units)
@@ -58,11 +54,3 @@ def spatial_impact(
         "unit_effects": effects.sum(axis=0) / active.sum(),
     }
     return Simulation(Panel(jnp.hstack([outcome, pool]), treatment), effects.mean(axis=1), truth)
-
-
-def _autoregression(coefficient: float, before: Array, shocks: Array) -> Array:
-    def step(value: Array, shock: Array) -> tuple[Array, Array]:
-        value = coefficient * value + shock
-        return value, value
-
-    return jax.lax.scan(step, before, shocks)[1]

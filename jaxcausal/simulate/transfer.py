@@ -2,22 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxcausal.method import check_choice
 from jaxcausal.panel import Panel
-from jaxcausal.simulate.simulation import Simulation
+from jaxcausal.simulate.simulation import Simulation, autoregression
 
 # The share treated among the units with g = 0 and with g = 1.
 _ASSIGNMENTS = {1: (0.5, 0.5), 2: (0.1, 0.9), 3: (0.9, 0.1)}
-
-
-def _autoregression(start: ArrayLike, persistence: ArrayLike, shocks: Array) -> Array:
-    def step(previous: Array, shock: Array) -> tuple[Array, Array]:
-        return (persistence * previous + shock,) * 2
-
-    return lax.scan(step, jnp.broadcast_to(jnp.asarray(start, shocks.dtype), shocks.shape[1:]), shocks)[1]
 
 
 def causal_transfer(
@@ -60,12 +52,12 @@ def causal_transfer(
         ]
     )
 
-    beta = _autoregression(jnp.array([intercept, 0.6, 0.3]), 1, normal(state_noise, span, 3))
+    beta = autoregression(jnp.array([intercept, 0.6, 0.3]), 1, normal(state_noise, span, 3))
     errors = normal(noise, span, units)
     expected = beta[:, :1] + beta[:, 1:2] * x_pre + beta[:, 2:] * z
     untreated = expected + errors
     if model == 3:
-        untreated = _autoregression(x_pre, 0.6, beta[:, :1] + beta[:, 2:] * z + errors)
+        untreated = autoregression(x_pre, 0.6, beta[:, :1] + beta[:, 2:] * z + errors)
     elif model == 4:
         own = intercept + grid(-0.1, 0.01) + grid(0.5, 0.01) * x_pre**2 + grid(0.2, 0.01) * z
         untreated = own + grid(0.9, 0.01) * errors
@@ -73,10 +65,10 @@ def causal_transfer(
         untreated += normal(noise, span, units) * (jnp.arange(span) >= pre_period)[:, None]
 
     if model == 2:
-        lift = 0.5 + _autoregression(0.5, 0.9, normal(state_noise, times, 1))
+        lift = 0.5 + autoregression(0.5, 0.9, normal(state_noise, times, 1))
         cate, change = lift * expected[pre_period:], lift * untreated[pre_period:]
     elif model == 5:
-        cate = change = _autoregression(grid(0.9, 0.01), 1.002, normal(state_noise, times, units)) * jnp.cos(
+        cate = change = autoregression(grid(0.9, 0.01), 1.002, normal(state_noise, times, units)) * jnp.cos(
             x_pre
         )
     elif model == 6:
@@ -84,9 +76,7 @@ def causal_transfer(
             grid(0.9, 0.01) * 0.9 ** jnp.arange(1, times + 1)[:, None] + grid(0.4, 0.01) * x_pre**2
         )
     else:
-        mu = _autoregression(
-            jnp.array([1, 0.5, 0.3]), jnp.array([0.8, 0.9, 1]), normal(state_noise, times, 3)
-        )
+        mu = autoregression(jnp.array([1, 0.5, 0.3]), jnp.array([0.8, 0.9, 1]), normal(state_noise, times, 3))
         cate = change = mu[:, :1] + mu[:, 1:2] * x_pre + mu[:, 2:] * g
 
     cate, change = (jnp.pad(x, ((pre_period, 0), (0, 0))) for x in (cate, change))
