@@ -19,10 +19,13 @@ from jaxcausal_kernels.statespace.vector_trend import VectorTrend, filter_gains,
 from jaxcausal_kernels.statespace.vector_trend_moments import expected_moments, informed_times
 from jaxcausal_kernels.whitening import restrict, whitener
 
-_MAX_ITERATIONS = 10  # With the inner ones, about the paper's 50 updates of the coefficients.
-_SLAB_ITERATIONS = 2  # From zero, a narrow spike would hold every coefficient for good.
-_INNER_ITERATIONS = 6  # Weights and coefficients are far cheaper to update than the filter.
-_TOLERANCE = 1e-3
+_MAX_PASSES = 50  # Of the filter and smoother.
+_MIN_PASSES = 6
+_SLAB_PASSES = 2  # From zero, a narrow spike would hold every coefficient for good.
+_UPDATES_A_PASS = 6  # Weights and coefficients are far cheaper to update than the filter.
+_TOLERANCE = 0.05  # Of the log posterior, for each member.
+# The level starts free. Were it stiff, unrelated controls would stand in for its wandering, and stay.
+_FIRST_VARIANCES = (0.1, 0.2, 0.01, 0.001)
 _PERSISTENCE_PRECISION = 10.0
 
 
@@ -55,7 +58,8 @@ class _Iterate(NamedTuple):
     share: Array  # The prior probability of the slab.
     products: Array
     log_density: Array  # The terms of the log posterior that do not involve the coefficients.
-    change: Array
+    objective: Array  # With the data's term too.
+    progress: Array  # Its last change, for each member.
     passes: Array
 
 
@@ -74,17 +78,15 @@ def _select(problem: Problem, spike: Array, seasons: int | None, stationary: boo
     model = VectorTrend(
         0 * identity if stationary else identity,
         jnp.zeros(units, dtype),
-        jnp.array([0.1, 0.01, 0.001, 0.001], dtype)[: len(problem.prior_scale), None, None] * identity,
+        jnp.asarray(_FIRST_VARIANCES, dtype)[: len(problem.prior_scale), None, None] * identity,
         regression.initial_variances(units, seasons, stationary, dtype),
     )
     slots = len(problem.available)
     blank = jnp.zeros((slots + 1, slots + 1), dtype)
     last = lax.while_loop(
-        lambda x: (
-            (x.passes < _MAX_ITERATIONS) & ((x.passes < 3 * _SLAB_ITERATIONS) | (x.change > _TOLERANCE))
-        ),
+        lambda x: (x.passes < _MAX_PASSES) & ((x.passes < _MIN_PASSES) | (x.progress > _TOLERANCE)),
         lambda x: _iterate(problem, spike, stationary, x),
-        _Iterate(model, blank[0, 1:], zero + 0.5, blank, zero, zero, jnp.int32(0)),
+        _Iterate(model, blank[0, 1:], zero + 0.5, blank, zero, zero, zero, jnp.int32(0)),
     )
     offset, gap = _log_odds_terms(problem, spike, last.share)
     threshold = safe_sqrt(-offset / gap)
@@ -117,12 +119,12 @@ def _iterate(problem: Problem, spike: Array, stationary: bool, old: _Iterate) ->
         weights = jax.nn.sigmoid(problem.annealing * (offset + gap * coefficients**2))
         share = jnp.where(problem.available, weights, 0).sum() / jnp.maximum(problem.available.sum(), 1)
         precision = weights / problem.slab_variance + (1 - weights) / spike
-        starting = old.passes < _SLAB_ITERATIONS
+        starting = old.passes < _SLAB_PASSES
         precision = jnp.where(starting, 1, precision)
         coefficients = regression.solve(*regression.factorise(products, precision, problem.available))
         return coefficients, jnp.where(starting, 0.5, jnp.clip(share, 1e-6, 1 - 1e-6))
 
-    coefficients, share = lax.fori_loop(0, _INNER_ITERATIONS, reweigh, (old.coefficients, old.share))
+    coefficients, share = lax.fori_loop(0, _UPDATES_A_PASS, reweigh, (old.coefficients, old.share))
     residuals = problem.values - regression.fitted(problem.design, coefficients)
     innovation, predicted = innovations(model, gains, residuals[..., None])
     informed = informed_times(problem.seen, len(model.covs))
@@ -151,9 +153,10 @@ def _iterate(problem: Problem, spike: Array, stationary: bool, old: _Iterate) ->
         - problem.prior_scale @ jnp.square(inverse_roots).sum(axis=(1, 2)) / 2
         - _PERSISTENCE_PRECISION * jnp.square(model.persistence).sum() / 2
     )
-    change = jnp.abs(coefficients - old.coefficients).max()
+    objective = log_density - jnp.square(innovation).sum() / 2
+    progress = jnp.abs(objective - old.objective) / members
     model = model._replace(persistence=persistence, covs=covs)
-    return _Iterate(model, coefficients, share, products, log_density, change, old.passes + 1)
+    return _Iterate(model, coefficients, share, products, log_density, objective, progress, old.passes + 1)
 
 
 def _ridge_matrix(shock_cov: Array, squares: Array, cross: Array) -> Array:

@@ -200,12 +200,18 @@ def test_float32_agrees_at_a_large_mean(data, fit):
     outcome, treatment, z = data()
     shapes = jax.eval_shape(METHOD.fit, support.as_float32(panel_of(outcome, treatment, z)), KEY)
     assert jnp.dtype("float64") not in {leaf.dtype for leaf in jax.tree.leaves(shapes)}
+    # Rounding soon parts the two chains, so one pair would differ by its Monte Carlo error.
+    keys, fit_single = [jax.random.key(seed) for seed in (1, 2, 3)], unoptimised(jc.SpatialImpact.fit)
     with jax.enable_x64(False):
-        single = unoptimised(jc.SpatialImpact.fit)(METHOD, panel_of(outcome + 1e4, treatment, z), KEY)
-    assert single.ok
-    np.testing.assert_array_equal(single.selection.selected, fit.selection.selected)
-    np.testing.assert_allclose(single.unit_effects.value, fit.unit_effects.value, atol=0.06)
-    np.testing.assert_allclose(single.unit_effects.sd, fit.unit_effects.sd, rtol=0.15)
+        singles = [fit_single(METHOD, panel_of(outcome + 1e4, treatment, z), key) for key in keys]
+    assert all(single.ok for single in singles)
+    np.testing.assert_array_equal(singles[0].selection.selected, fit.selection.selected)
+    single, double = (
+        jax.tree.map(lambda *x: np.mean(x, axis=0), *(one.unit_effects for one in fits))
+        for fits in (singles, [METHOD.fit(panel_of(*data()), key) for key in keys])
+    )
+    np.testing.assert_allclose(single.value, double.value, atol=0.06)
+    np.testing.assert_allclose(single.sd, double.sd, rtol=0.15)
 
 
 def test_regions_are_independent_and_a_random_walk_slope_is_less_sure(simulation, fit):
