@@ -197,7 +197,7 @@ class SpatialPresenter(Presenter):
     def warnings(self, study: "Study") -> list[str]:
         method: Any = study.method
         found = []
-        if (method.counterfactuals + 1) * (1 - study.level) <= 1 + 1e-9:
+        if 1 / (method.counterfactuals + 1) >= 1 - study.level:
             found.append(
                 f"With {method.counterfactuals} counterfactual sets the trend test cannot reject at the "
                 f"{formats.level(study.level)} level. Raise counterfactuals to "
