@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from jaxcausal_kernels.stationary import make_stable, stable_matrix, update_stable
+from jaxcausal_kernels.stationary import diagonal_stable, make_stable, stable_matrix, update_stable
+from tests import support
 
 build = jax.jit(stable_matrix)
 
@@ -19,6 +20,13 @@ def test_any_parameters_give_a_stable_matrix(parameters, reflect):
 
 def test_a_scalar_has_the_closed_form():
     np.testing.assert_allclose(build(np.log([[3.0]]), True), -(0.75**0.5))
+
+
+def test_the_diagonal_form_is_the_general_one():
+    logs = np.array([0.5, -2.0, 1.0])
+    for reflect in (False, True):
+        expected = jax.jit(make_stable)(np.diag(logs), reflect, 2)
+        support.assert_trees_close(jax.jit(diagonal_stable)(logs, reflect, 2), expected)
 
 
 def test_the_chain_matches_prior_draws_weighted_by_the_likelihood():

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 import jaxcausal as jc
 from jaxcausal.methods.spatial import graphs
 from jaxcausal.methods.spatial.layout import lay_out
+from jaxcausal.methods.spatial.packing import pack
 from jaxcausal.methods.spatial.series import detrend, interpolate
 from jaxcausal.methods.spatial.trend_test import compare
 from jaxcausal.simulate.spatial import spatial_impact
@@ -120,6 +121,24 @@ def test_a_traced_count_that_does_not_fit_is_a_status():
 def test_a_traced_graph_is_one_region():
     layout = jax.jit(lambda graph: lay_out(jc.SpatialImpact(graph=graph), panel_with([1, 4])))(jnp.eye(2))
     assert layout.batches[0].tolist() == [[0, 1]]
+
+
+def test_known_graphs_and_columns_keep_their_regions_inside_jit():
+    panel = panel_with([1, 4], state=[0, 1, 0, 0, 2, 0])
+
+    def regions():
+        methods = jc.SpatialImpact(graph=np.eye(2)), jc.SpatialImpact(region="state").for_panel(panel)
+        return [lay_out(method, panel).batches[0] for method in methods]
+
+    assert [batch.shape for batch in jax.eval_shape(regions)] == [(2, 1), (2, 1)]
+
+
+def test_packed_arrays_come_back_in_their_types_and_nan_is_blank():
+    tree = np.arange(12, dtype=np.float32).reshape(2, 3, 2), np.int32([[7], [8]]), np.array([True, True])
+    blanked = jax.jit(lambda x: jax.tree.map(lambda y: y.at[1].set(jnp.nan), pack(x, 1)).unpack())(tree)
+    for got, original, blank in zip(blanked, tree, (np.nan, -1, False), strict=True):
+        np.testing.assert_array_equal(got[0], original[0], strict=True)
+        np.testing.assert_array_equal(got[1], blank)
 
 
 def test_graphs_and_pools_come_from_columns():
