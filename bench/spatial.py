@@ -8,13 +8,14 @@ import numpy as np
 
 import jaxcausal as jc
 from bench import common
+from bench.peers import spatial as peer
 from jaxcausal.batching import map_batch
 from jaxcausal.methods.spatial.analysis import gather_region
 from jaxcausal.methods.spatial.layout import lay_out
 from jaxcausal.methods.spatial.region import select_controls
-from jaxcausal.methods.spatial.sampler import Variant, run_chain
+from jaxcausal.methods.spatial.sampler import Variant, run_chains
 from jaxcausal.simulate.spatial import spatial_impact
-from jaxcausal_kernels.statespace import components
+from jaxcausal_kernels import loops
 
 RUNS = 100
 LINE = np.abs(np.subtract.outer(range(5), range(5))) <= 1
@@ -31,46 +32,23 @@ def first_stage(method, panel):
     return region, select_controls(method, region).target
 
 
-def statsmodels_smoothers(values, covs, persistence, initial_var):
-    """Its simulation smoother on the same model, with the multivariate and the univariate filter."""
-    from statsmodels.tsa.statespace.simulation_smoother import SIMULATION_STATE, SimulationSmoother
-
-    one = components.local_linear_trend() + components.dummy_seasons(7)
-    transition = np.kron(one.transition, np.eye(5))
-    transition[5:10, 5:10] = persistence
-    for univariate in (False, True):
-        model = SimulationSmoother(k_endog=5, k_states=40, k_posdef=15)
-        model.bind(np.ascontiguousarray(values))
-        model["design"], model["transition"] = np.kron(one.loadings, np.eye(5)), transition
-        model["selection"], model["obs_cov"] = np.eye(40, 15), covs[0]
-        model["state_cov"] = np.asarray(jax.scipy.linalg.block_diag(*covs[1:]))
-        model.initialize_known(np.zeros(40), np.diag(initial_var))
-        model.filter_univariate = univariate
-        yield model.simulation_smoother(simulation_output=SIMULATION_STATE)
-
-
 def sweep():
     """A whole sweep, random numbers and coefficients included, against the peer's state draw alone."""
-    from threadpoolctl import threadpool_limits
-
     sweeps, key = 1000, jax.random.key(0)
-    _, target = jax.jit(first_stage)(
-        jc.SpatialImpact(graph=LINE, seasons=7), jax.jit(spatial_impact)(key).panel
-    )
-    chain = jax.jit(functools.partial(run_chain, variant=Variant(True, False, False), warmup=0, draws=sweeps))
-    compiling, chain = common.timed(lambda: chain.lower(target, key).compile())
-    ours, draws = common.warm(lambda: chain(target, key))
+    panel = jax.jit(spatial_impact)(key).panel
+    _, target = jax.jit(first_stage)(jc.SpatialImpact(graph=LINE, seasons=7), panel)
+    variant = Variant(stationary=True, univariate=False, plug_in=False)
+    chain = loops.program(functools.partial(run_chains, variant=variant, chains=1, warmup=0, draws=sweeps))
+    ours, _ = common.warm(lambda: chain(target, key))
     start = time.process_time()
     jax.block_until_ready(chain(target, key))
     processor = time.process_time() - start
-    state = jax.tree.map(lambda leaf: np.asarray(leaf[-1]), draws.state)
     values = np.where(target.seen, target.values, np.nan)
-    smoothers = statsmodels_smoothers(values, state.covs, state.persistence.matrix, target.initial_var)
-    with threadpool_limits(1):
-        peer = min(common.warm(lambda s=s: [s.simulate() for _ in range(100)])[0] for s in smoothers) / 100
+    with common.peer_pool() as pool:
+        theirs, _ = min(pool.submit(peer.fastest_filter, values, np.eye(5), 100).result() for _ in range(3))
     common.print_table(
-        ["sweep, ms", "processor ms", "compiling, s", "statsmodels' smoother, ms", "ratio"],
-        [[1e3 * ours / sweeps, 1e3 * processor / sweeps, compiling, 1e3 * peer, peer * sweeps / ours]],
+        ["sweep, ms", "processor ms", "statsmodels' smoother, ms", "ratio"],
+        [[1e3 * ours / sweeps, 1e3 * processor / sweeps, 1e3 * theirs, theirs * sweeps / ours]],
     )
 
 
@@ -200,7 +178,8 @@ def study():
 
 def _placebo(method, panel):
     fit = method.fit(panel, jax.random.key(0))
-    return fit.effect.overall.p_value < 0.05, fit.trend_test.significant[0, -1]
+    overall = fit.effect.overall
+    return overall.p_value < 0.05, fit.trend_test.significant[0, -1], abs(overall.value), overall.sd
 
 
 def placebos():
@@ -215,12 +194,12 @@ def placebos():
     panels = [jc.Panel(packs.to_numpy(), late & (packs.columns == state)) for state in packs.columns]
     panels = jax.tree.map(lambda *leaves: np.stack(leaves), *panels)
     rows = []
-    for slope in ("stationary", "random_walk"):
-        method = jc.SpatialImpact(
-            slope=slope, max_treated=1, require_controls=False, chains=1, test_draws=100
-        )
-        rows.append([slope, *(float(np.mean(x)) for x in map_batch(_placebo, method, panels))])
-    common.print_table(["slope", "interval excludes zero", "trend test rejects"], rows)
+    for options in ({}, {"prior_df": 1.0}, {"state_scale": 0.5}, {"slope": "random_walk"}):
+        method = jc.SpatialImpact(**options, max_treated=1, require_controls=False, chains=1, test_draws=100)
+        rows.append([options, *(float(np.mean(x)) for x in map_batch(_placebo, method, panels))])
+    common.print_table(
+        ["options", "interval excludes zero", "trend test rejects", "mean error", "s.d."], rows
+    )
 
 
 if __name__ == "__main__":

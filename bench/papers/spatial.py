@@ -11,7 +11,7 @@ from bench import common
 from bench.spatial import DAY_INDEX, DAYS, STUDY, first_stage, runs
 from jaxcausal.batching import map_batch
 from jaxcausal.effect import effect_from_draws
-from jaxcausal.methods.spatial.sampler import Variant, run_chain
+from jaxcausal.methods.spatial.sampler import Variant, run_chains
 from jaxcausal.methods.spatial.trend_test import trend_test
 from jaxcausal.simulate.spatial import spatial_impact
 
@@ -45,15 +45,17 @@ def _rows(model):
 
 def _imitate(method, key):
     """The paper's priors in the data's own units, with its code's way of making counterfactual sets."""
-    data_key, chain_key, shuffle_key, test_key = jax.random.split(key, 4)
+    data_key, chain_key, shuffle_key = jax.random.split(key, 3)
     region, target = first_stage(method, spatial_impact(data_key).panel)
-    draws = run_chain(target, chain_key, variant=Variant(True, False, True), warmup=200, draws=1000)
+    variant = Variant(stationary=True, univariate=False, plug_in=True)
+    draws = run_chains(target, chain_key, variant=variant, chains=1, warmup=200, draws=1000)
+    draws = jax.tree.map(lambda leaf: leaf[0], draws)
     # Rotating each cell by its own lag takes every time and unit of a set from a different draw.
     lags = jax.random.randint(shuffle_key, target.values.shape, 0, len(draws.level))
     index = (jnp.arange(len(draws.level))[:, None, None] + lags) % len(draws.level)
     shuffled = draws._replace(counterfactual=jnp.take_along_axis(draws.counterfactual, index, axis=0))
     observed = ~jnp.isnan(region.outcome)
-    test = trend_test(target, shuffled, region.treated, observed, test_key, sets=30, samples=200, level=0.95)
+    test = trend_test(target, shuffled, region.treated, observed, sets=30, samples=200, level=0.95)
     overall = jax.vmap(lambda *unit: effect_from_draws(*unit, level=0.95).overall, (1, 2, 1))(
         target.values, draws.counterfactual, region.treated
     )
