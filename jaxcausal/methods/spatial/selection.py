@@ -12,16 +12,14 @@ from jax import lax
 from jax.scipy.special import betaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcausal.batching import map_batch
 from jaxcausal.methods.spatial import regression
 from jaxcausal_kernels.linalg import safe_sqrt
 from jaxcausal_kernels.statespace.vector_trend import VectorTrend, filter_gains, innovations
 from jaxcausal_kernels.statespace.vector_trend_moments import expected_moments, informed_times
 from jaxcausal_kernels.whitening import restrict, whitener
 
-_MAX_PASSES = 50  # Of the filter and smoother.
-_MIN_PASSES = 6
-_SLAB_PASSES = 2  # From zero, a narrow spike would hold every coefficient for good.
+_MAX_PASSES = 50  # Of the filter and smoother, at each spike variance.
+_MIN_PASSES = 2
 _UPDATES_A_PASS = 6  # Weights and coefficients are far cheaper to update than the filter.
 _TOLERANCE = 0.05  # Of the log posterior, for each member.
 # The level starts free. Were it stiff, unrelated controls would stand in for its wandering, and stay.
@@ -66,21 +64,27 @@ class _Iterate(NamedTuple):
 def selection_path(
     problem: Problem, spike_variances: Float[Array, " grid"], *, seasons: int | None, stationary: bool
 ) -> PathPoint:
-    """Run EMVS at each spike variance, as one batch."""
-    return map_batch(
-        lambda shared, spike: _select(shared, spike, seasons, stationary), problem, spike_variances
-    )
-
-
-def _select(problem: Problem, spike: Array, seasons: int | None, stationary: bool) -> PathPoint:
+    """Run EMVS from the widest spike down. Variances settle slowly, so each run starts from the last's."""
     units, dtype = len(problem.used), problem.values.dtype
-    identity, zero = jnp.eye(units, dtype=dtype), jnp.zeros((), dtype)
+    identity = jnp.eye(units, dtype=dtype)
     model = VectorTrend(
         0 * identity if stationary else identity,
         jnp.zeros(units, dtype),
         jnp.asarray(_FIRST_VARIANCES, dtype)[: len(problem.prior_scale), None, None] * identity,
         regression.initial_variances(units, seasons, stationary, dtype),
     )
+    order = jnp.argsort(-spike_variances)
+    path = lax.scan(
+        lambda last, spike: _select(problem, last, spike, stationary), model, spike_variances[order]
+    )[1]
+    return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], path)
+
+
+def _select(
+    problem: Problem, model: VectorTrend, spike: Array, stationary: bool
+) -> tuple[VectorTrend, PathPoint]:
+    dtype = problem.values.dtype
+    zero = jnp.zeros((), dtype)
     slots = len(problem.available)
     blank = jnp.zeros((slots + 1, slots + 1), dtype)
     last = lax.while_loop(
@@ -99,7 +103,8 @@ def _select(problem: Problem, spike: Array, seasons: int | None, stationary: boo
         - jnp.log(jnp.diagonal(root)).sum()
         + betaln(size + 1, choices - size + 1)
     )
-    return PathPoint(last.coefficients, threshold, selected, regression.solve(root, half_solved), score)
+    refitted = regression.solve(root, half_solved)
+    return last.model, PathPoint(last.coefficients, threshold, selected, refitted, score)
 
 
 def _log_odds_terms(problem: Problem, spike: Array, share: Array) -> tuple[Array, Array]:
@@ -113,13 +118,14 @@ def _iterate(problem: Problem, spike: Array, stationary: bool, old: _Iterate) ->
     gains = filter_gains(model, problem.seen)
     products = regression.cross_products(model, gains, problem.values, problem.design)
 
-    def reweigh(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def reweigh(update: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         coefficients, share = state
         offset, gap = _log_odds_terms(problem, spike, share)
         weights = jax.nn.sigmoid(problem.annealing * (offset + gap * coefficients**2))
         share = jnp.where(problem.available, weights, 0).sum() / jnp.maximum(problem.available.sum(), 1)
         precision = weights / problem.slab_variance + (1 - weights) / spike
-        starting = old.passes < _SLAB_PASSES
+        # A ridge fit comes first: from zero, a narrow spike would hold every coefficient for good.
+        starting = (old.passes == 0) & (update == 0)
         precision = jnp.where(starting, 1, precision)
         coefficients = regression.solve(*regression.factorise(products, precision, problem.available))
         return coefficients, jnp.where(starting, 0.5, jnp.clip(share, 1e-6, 1 - 1e-6))

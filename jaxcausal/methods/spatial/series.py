@@ -57,7 +57,8 @@ def _detrend(values: Float[Array, "time series"], seen: Bool[Array, " time"], pe
     scale = size * jnp.linalg.norm(divide(changes, size, size > 0), axis=0)
     scale = jnp.where(scale > 4 * jnp.finfo(dtype).eps * magnitude, scale, 0)
     values -= (time - first).astype(dtype)[:, None] * drift
-    return Detrended(*(divide(x, scale, scale > 0) for x in (values, drift, changes)), scale)
+    values, drift, changes = (divide(x, scale, scale > 0) for x in (values, drift, changes))
+    return Detrended(values, drift, changes, scale)
 
 
 def _by_season(values: Float[Array, "time series"], period: int) -> Float[Array, "season series"]:

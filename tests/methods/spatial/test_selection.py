@@ -1,6 +1,7 @@
 """EMVS on one unit, against the dense Gaussian posterior that it should maximise."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
@@ -21,7 +22,7 @@ def standardised_walks(seed):
 def search_path(series, available):
     seen, used = np.ones((TIMES, 1), bool), np.ones(1, bool)
     problem = Problem(series[:, :1], seen, series[:, None, 1:], available, used, PRIOR_SCALE, 10.0, 0.1)
-    path = selection_path(problem, np.array([1e-5, 1e-3, 0.02]), seasons=None, stationary=True)
+    path = selection_path(problem, jnp.array([1e-5, 1e-3, 0.02]), seasons=None, stationary=True)
     return jax.tree.map(lambda leaf: leaf[path.score.argmax()], path)
 
 
@@ -42,8 +43,8 @@ def log_posterior(parameters, values):
 def test_em_climbs_to_the_posterior_mode_and_stops_near_it(monkeypatch):
     walks, none = [standardised_walks(seed) for seed in range(3)], np.zeros(SLOTS, bool)
     stopped = np.array([best_on_path(series, none).score for series in walks])
-    monkeypatch.setattr(selection, "_MIN_PASSES", 2000)
-    monkeypatch.setattr(selection, "_MAX_PASSES", 2000)
+    monkeypatch.setattr(selection, "_MIN_PASSES", 700)
+    monkeypatch.setattr(selection, "_MAX_PASSES", 700)
     limit = jax.jit(lambda series: search_path(series, none).score)
     for series, score in zip(walks, stopped, strict=True):
         bounds = [(-9, 3)] * 3 + [(-1, 1)]
