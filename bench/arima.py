@@ -1,4 +1,4 @@
-"""C-ARIMA beyond the speed table: other ways to call statsforecast, first calls and coverage."""
+"""C-ARIMA beyond the speed table: first calls and coverage."""
 
 import jax
 import numpy as np
@@ -6,28 +6,11 @@ from scipy import signal
 
 import jaxcausal as jc
 from bench import common
-from bench.races.arima import GIVEN, KEY, SEARCH, START, panels, peer_series, time_peer
+from bench.races.arima import GIVEN, KEY, START
 from jaxcausal.batching import map_batch
 from jaxcausal.simulate.arima import causal_arima
 
 HORIZONS = np.array([31, 92, 184])
-
-
-def other_settings():
-    """The peer at its defaults, and its stepwise search."""
-    from bench.peers import arima as peer
-
-    rows = []
-    for method, function, count in ((GIVEN, peer.fit_with_defaults, 32), (SEARCH, peer.search_stepwise, 12)):
-        batch = panels(count)
-        seconds, fits = common.warm(lambda method=method, batch=batch: jc.fit_many(method, batch, KEY), 2)
-        with common.peer_pool() as pool:
-            theirs, _, bic = time_peer(pool, function, [(y, x, START) for y, x in peer_series(batch)])
-        excess = bic - np.asarray(fits.bic)
-        rows.append(
-            [function.__name__, theirs / seconds, count, np.sum(excess > 0.01), np.sum(excess < -0.01)]
-        )
-    common.print_table(["peer", "warm ratio", "series", "its BIC higher", "lower"], rows)
 
 
 def _first_call(method, panel):
@@ -129,4 +112,4 @@ def short_coverage(runs=2000, coefficients=(0.0, 0.6, 0.8, 0.9, 0.97)):
 
 
 if __name__ == "__main__":
-    common.main(other_settings, first, weekly, daily, daily_gaps, coverage, short_coverage)
+    common.main(first, weekly, daily, daily_gaps, coverage, short_coverage)

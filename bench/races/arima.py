@@ -1,5 +1,7 @@
 """C-ARIMA on the paper's design beside statsforecast: at the true order, and searching among 96."""
 
+from functools import partial
+
 import jax
 import numpy as np
 
@@ -13,6 +15,7 @@ KEY = jax.random.key(0)
 TIMES, START = 1095, 911
 TRUE_TERMS = (1, 1, 1, 1)
 GIVEN = jc.CausalArima(order=(1, 0, 1), seasonal=(1, 0, 1, 7))
+PLUG_IN = jc.CausalArima(order=(1, 0, 1), seasonal=(1, 0, 1, 7), inference="mle")
 SEARCH = jc.CausalArima(period=7, differences=(0, 0))
 
 
@@ -37,13 +40,14 @@ def time_peer(pool, function, tasks):
     return seconds, *np.transpose(scores)
 
 
+def _ours(method, batch, count):
+    fits = jc.fit_many(method, common.first(batch, count), KEY)
+    assert np.all(np.asarray(fits.status) == 0)
+    return fits
+
+
 def _race(method, candidates, count, peer_count, scale, judge):
     batch = panels(count, scale)
-
-    def ours(n):
-        fits = jc.fit_many(method, jax.tree.map(lambda leaf: leaf[:n], batch), KEY)
-        assert np.all(np.asarray(fits.status) == 0)
-        return fits
 
     def theirs(pool):
         from bench.peers import arima as peer
@@ -56,17 +60,17 @@ def _race(method, candidates, count, peer_count, scale, judge):
         seconds, *scores = time_peer(pool, peer.fit, tasks)
         return seconds / peer_count, np.reshape(scores, (-1, peer_count, len(candidates)))
 
-    return Race("statsforecast", count, ours, theirs, judge)
+    return Race("statsforecast, tuned", count, partial(_ours, method, batch), theirs, judge)
 
 
-def given_order(scale):
+def given_order(method, scale):
     def judge(fits, scores):
         gains = np.asarray(fits.log_likelihood) - scores[0, :, 0]
         assert np.nanmin(gains) > -1e-3, f"A log-likelihood is {-np.nanmin(gains):.2g} below the peer's."
         return Verdict(f"log-likelihoods within {np.nanmax(np.abs(gains)):.1g}")
 
     count = 128 if scale == 1 else 32
-    return _race(GIVEN, [TRUE_TERMS], count, count, scale, judge)
+    return _race(method, [TRUE_TERMS], count, count, scale, judge)
 
 
 def order_search(scale):
@@ -80,4 +84,33 @@ def order_search(scale):
     return _race(SEARCH, SEARCH.family.terms, 2 * core_count(), 2 if scale == 1 else 1, scale, judge)
 
 
-RACES = {"C-ARIMA, given order": given_order, "C-ARIMA, search of 96 orders": order_search}
+def usual_call(method, name, function, count, scale):
+    """The peer as most users would call it."""
+    if scale > 1:
+        return None
+    batch = panels(count)
+
+    def theirs(pool):
+        from bench.peers import arima as peer
+
+        tasks = [(y, x, START) for y, x in peer_series(batch)]
+        seconds, _, bic = time_peer(pool, getattr(peer, function), tasks)
+        return seconds / count, bic
+
+    def judge(fits, bic):
+        excess = bic - np.asarray(fits.bic)
+        assert excess.min() > -0.01, f"A BIC is {-excess.min():.2g} above the peer's."
+        return Verdict(f"BIC no higher; lower on {np.sum(excess > 0.01)} of {count}")
+
+    return Race(name, count, partial(_ours, method, batch), theirs, judge)
+
+
+RACES = {
+    'C-ARIMA, `"mle"`': partial(given_order, PLUG_IN),
+    "C-ARIMA, default": partial(given_order, GIVEN),
+    "that fit, the usual call": partial(usual_call, GIVEN, "statsforecast `ARIMA`", "fit_with_defaults", 64),
+    "C-ARIMA, search of 96 orders": order_search,
+    "that search, stepwise peer": partial(
+        usual_call, SEARCH, "statsforecast `AutoARIMA`", "search_stepwise", 12
+    ),
+}

@@ -36,7 +36,7 @@ def false_starts(scale):
         assert gap < 0.05, f"An effect is {gap:.2g} standard errors from the peer's."
         return Verdict(f"effects within {gap:.1g} s.d.")
 
-    return Race("statsforecast", count, ours, theirs, judge)
+    return Race("statsforecast, tuned", count, ours, theirs, judge)
 
 
-RACES = {"False starts of C-ARIMA": false_starts}
+RACES = {"C-ARIMA, false starts": false_starts}

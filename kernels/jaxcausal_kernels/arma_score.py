@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcausal_kernels import arma, loops
-from jaxcausal_kernels.linalg import precise
+from jaxcausal_kernels.linalg import precise, transposed
 
 _row = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _rows = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
@@ -56,7 +56,7 @@ def deviance_and_gradient(
     variance = forward.history.variance
     variance = jnp.where(time < forward.settled, variance[:-1], _row(variance, forward.settled))
     errors = forward.errors
-    gram = (errors / variance[:, None]).T @ errors
+    gram = transposed(errors / variance[:, None]) @ errors
     weights = residual_weights(gram)
     noise = gram[-1] @ weights / size
     gradients = _pull_back(ar, column, count, forward, errors @ weights, columns @ weights, noise)

@@ -186,14 +186,14 @@ def test_bad_settings_and_exact_fits_fail(data):
     assert run(outcome, treatment, 2 * outcome[:, :1]).status == jc.Status.PERFECT_FIT
 
 
-def test_vmap_equals_a_loop(data, fit):
+def test_vmap_equals_a_loop(data):
     outcome, treatment, z = data()
     treatment[75:, 1] = 1
-    panels = support.stack([panel_of(*data()), panel_of(outcome, treatment, z)])
-    batch = unoptimised(jax.vmap(lambda method, panel: method.fit(panel, KEY), (None, 0)))(METHOD, panels)
-    support.assert_trees_close(
-        batch, jax.tree.map(lambda *x: np.stack(x), fit, run(outcome, treatment, z)), 1e-5, 1e-6
-    )
+    panels = [panel_of(*data()), panel_of(outcome, treatment, z)]
+    # Both sides are compiled alike, since optimisation changes the last bit of a normal draw.
+    batch = unoptimised(jax.vmap(jc.SpatialImpact.fit, (None, 0, None)))(METHOD, support.stack(panels), KEY)
+    fit_one = unoptimised(jc.SpatialImpact.fit)
+    support.assert_trees_close(batch, support.stack([fit_one(METHOD, x, KEY) for x in panels]), 1e-5, 1e-7)
 
 
 def test_float32_agrees_at_a_large_mean(data, fit):
