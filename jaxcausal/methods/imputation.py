@@ -33,8 +33,7 @@ class _LeastSquares(NamedTuple):
 
 def _least_squares(design: Design) -> _LeastSquares:
     def one_time(columns: Columns, values: Array, precision: Array) -> _LeastSquares:
-        baseline, effect = columns.stacked()
-        rows = jnp.concatenate([baseline, effect * columns.dose])
+        rows = columns.rows()
         lower, pivots = factor(rows * precision @ rows.T)
         root = divide(invert_unit_lower(lower).T, safe_sqrt(pivots), pivots > 0)
         coefficients = jnp.zeros_like(pivots)

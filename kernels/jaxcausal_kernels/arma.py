@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import matmul, precise
+from jaxcausal_kernels.linalg import precise
+from jaxcausal_kernels.products import matmul
 
 
 class Process(NamedTuple):

@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcausal_kernels import arma, loops
-from jaxcausal_kernels.linalg import precise, transposed
+from jaxcausal_kernels.linalg import precise
+from jaxcausal_kernels.products import transposed
 
 _row = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _rows = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)

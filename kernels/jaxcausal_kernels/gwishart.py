@@ -4,15 +4,12 @@ Its density is proportional to `det(K) ** (df / 2 - 1) * exp(-trace(scale @ K) /
 vectors `e` turns it into the law with `df + N` and `scale + sum(outer(e, e))`. The graph may be traced.
 """
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import matmul, precise
+from jaxcausal_kernels.products import combine, matmul
 from jaxcausal_kernels.whitening import restrict, whitener
 
 GAMMA_TRIES = 8
@@ -61,7 +58,7 @@ def update_precision(
         node, linked, noise, square = inputs
         parents = linked & (nodes < node)
         inverse_root = whitener(restrict(scale, parents | (nodes == node)))[1]
-        column = _times(
+        column = combine(
             jnp.where(nodes == node, jnp.sqrt(square), jnp.where(parents, noise, 0)), inverse_root
         )
         return total + column[:, None] * column, None
@@ -73,8 +70,8 @@ def update_precision(
         linked &= others
         rest = whitener(restrict(current, others))[1]
         inverse_root = whitener(restrict(own_scale[node] * matmul(rest.T, rest), linked))[1]
-        links = jnp.where(linked, _times(noise - _times(own_scale, inverse_root.T), inverse_root), 0)
-        diagonal = square / own_scale[node] + jnp.square(_times(links, rest.T)).sum()
+        links = jnp.where(linked, combine(noise - combine(own_scale, inverse_root.T), inverse_root), 0)
+        diagonal = square / own_scale[node] + jnp.square(combine(links, rest.T)).sum()
         row = jnp.where(others, links, diagonal)
         return jnp.where(others[:, None], jnp.where(others, current, row[:, None]), row), None
 
@@ -84,36 +81,3 @@ def update_precision(
         lambda: loops.scan(add_factor, jnp.zeros_like(precision), inputs)[0],
         lambda: loops.scan(redraw_row, precision, inputs)[0],
     )
-
-
-def _times(vector: Float[Array, " n"], matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
-    return (vector[:, None] * matrix).sum(axis=0)
-
-
-@partial(jax.jit, static_argnames=("draws", "warmup"))
-@precise
-def sample_gwishart(
-    key: PRNGKeyArray, df: ArrayLike, scale: ArrayLike, graph: ArrayLike, *, draws: int = 1, warmup: int = 100
-) -> Float[Array, "draw n n"]:
-    """Draw precision matrices, given a symmetric adjacency matrix whose diagonal is ignored.
-
-    The draws are independent if each node's earlier neighbours are all linked. On any other graph they are
-    the states of a Gibbs sampler after `warmup` sweeps.
-    """
-    scale, graph = jnp.asarray(scale), jnp.asarray(graph) != 0
-    if scale.ndim != 2 or scale.shape != scale.shape[::-1] or graph.shape != scale.shape:
-        raise ValueError(
-            f"scale and graph must be square and of one size, got {scale.shape} and {graph.shape}."
-        )
-    scale = scale.astype(jnp.result_type(float, scale))
-    size, exact = len(graph), is_perfectly_ordered(graph)
-    normal_key, square_key = jax.random.split(key)
-    normals = jax.random.normal(normal_key, (warmup + draws, size, size), scale.dtype)
-    degrees = chi_square_df(df, graph).astype(scale.dtype)
-    squares = jax.random.chisquare(square_key, degrees, (warmup + draws, size), scale.dtype)
-
-    def step(precision: Array, noise: tuple[Array, Array]) -> tuple[Array, Array]:
-        precision = update_precision(precision, scale, graph, exact, *noise)
-        return precision, precision
-
-    return loops.scan(step, jnp.diag(degrees / jnp.diagonal(scale)), (normals, squares))[1][warmup:]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.products import matmul
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -23,23 +24,6 @@ def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
             return function(*arguments, **options)
 
     return call
-
-
-def matmul(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
-    """A matrix product that, when small, stays inside a loop compiled whole."""
-    if left.size * right.shape[1] < loops.LIBRARY_SIZE:
-        return (left[:, :, None] * right[None]).sum(axis=1)
-    return jnp.matmul(left, right, precision="highest")
-
-
-def combine(weights: Float[Array, "n *batch"], rows: Float[Array, "n ..."]) -> Array:
-    """`weights @ rows`. Inside a loop, XLA vectorises this sum better than a small product."""
-    return ((weights if rows.ndim == weights.ndim else weights[:, None]) * rows).sum(axis=0)
-
-
-def transposed(matrix: Float[Array, "a b"]) -> Float[Array, "b a"]:
-    """`matrix.T` written out in memory, which a CPU multiplies by twice as fast as a view."""
-    return jax.lax.optimization_barrier(matrix.T)
 
 
 def symmetric(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import matmul
+from jaxcausal_kernels.products import matmul
 from jaxcausal_kernels.whitening import whitener
 
 _SHORTEST_STEP = 0.1

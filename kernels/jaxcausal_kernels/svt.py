@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcausal_kernels.linalg import divide, precise, transposed
+from jaxcausal_kernels.linalg import divide, precise
+from jaxcausal_kernels.products import transposed
 
 _BLOCK_ENTRIES = 50_000
 

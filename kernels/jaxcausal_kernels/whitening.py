@@ -1,7 +1,6 @@
-"""Cholesky solves and products for matrices so small that a library call would cost more than the work."""
+"""Cholesky solves for matrices so small that a library call would cost more than the work."""
 
 import functools
-import operator
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +8,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal_kernels import loops
-
-# Beyond these sizes a library product is faster.
-_MAX_TERMS = 16
-_MAX_WIDTH = 128
 
 
 @functools.partial(jax.jit, inline=True)
@@ -40,11 +35,3 @@ def whitener(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Ar
 def restrict(matrix: Float[Array, "n n"], keep: Bool[Array, " n"]) -> Float[Array, "n n"]:
     """The rows and columns in `keep`, with those of the identity elsewhere."""
     return jnp.where(keep[:, None] & keep, matrix, jnp.eye(len(keep), dtype=matrix.dtype))
-
-
-@functools.partial(jax.jit, inline=True)
-def product(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
-    """A matrix product. With few terms it is a sum of outer products, which vectorises along rows."""
-    if len(right) > _MAX_TERMS or right.shape[1] > _MAX_WIDTH:
-        return jnp.matmul(left, right, precision="highest")
-    return functools.reduce(operator.add, (left[:, j, None] * right[j] for j in range(len(right))))

@@ -1,17 +1,40 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcausal_kernels.gwishart import GAMMA_TRIES, chi_squares, is_perfectly_ordered, sample_gwishart
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.gwishart import (
+    GAMMA_TRIES,
+    chi_square_df,
+    chi_squares,
+    is_perfectly_ordered,
+    update_precision,
+)
 
 DRAWS = 20_000
 LAGS = np.abs(np.subtract.outer(range(5), range(5)))
 SCALE = 0.6**LAGS + 0.5 * np.eye(5)
 
 
+@jax.jit
+def chain(df, scale, graph):
+    """The states of the Gibbs sampler, which are independent if the graph is perfectly ordered."""
+    size, warmup, exact = len(graph), 100, is_perfectly_ordered(graph)
+    normal_key, square_key = jax.random.split(jax.random.key(0))
+    normals = jax.random.normal(normal_key, (warmup + DRAWS, size, size))
+    degrees = chi_square_df(df, graph).astype(float)
+    squares = jax.random.chisquare(square_key, degrees, (warmup + DRAWS, size))
+
+    def step(precision, noise):
+        return (update_precision(precision, scale, graph, exact, *noise),) * 2
+
+    return loops.scan(step, jnp.diag(degrees / jnp.diagonal(scale)), (normals, squares))[1][warmup:]
+
+
 def sample(df, scale, graph):
-    return np.asarray(sample_gwishart(jax.random.key(0), df, scale, graph, draws=DRAWS))
+    return np.asarray(chain(df, np.asarray(scale, float), np.asarray(graph) != 0))
 
 
 def assert_mean(draws, expected, other_error=0.0):

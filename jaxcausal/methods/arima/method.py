@@ -24,7 +24,6 @@ from jaxcausal.methods.arima.units import (
     Roles,
     mean_over_units,
     scan_wanted,
-    shares_of,
     shown_shares,
     split_panel,
     variance_of_sum,
@@ -32,6 +31,7 @@ from jaxcausal.methods.arima.units import (
 from jaxcausal.panel import Panel
 from jaxcausal.status import Fault, Status, first_fault
 from jaxcausal_kernels.linalg import divide
+from jaxcausal_kernels.masks import shares_of
 
 
 class _Forecasts(NamedTuple):

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxcausal.methods.arima.series import Unit
 from jaxcausal.panel import Panel, covariate_names, stack_covariates
 from jaxcausal.status import Fault, Status, fault, first_fault
-from jaxcausal_kernels.linalg import divide, safe_sqrt
+from jaxcausal_kernels.linalg import safe_sqrt
+from jaxcausal_kernels.masks import shares_of
 
 
 class Roles(NamedTuple):
@@ -73,12 +74,6 @@ def scan_wanted(
         return jax.tree.map(lambda new, old: jnp.where(want, new, old), done, (carry, blank))
 
     return lax.scan(visit, start, (items, wanted))
-
-
-def shares_of(members: Bool[Array, "time unit"], dtype: Any) -> Float[Array, "time unit"]:
-    """The weights of a mean over each time's members."""
-    count = members.sum(axis=1, keepdims=True).astype(dtype)
-    return divide(members.astype(dtype), count, count > 0)
 
 
 def shown_shares(roles: Roles, predicted: Bool[Array, "time unit"], dtype: Any) -> Float[Array, "time unit"]:

@@ -15,8 +15,9 @@ from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
 from jaxcausal_kernels import noise
+from jaxcausal_kernels.products import weighted_sum
 from jaxcausal_kernels.statespace.smoothing import kalman_smoother
-from jaxcausal_kernels.statespace.structural import States, one_step_forecasts, simulator, weighted_sum
+from jaxcausal_kernels.statespace.structural import States, one_step_forecasts, simulator
 
 _FILTERED_DRAWS = 128  # The noise is integrated out of forecasts one step ahead, so they need few draws.
 

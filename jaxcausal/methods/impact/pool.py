@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxcausal_kernels import loops, noise
-from jaxcausal_kernels.linalg import invert_unit_lower, ldl, matmul
+from jaxcausal_kernels.linalg import invert_unit_lower, ldl
+from jaxcausal_kernels.products import matmul
 from jaxcausal_kernels.selection import choose, relative_weights
 
 # Each part mixes logistic variables, stretched by a sinh into tails like Student's t with this many degrees

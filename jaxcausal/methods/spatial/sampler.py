@@ -13,7 +13,7 @@ from jaxcausal.batching import map_batch
 from jaxcausal.methods.spatial import regression
 from jaxcausal.methods.spatial.packing import Packed, pack
 from jaxcausal_kernels import gwishart, loops
-from jaxcausal_kernels.linalg import matmul
+from jaxcausal_kernels.products import matmul
 from jaxcausal_kernels.statespace.vector_trend import (
     Gains,
     Path,

@@ -12,10 +12,10 @@ from jaxcausal.methods.synth import errors
 from jaxcausal.methods.synth.pool import Pool, Target
 from jaxcausal.methods.synth.summary import UnitFit
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide, transposed
+from jaxcausal_kernels.linalg import divide
 from jaxcausal_kernels.nonnegative import Solution, lasso
+from jaxcausal_kernels.products import product, transposed
 from jaxcausal_kernels.svt import decompose, ridge_inverse
-from jaxcausal_kernels.whitening import product
 
 _PLACEBOS = 40
 _LOW_RANK = 4

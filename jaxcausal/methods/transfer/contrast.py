@@ -4,7 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal.methods.transfer.design import Design, masked_mean
+from jaxcausal.methods.transfer.design import Design
+from jaxcausal_kernels.masks import masked_mean, shares_of
 
 ESTIMANDS = ("ate", "att", "sate", "sarte")
 
@@ -18,10 +19,6 @@ class Contrast(eqx.Module):
     active: Bool[Array, " time"]
     shown: Bool[Array, "time unit"]  # Whose outcomes `observed` and `counterfactual` average.
     kind: str = eqx.field(static=True)
-
-
-def shares_of(members: Bool[Array, "time unit"], dtype: jnp.dtype) -> Float[Array, "time unit"]:
-    return members.astype(dtype) / jnp.maximum(members.sum(1, jnp.int32, keepdims=True), 1).astype(dtype)
 
 
 def usual_dose(design: Design) -> Float[Array, "time unit"]:

@@ -17,6 +17,7 @@ from jaxcausal.methods.transfer.covariates import pre_period_window
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.panel import Panel
 from jaxcausal_kernels.linalg import divide, safe_sqrt
+from jaxcausal_kernels.masks import fold, masked_mean
 
 _SLAB_ELEMENTS = 2**20
 
@@ -35,6 +36,11 @@ class Columns(NamedTuple):
             for side in (self.baseline, self.effect)
         )
         return baseline, effect
+
+    def rows(self) -> Float[Array, "column unit"]:
+        """One time's baseline columns, and then its effect columns times the dose."""
+        baseline, effect = self.stacked()
+        return jnp.concatenate([baseline, effect * self.dose])
 
 
 class Working(NamedTuple):
@@ -66,18 +72,14 @@ class Design(NamedTuple):
         return self.present & ~jnp.isnan(self.outcome)
 
 
-def masked_mean(values: Array, mask: Array, axis: int | None = None) -> Array:
-    """The mean where `mask` is set, and zero where nothing is."""
-    return jnp.where(mask, values, 0).sum(axis) / jnp.maximum(mask.sum(axis, jnp.int32), 1).astype(
-        values.dtype
-    )
-
-
 def _moments(values: Array, mask: Array) -> tuple[Array, Array]:
     values = lax.stop_gradient(values)
-    mean = masked_mean(values, mask)
-    size = jnp.where(mask, jnp.abs(values - mean), 0).max()  # Squares of raw data can overflow float32.
-    sd = size * safe_sqrt(masked_mean(divide(values - mean, size, size > 0) ** 2, mask))
+    counts = fold(mask, values.shape).astype(values.dtype)
+    total = jnp.maximum(counts.sum(), 1)
+    mean = jnp.where(counts > 0, counts * values, 0).sum() / total
+    deviations = jnp.where(counts > 0, values - mean, 0)
+    size = jnp.abs(deviations).max()  # Squares of raw data can overflow float32.
+    sd = size * safe_sqrt((counts * divide(deviations, size, size > 0) ** 2).sum() / total)
     return mean, jnp.where(sd > 0, sd, 1)
 
 
@@ -131,6 +133,7 @@ def build_design(model: Model, panel: Panel) -> Design:
 
 
 def varies(values: Array, mask: Array, axis: int | None = None) -> Array:
+    mask = fold(mask, values.shape) > 0
     return jnp.where(mask, values, -jnp.inf).max(axis) > jnp.where(mask, values, jnp.inf).min(axis)
 
 

@@ -12,9 +12,10 @@ from jaxcausal.effect import Base, Effect, effect_from_moments, running_sum
 from jaxcausal.estimate import Estimate
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.transfer.blocks import Block, each_block, total
-from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean, shares_of, unit_shares
+from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean, unit_shares
 from jaxcausal.methods.transfer.design import Columns, Design, Working, at_time, map_time
 from jaxcausal.methods.transfer.likelihood import Likelihood
+from jaxcausal_kernels.masks import shares_of
 from jaxcausal_kernels.statespace.chain import Chain, chain_covs, chain_means, running_moments
 
 # The weighted sums that are followed. The third, the first two added, gives their covariance.

@@ -10,15 +10,14 @@ from jaxcausal.status import Fault, Status, fault, first_fault
 from jaxcausal_kernels.linalg import ldl
 
 
-def column_grams(design: Design) -> Float[Array, "time column column"]:
-    """The cross products, at each time, of the baseline columns and then the dosed effect columns."""
+def column_gram(design: Design) -> Float[Array, "column column"]:
+    """The cross products of the baseline columns and then the dosed effect columns."""
 
-    def gram(columns: Columns, used: Array) -> Array:
-        baseline, effect = columns.stacked()
-        rows = jnp.concatenate([baseline, effect * columns.dose]) * used
+    def one_time(columns: Columns, used: Array) -> Array:
+        rows = columns.rows() * used
         return rows @ rows.T
 
-    return map_time(gram, design.columns, design.used)
+    return map_time(one_time, design.columns, design.used).sum(axis=0)
 
 
 def factor(gram: Array) -> tuple[Array, Array]:
@@ -38,7 +37,7 @@ def design_fault(model: Model, panel: Panel, design: Design, given: tuple[str, .
 
     # With the intercepts first, it is a covariate that takes the blame for collinearity.
     order = jnp.array([0, width, *range(1, width), *range(width + 1, len(names) + 2)])
-    gram = column_grams(design).sum(axis=0)[order][:, order]
+    gram = column_gram(design)[order][:, order]
     explained = (factor(gram)[1] == 0) & (jnp.diagonal(gram) > 0)
     relevant = [used] * len(model.baseline) + [used & treated] * len(model.effect)
     constant = [~varies(panel.covariates[name], mask) for name, mask in zip(names, relevant, strict=True)]

@@ -1,6 +1,7 @@
 """The likelihood and the states' posterior as functions of the parameters, with the data reduced once."""
 
 import math
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -10,15 +11,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.transfer.blocks import Block, build_blocks, each_block, total
-from jaxcausal.methods.transfer.design import Columns, Design, Working, map_time
-from jaxcausal.methods.transfer.faults import column_grams, factor
+from jaxcausal.methods.transfer.design import Columns, Design, Working, at_time, map_time
+from jaxcausal.methods.transfer.faults import factor
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.methods.transfer.states import Side
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import precise, symmetric
+from jaxcausal_kernels.products import matmul, product
 from jaxcausal_kernels.statespace.chain import Chain, Dynamics, chain_means
 from jaxcausal_kernels.statespace.information import log_evidence, posterior_chain
-from jaxcausal_kernels.whitening import product
 
 
 class Likelihood(eqx.Module):
@@ -121,17 +122,6 @@ def build_likelihood(model: Model, design: Design, working: Working) -> Likeliho
     dosed = design.used & (design.columns.dose != 0)
     blocks = build_blocks(model, dosed.any(axis=0))
     times, dtype = len(dosed), design.outcome.dtype
-    width = len(design.columns.baseline)
-    grams = lax.stop_gradient(column_grams(design))[:, width:, width:]
-
-    def first_full_rank(grams: Array) -> Array:
-        def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            return carry[0] + 1, carry[1] + grams[carry[0]]
-
-        start = jnp.argmax(grams[:, 0, 0] > 0), jnp.zeros_like(grams[0])
-        return lax.while_loop(
-            lambda carry: (carry[0] < times) & (factor(carry[1])[1] == 0).any(), add, start
-        )[0]
 
     def zero_path(block: Block) -> Array:
         return jnp.zeros((times, len(block.rows(jax.tree.map(lambda x: x[0], design.columns)))), dtype)
@@ -145,7 +135,7 @@ def build_likelihood(model: Model, design: Design, working: Working) -> Likeliho
         working.worth if model.joint_units is not None else working.worth.sum(),
         log_weights / 2,
         jnp.arange(times) - jnp.argmax((design.columns.dose != 0).any(axis=1)),
-        jnp.arange(times) >= loops.whole(first_full_rank)(grams),
+        jnp.arange(times) >= _settling_time(*lax.stop_gradient((design.columns, design.used))),
         design.spread,
         design.reach,
         design.baseline_unit,
@@ -154,6 +144,22 @@ def build_likelihood(model: Model, design: Design, working: Working) -> Likeliho
     )
     constant = likelihood.constant + _prior_volume(likelihood, design)
     return eqx.tree_at(lambda old: old.constant, likelihood, constant)
+
+
+def _settling_time(columns: Columns, used: Bool[Array, "time unit"]) -> Int[Array, ""]:
+    """How many times it takes for the data to tell the effect's coefficients apart."""
+
+    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        now, seen = at_time((columns, used), carry[0])
+        rows = now.stacked()[1] * now.dose * seen
+        return carry[0] + 1, carry[1] + matmul(rows, rows.T)
+
+    def unsettled(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] < len(used)) & (factor(carry[1])[1] == 0).any()
+
+    first = (used & (columns.dose != 0)).any(axis=1)
+    blank = jnp.zeros((len(columns.effect),) * 2, columns.dose.dtype)
+    return loops.whole(partial(lax.while_loop, unsettled, add))((jnp.argmax(first), blank))[0]
 
 
 def _prior_volume(likelihood: Likelihood, design: Design) -> Float[Array, ""]:

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxcausal import estimate
 from jaxcausal.effect import Effect, effect_from_draws, running_sum
 from jaxcausal.estimate import Estimate
-from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean, shares_of
+from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean
 from jaxcausal.methods.transfer.design import Design
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal_kernels.linalg import divide
+from jaxcausal_kernels.masks import shares_of
 
 
 class CellDraw(NamedTuple):

@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import combine, matmul, safe_sqrt
+from jaxcausal_kernels.linalg import safe_sqrt
+from jaxcausal_kernels.products import combine, matmul
 
 
 class Dynamics(NamedTuple):

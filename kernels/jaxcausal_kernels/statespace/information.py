@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import combine, matmul, precise, symmetric
+from jaxcausal_kernels.linalg import precise, symmetric
+from jaxcausal_kernels.products import combine, matmul
 from jaxcausal_kernels.statespace.chain import Chain, Dynamics
 
 _LANES = 32  # A wider batch would leave the CPU's first cache.

@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide, matmul, symmetric
+from jaxcausal_kernels.linalg import divide, symmetric
+from jaxcausal_kernels.products import matmul
 from jaxcausal_kernels.statespace.steps import Steps, at
 
 

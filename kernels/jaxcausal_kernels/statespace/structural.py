@@ -17,6 +17,7 @@ from jaxcausal_kernels import loops
 from jaxcausal_kernels.indexing import for_range, store
 from jaxcausal_kernels.linalg import psd_root
 from jaxcausal_kernels.order_statistics import mean_and_squares
+from jaxcausal_kernels.products import weighted_sum
 
 
 class States(NamedTuple):
@@ -150,15 +151,6 @@ def simulator(
         return following, weighted_sum(model.loadings[t], states) + noise[noisy]
 
     return step
-
-
-def weighted_sum(weights: Float[Array, " state"], values: Float[Array, "state *rest"]) -> Array:
-    """A true product, which is computed once: XLA would copy a written-out sum into each of its uses."""
-    if len(weights) <= 1:
-        return weights[0] * values[0] if len(weights) else jnp.zeros(values.shape[1:], values.dtype)
-    return jnp.matmul(weights, values.reshape(len(weights), -1), precision="highest").reshape(
-        values.shape[1:]
-    )
 
 
 def _padded(values: Float[Array, "noisy lane"], size: int) -> Float[Array, "state lane"]:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.indexing import for_range, store
-from jaxcausal_kernels.statespace.structural import Lanes, States, weighted_sum
+from jaxcausal_kernels.products import weighted_sum
+from jaxcausal_kernels.statespace.structural import Lanes, States
 
 # Up to this many columns, summing their products in the loop is faster than matrix products afterwards.
 _SUMMED_COLUMNS = 12

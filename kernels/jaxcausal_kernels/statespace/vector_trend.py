@@ -17,7 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import symmetric
-from jaxcausal_kernels.whitening import product, restrict, whiten, whitener
+from jaxcausal_kernels.products import product
+from jaxcausal_kernels.whitening import restrict, whiten, whitener
 
 
 class VectorTrend(NamedTuple):

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import precise, symmetric
+from jaxcausal_kernels.products import product
 from jaxcausal_kernels.statespace.vector_trend import (
     Gains,
     VectorTrend,
@@ -17,7 +18,6 @@ from jaxcausal_kernels.statespace.vector_trend import (
     scores,
     spread,
 )
-from jaxcausal_kernels.whitening import product
 
 
 class Moments(NamedTuple):

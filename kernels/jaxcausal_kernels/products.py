@@ -1,0 +1,48 @@
+"""Small products. On a CPU their speed depends on how they are written, so each form suits one shape."""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcausal_kernels import loops
+
+# Beyond these sizes a library product is faster.
+_MAX_TERMS = 16
+_MAX_WIDTH = 128
+
+
+def matmul(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
+    """A matrix product that, when small, stays inside a loop compiled whole."""
+    if left.size * right.shape[1] < loops.LIBRARY_SIZE:
+        return (left[:, :, None] * right[None]).sum(axis=1)
+    return jnp.matmul(left, right, precision="highest")
+
+
+@functools.partial(jax.jit, inline=True)
+def product(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
+    """A matrix product. With few terms it is a sum of outer products, which vectorises along rows."""
+    if len(right) > _MAX_TERMS or right.shape[1] > _MAX_WIDTH:
+        return jnp.matmul(left, right, precision="highest")
+    return functools.reduce(operator.add, (left[:, j, None] * right[j] for j in range(len(right))))
+
+
+def combine(weights: Float[Array, "n *batch"], rows: Float[Array, "n ..."]) -> Array:
+    """`weights @ rows`. Inside a loop, XLA vectorises this sum better than a small product."""
+    return ((weights if rows.ndim == weights.ndim else weights[:, None]) * rows).sum(axis=0)
+
+
+def weighted_sum(weights: Float[Array, " state"], values: Float[Array, "state *rest"]) -> Array:
+    """A true product, which is computed once: XLA would copy a written-out sum into each of its uses."""
+    if len(weights) <= 1:
+        return weights[0] * values[0] if len(weights) else jnp.zeros(values.shape[1:], values.dtype)
+    return jnp.matmul(weights, values.reshape(len(weights), -1), precision="highest").reshape(
+        values.shape[1:]
+    )
+
+
+def transposed(matrix: Float[Array, "a b"]) -> Float[Array, "b a"]:
+    """`matrix.T` written out in memory, which a CPU multiplies by twice as fast as a view."""
+    return jax.lax.optimization_barrier(matrix.T)
