@@ -39,16 +39,14 @@ def fits(inference, scale):
 
 
 def _evaluate(likelihood, vectors):
-    return jax.vmap(lambda vector: likelihood(peer.as_params(vector)))(vectors)
+    return jax.lax.map(lambda vector: likelihood(peer.as_params(vector)), vectors, batch_size=32)
 
 
 def likelihoods(name, scale):
     """One panel at many parameters. Each side sets up its model once, which for us reduces the data."""
     panel = jax.tree.map(lambda leaf: leaf[0], panels_of(1, times=300 * scale))
-    lanes, shared = 32, 128 if scale == 1 else 16
-    vectors = (
-        peer.START + peer.SCALE * np.random.default_rng(0).normal(size=(256 // scale, lanes, 10)) / scale
-    )
+    group, shared = 256 if scale == 1 else 32, 128 if scale == 1 else 16
+    vectors = peer.START + peer.SCALE * np.random.default_rng(0).normal(size=(32, group, 10)) / scale
     likelihood = cache(lambda: jc.CausalTransfer(*TERMS).likelihood(panel))
 
     def theirs(pool):
@@ -63,9 +61,9 @@ def likelihoods(name, scale):
         return Verdict("same values")
 
     def ours(count):
-        return map_batch(_evaluate, likelihood(), vectors[: -(-count // lanes)])
+        return map_batch(_evaluate, likelihood(), vectors[: -(-count // group)])
 
-    return Race(name, lanes * len(vectors), ours, theirs, judge)
+    return Race(name, group * len(vectors), ours, theirs, judge)
 
 
 def nuts(scale):

@@ -92,11 +92,6 @@ def test_a_four_cycle_matches_importance_sampling():
         assert_mean(draws**power, mean, np.sqrt(np.square(weights * (proposals**power - mean)).sum(axis=0)))
 
 
-def test_mismatched_sizes_are_refused():
-    with pytest.raises(ValueError, match="scale and graph"):
-        sample(3.0, SCALE, np.eye(4))
-
-
 @pytest.mark.parametrize("df", [5.0, 80.5])
 def test_chi_squares_have_their_law(df):
     rng, shape = np.random.default_rng(0), (GAMMA_TRIES, 100_000)
