@@ -16,7 +16,6 @@ ValueAndGradient = Callable[[Array], tuple[Array, Array]]
 
 _MEMORY = 12
 _MAX_TRIALS = 20
-_LAST_GAIN = 30  # Near the optimum, each step gains about this much more than the next.
 _MAX_MOVE = 20.0  # In scaled units; a longer first trial is almost always wasted.
 
 
@@ -41,7 +40,7 @@ def minimize(
     tolerance: float,
     probes: Float[Array, "probe n"] | None = None,
 ) -> tuple[Search, Float[Array, "probe n"] | None]:
-    """Descend until the next step promises less than `tolerance`, and the last one bears that out.
+    """Descend until the last step and the next both promise less than `tolerance`.
 
     Each pass tries one step and either accepts it by the weak Wolfe conditions or bisects. Further passes
     return the gradient at the end point plus each of `probes`.
@@ -67,7 +66,7 @@ def minimize(
         direction = -jnp.asarray(update)
         promised = -(gradient @ direction) / 2
         enough = jnp.maximum(tolerance, noise / 64)
-        settled = (promised <= enough) & (search.value - value <= _LAST_GAIN * enough + noise) & ~first
+        settled = (promised <= enough) & (search.value - value <= enough + noise) & ~first
         moved = search._replace(
             position=position,
             value=value,

@@ -59,7 +59,8 @@ def test_unrelated_random_walks_are_not_selected_but_a_related_one_is():
     unrelated = 0
     for seed in range(20):
         series = standardised_walks(seed)
-        unrelated += best_on_path(series, np.ones(SLOTS, bool)).selected.sum()
+        # JAX reads its argument later and without a copy, so wait for the result before changing it.
+        unrelated += int(best_on_path(series, np.ones(SLOTS, bool)).selected.sum())
         series[:, 0] = 0.6 * series[:, 0] + 0.8 * series[:, 1]
         assert best_on_path(series, np.ones(SLOTS, bool)).selected[0]
     assert unrelated <= 2
