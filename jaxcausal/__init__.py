@@ -6,7 +6,7 @@ Names load on first use, so importing the package is quick and changes no JAX se
 import importlib
 from typing import Any
 
-__version__ = "0.1.0"
+from jaxcausal.version import __version__ as __version__
 
 _HOMES = {
     "Panel": "panel",

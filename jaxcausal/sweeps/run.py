@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from typing import Any
@@ -20,6 +21,7 @@ from jaxcausal.sweeps import identity
 from jaxcausal.sweeps.folder import Folder
 from jaxcausal.sweeps.plan import Plan, chunk_size_for
 from jaxcausal.sweeps.runner import Runner, run_on_worker
+from jaxcausal.version import __version__
 
 Leaves = list[np.ndarray]
 Submit = Callable[[int, np.ndarray], "futures.Future[Leaves]"]
@@ -59,12 +61,13 @@ def run(
                 "chunks": chunks,
                 "probe": probe,
                 "setting": identity.setting(plan),
+                "written_by": __version__,
             }
             manifest = manifest or folder.claim(description | extras)
             _check_description(folder, manifest, description)
             same_setting = manifest["setting"] == extras["setting"]
             if not identity.same_results(manifest["probe"], probe, [x.dtype for x in values], same_setting):
-                raise _foreign(folder, "function, which gives other results")
+                _refuse_unless_upgraded(folder, manifest)
             if manifest["chunk_size"] != plan.chunk_size:  # Another run claimed the folder meanwhile.
                 return run(
                     plan,
@@ -139,6 +142,18 @@ def _check_description(folder: Folder, manifest: dict[str, Any], description: di
     for field, value in description.items():
         if manifest.get(field) != value:
             raise _foreign(folder, {"static": "structural axes"}.get(field, field))
+
+
+def _refuse_unless_upgraded(folder: Folder, manifest: dict[str, Any]) -> None:
+    """Another release draws and rounds otherwise, which cannot be told from a change of function."""
+    release = manifest.get("written_by", "0.1.0")
+    if release == __version__:
+        raise _foreign(folder, "function, which gives other results")
+    warnings.warn(
+        f"{folder.path} was begun by jaxcausal {release}, and the function now gives other results. "
+        "Its stored cells are kept. If the function itself has changed, give this sweep a new folder.",
+        stacklevel=4,
+    )
 
 
 def _foreign(folder: Folder, difference: str) -> ValueError:

@@ -123,6 +123,15 @@ def test_a_version_1_folder_opens_and_resumes_but_a_newer_one_does_not(tmp_path)
         jc.load(folder)
 
 
+def test_a_folder_of_another_release_keeps_its_cells_when_the_results_have_moved(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "version1", tmp_path / "sweep")
+    stored = jc.load(folder)
+    (folder / "chunk-000001.npz").unlink()
+    with pytest.warns(UserWarning, match="begun by jaxcausal 0.1.0"):
+        resumed = jc.sweep(lambda key, shift: shifted(key, shift) + 1, KEY, 3, stored.grid, folder)
+    np.testing.assert_allclose(np.ravel(resumed.values - stored.values), [0, 0, 0, 0, 1, 1], atol=1e-12)
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="other names or shapes at \\{'size': 3\\}"):
         jc.sweep(lambda key, size: jnp.zeros(size), KEY, 2, {"size": [2, 3]})
