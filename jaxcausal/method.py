@@ -1,6 +1,7 @@
 """What every method and every fit have in common."""
 
 import abc
+import copy
 import dataclasses
 import functools
 import operator
@@ -120,6 +121,14 @@ def _search(data: tuple[Array, Array, list[Array]], _: Fault) -> Fault:
         fault(Status.NO_TREATED_UNIT, ~treated.any()),
         fault(Status.NO_TREATED_OUTCOME, ~(seen & treated).any()),
     )
+
+
+def replaced(method: Any, **changes: Any) -> Any:
+    """A copy with other settings, made without the constructor, which a subclass may have changed."""
+    method = copy.copy(method)
+    for name, value in changes.items():
+        object.__setattr__(method, name, value)
+    return method
 
 
 def check_level(level: Any) -> Any:

@@ -24,7 +24,7 @@ def whole_fit(scale):
     )
 
     def ours(n):
-        return jc.fit_many(method, jax.tree.map(lambda leaf: leaf[:n], runs.panel), jax.random.key(1))
+        return jc.fit_many(method, common.first(runs.panel, n), jax.random.key(1))
 
     def theirs(pool):
         # The peer is told the coefficients and the noise's covariance, which we must estimate.

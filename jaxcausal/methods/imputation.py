@@ -11,12 +11,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxcausal.inference.nuts import check_sizes
 from jaxcausal.method import Method, check_choice, check_level
 from jaxcausal.methods.transfer.blocks import build_blocks, cell_values
-from jaxcausal.methods.transfer.contrast import ESTIMANDS, build_contrast, usual_dose
+from jaxcausal.methods.transfer.contrast import ESTIMANDS, build_contrast
 from jaxcausal.methods.transfer.design import Columns, Design, build_design, map_time
 from jaxcausal.methods.transfer.faults import design_fault, factor
 from jaxcausal.methods.transfer.fit import RegressionFit
 from jaxcausal.methods.transfer.posterior import RegressionPosterior, new_seed
-from jaxcausal.methods.transfer.sampled import CellDraw, Sampler, expected_outcomes
+from jaxcausal.methods.transfer.sampled import CellDraw, Sampler
 from jaxcausal.methods.transfer.settings import Model, as_names, expand_factors
 from jaxcausal.panel import Panel, covariate_names
 from jaxcausal.status import Status, fault, first_fault
@@ -64,11 +64,8 @@ class StaticPosterior(RegressionPosterior):
         return Sampler(draw, self.draws, has_centre=True)
 
     def outcome_moments(self, design: Design) -> tuple[Array, Array]:
-        sampler = self.sampler(design)
-        cells = sampler.draw(jnp.asarray(self.draws), self.key(0))
-        mean = jnp.stack(expected_outcomes(self.model, design, cells, usual_dose(design)))
-        known = (_least_squares(design).df > 0)[:, None]
-        return jnp.where(known, mean, jnp.nan), super().outcome_moments(design)[1]
+        mean, variance = super().outcome_moments(design)
+        return jnp.where((_least_squares(design).df > 0)[:, None], mean, jnp.nan), variance
 
 
 class ImputationFit(RegressionFit):

@@ -8,10 +8,9 @@ import numpy as np
 
 from jaxcausal.checks import comparison, time
 from jaxcausal.checks.trials import Result
-from jaxcausal.method import Method
+from jaxcausal.method import Method, replaced
 from jaxcausal.report.checks import design
 from jaxcausal.report.checks.check import Check
-from jaxcausal.report.methods.presenter import replaced
 from jaxcausal.tables.analysis import refuse_double_logarithm
 from jaxcausal.tables.arrays import double_precision, raise_for_status, to_numpy, to_panel
 from jaxcausal.tables.catalogue import METHODS, level_of, method_name, presenter_for

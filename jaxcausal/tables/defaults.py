@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.method import Method
-from jaxcausal.report.methods.presenter import replaced
+from jaxcausal.method import Method, replaced
 from jaxcausal.tables.catalogue import METHODS, method_class
 from jaxcausal.tables.errors import DataError, listing
 from jaxcausal.tables.reading.dataset import Dataset

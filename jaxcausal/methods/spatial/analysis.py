@@ -21,7 +21,7 @@ from jaxcausal.methods.spatial.region import Members, Region, Share, fit_region
 from jaxcausal.methods.spatial.series import interpolate
 from jaxcausal.panel import Panel, covariate_names, stack_covariates
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide
+from jaxcausal_kernels.masks import shares_of
 
 if TYPE_CHECKING:
     from jaxcausal.methods.spatial.method import SpatialImpact
@@ -128,6 +128,5 @@ def _weights(panel: Panel) -> tuple[Float[Array, "time unit"], Float[Array, " ti
     """
     wanted = jnp.where(panel.treated.any(axis=1, keepdims=True), panel.treated, panel.treated.any(axis=0))
     observed = wanted & ~jnp.isnan(panel.outcome)
-    weights = jnp.where(observed.any(axis=1, keepdims=True), observed, wanted).astype(panel.outcome.dtype)
-    weights = divide(weights, weights.sum(axis=1, keepdims=True), weights > 0)
+    weights = shares_of(jnp.where(observed.any(axis=1, keepdims=True), observed, wanted), panel.outcome.dtype)
     return weights, jnp.where(weights > 0, weights * panel.outcome, 0).sum(axis=1)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcausal.panel import Panel, stack_covariates
 from jaxcausal_kernels.linalg import divide, psd_inverse, safe_sqrt
+from jaxcausal_kernels.masks import masked_mean
 
 # Scores outside this range have no counterpart in the other group (Crump and others 2009).
 _COMMON_SUPPORT = (0.1, 0.9)
@@ -26,9 +27,7 @@ def pre_period_window(panel: Panel, length: int) -> Bool[Array, " time"]:
 def pre_outcome(panel: Panel, length: int) -> Float[Array, "1 unit"]:
     """Each unit's mean over the window, and NaN for a unit with nothing observed in it."""
     seen = pre_period_window(panel, length)[:, None] & ~jnp.isnan(panel.outcome)
-    count = seen.sum(axis=0, keepdims=True)
-    total = jnp.where(seen, panel.outcome, 0).sum(axis=0, keepdims=True)
-    return jnp.where(count > 0, total / jnp.maximum(count, 1), jnp.nan)
+    return jnp.where(seen.any(axis=0), masked_mean(panel.outcome, seen, axis=0), jnp.nan)[None]
 
 
 def propensity_score(panel: Panel, names: Sequence[str]) -> Float[Array, " unit"]:

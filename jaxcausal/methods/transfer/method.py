@@ -1,6 +1,5 @@
 """The method's options, and its fit from start to finish."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxcausal.inference.nuts import check_sizes
-from jaxcausal.method import Method, check_choice, check_count, check_level
+from jaxcausal.method import Method, check_choice, check_count, check_level, replaced
 from jaxcausal.methods.transfer import covariates, uncertainty
 from jaxcausal.methods.transfer.blocks import coefficients
 from jaxcausal.methods.transfer.contrast import ESTIMANDS, build_contrast
@@ -160,9 +159,7 @@ class CausalTransfer(Method[TransferFit]):
             return super().fit(panel, key)
         # Rounding up lets panels with about as many treated units share compiled code.
         treated = int((np.asarray(panel.treatment) != 0).any(axis=0).sum())
-        bounded = copy.copy(self)
-        object.__setattr__(bounded, "max_treated", 1 if treated <= 1 else -(-treated // 4) * 4)
-        return bounded.fit(panel, key)
+        return replaced(self, max_treated=1 if treated <= 1 else -(-treated // 4) * 4).fit(panel, key)
 
     def likelihood(self, panel: Panel) -> Likelihood:
         """The log-likelihood of the linear Gaussian model as a function of parameters like `fit.params`.

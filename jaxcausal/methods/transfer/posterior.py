@@ -72,6 +72,9 @@ class RegressionPosterior(eqx.Module):
 
         zero = jnp.zeros((2, *dose.shape), dose.dtype)
         mean, squares = lax.fori_loop(0, self.draws, add, (zero, zero))
+        if sampler.has_centre:
+            cells = sampler.draw(jnp.asarray(sampler.draws), self.key(0))
+            mean = jnp.stack(expected_outcomes(self.model, design, cells, dose))
         return mean, squares / (self.draws - 1)
 
     def potential_outcomes(self, design: Design) -> tuple[Estimate, Estimate]:

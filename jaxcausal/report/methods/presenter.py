@@ -1,6 +1,5 @@
 """What a method needs from a table, and what it adds to a summary. The defaults suit any `Method`."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -16,14 +15,6 @@ if TYPE_CHECKING:
     from jaxcausal.tables.study import Study
 
 Plot = Callable[..., "Figure"]
-
-
-def replaced(method: Any, **changes: Any) -> Any:
-    """A copy with other settings, made without the constructor, which a subclass may have changed."""
-    method = copy.copy(method)
-    for name, value in changes.items():
-        object.__setattr__(method, name, value)
-    return method
 
 
 def sampler_run(study: "Study") -> str:

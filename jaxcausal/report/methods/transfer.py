@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.method import replaced
 from jaxcausal.methods.transfer.settings import PRE_OUTCOME, PROPENSITY
 from jaxcausal.report import canvas, formats
-from jaxcausal.report.methods.presenter import Plot, Presenter, replaced
+from jaxcausal.report.methods.presenter import Plot, Presenter
 from jaxcausal.tables import frames, queries
 from jaxcausal.tables.errors import listing
 from jaxcausal.tables.reading.dataset import Dataset
