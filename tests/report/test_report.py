@@ -13,8 +13,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxcausal.method import replaced
 from jaxcausal.report import formats
-from jaxcausal.report.methods.presenter import replaced
 from jaxcausal.tables.catalogue import METHODS
 from tests.tables.helpers import STORES
 from tests.tables.studies import saved
