@@ -200,7 +200,8 @@ def map_chunk(
         return jax.vmap(partial(function, shared))(chunk)
 
     def one(i: Array) -> PyTree:
-        return _apply(function, shared, _take(chunk, i))
+        # Without the barrier XLA cuts the item out of the chunk again for each kind of use.
+        return _apply(function, shared, lax.optimization_barrier(_take(chunk, i)))
 
     size = len(jax.tree.leaves(chunk)[0])
     blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), jax.eval_shape(one, length))
