@@ -34,7 +34,7 @@ def _estimate(method, panel):
     return method.fit(panel, KEY).effect.overall.value
 
 
-def _overall(method, panel):
+def overall_effect(method, panel):
     return method.fit(panel, KEY).effect.overall
 
 
@@ -79,7 +79,7 @@ def real_placebos():
     for name, (frame, start) in cases.items():
         panels = stack([treating(frame.to_numpy(), unit, start) for unit in range(frame.shape[1])])
         for label, method in (methods | {"classic": jc.ClassicSynth()}).items():
-            overall = map_batch(_overall, method, panels)
+            overall = map_batch(overall_effect, method, panels)
             covered = float(np.mean(overall.p_value >= 0.05))
             rows.append([name, label, frame.shape[1], float(np.abs(overall.value).mean()), covered])
     common.print_table(["data", "method", "placebos", "mean absolute error", "coverage"], rows)

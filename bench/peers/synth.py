@@ -44,14 +44,12 @@ def grids(function, outcome, units, start):
 
 
 def numpy_fit(outcome, start, rank, ridge):
-    """Algorithm 1: the denoised matrix, then a ridge solve over the donors."""
-    left, values, right = np.linalg.svd(outcome[:, 1:], full_matrices=False)
-    denoised = left[:, :rank] * values[:rank] @ right[:rank]
-    before = denoised[:start]
-    weights = np.linalg.solve(
-        before.T @ before + ridge * np.eye(before.shape[1]), before.T @ outcome[:start, 0]
-    )
-    return np.mean(outcome[start:, 0] - denoised[start:] @ weights)
+    """Algorithm 1 on the components' scores, which is quicker than forming the denoised matrix."""
+    left, values, _ = np.linalg.svd(outcome[:, 1:], full_matrices=False)
+    scores = left[:, :rank] * values[:rank]
+    before = scores[:start]
+    weights = np.linalg.solve(before.T @ before + ridge * np.eye(rank), before.T @ outcome[:start, 0])
+    return np.mean(outcome[start:, 0] - scores[start:] @ weights)
 
 
 def numpy_fits(outcomes, *settings):

@@ -10,7 +10,7 @@ from bench import common
 from bench.common import first
 from bench.peers import synth as peer
 from bench.races import Race, Verdict
-from bench.synth import KEY, stack, treating, wide
+from bench.synth import KEY, overall_effect, stack, treating, wide
 from jaxcausal.batching import core_count, map_batch
 
 RANK, RIDGE = 2, 1.0
@@ -65,13 +65,9 @@ def _estimate(method, panel):
     return (panel.outcome[start:, 0] - fit.intercept[0] - fit.denoised[start:] @ fit.weights[0]).mean()
 
 
-def _overall(method, panel):
-    return method.fit(panel, KEY).effect.overall
-
-
 OUTPUTS = {
     "the estimate": lambda method, panels: map_batch(_estimate, method, panels),
-    "with its interval": lambda method, panels: map_batch(_overall, method, panels).value,
+    "with its interval": lambda method, panels: map_batch(overall_effect, method, panels).value,
     "every field": lambda method, panels: jc.fit_many(method, panels, KEY).effect.overall.value,
 }
 
