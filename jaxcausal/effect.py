@@ -1,6 +1,6 @@
 """The effect of an intervention over time, summarised in one way for every method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from jaxcausal.estimate import Estimate
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.indexing import for_range, store
 from jaxcausal_kernels.linalg import divide, safe_sqrt
+from jaxcausal_kernels.masks import shares_of
 from jaxcausal_kernels.order_statistics import mean_and_squares
 
 
@@ -202,3 +203,17 @@ def _assemble(
     average = estimate.scaled(cumulative, 1 / jnp.maximum(count, 1))
     overall = jax.tree.map(lambda leaf: leaf[-1], average)
     return Effect(point, cumulative, average, relative, overall, observed, counterfactual, active)
+
+
+def shown_shares(
+    treated: Bool[Array, "time unit"], preferred: Sequence[Bool[Array, "time unit"]], dtype: jnp.dtype
+) -> Float[Array, "time unit"]:
+    """Each unit's weight in the mean that an effect shows.
+
+    A time shows the units under treatment, or else all that are ever treated. Each mask of `preferred`
+    narrows them in turn, unless it would leave none.
+    """
+    members = jnp.where(treated.any(axis=1, keepdims=True), treated, treated.any(axis=0))
+    for mask in preferred:
+        members = jnp.where((members & mask).any(axis=1, keepdims=True), members & mask, members)
+    return shares_of(members, dtype)

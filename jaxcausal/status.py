@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
+MIN_PRE_PERIOD = 3  # The fewest untreated outcomes that a unit is fitted to on its own.
+
 
 class Status(enum.IntEnum):
     """The value of `fit.status`. Saved studies hold these numbers, so they never change."""

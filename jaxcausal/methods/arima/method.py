@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcausal import estimate
-from jaxcausal.effect import Effect, effect_from_draws, effect_from_moments
+from jaxcausal.effect import Effect, effect_from_draws, effect_from_moments, shown_shares
 from jaxcausal.inference.bootstrap import correlated_normals, shared_correlation
 from jaxcausal.inference.diagnostics import Diagnostics, diagnose
 from jaxcausal.inference.nuts import check_sizes
@@ -24,7 +24,6 @@ from jaxcausal.methods.arima.units import (
     Roles,
     mean_over_units,
     scan_wanted,
-    shown_shares,
     split_panel,
     variance_of_sum,
 )
@@ -114,7 +113,7 @@ class _Arima(Method[ArimaFit]):
         predicted = fits.predicted.T & roles.covered
         if self._fits_shift:
             predicted &= roles.seen | ~roles.treated
-        shares = shown_shares(roles, predicted, dtype)
+        shares = shown_shares(roles.treated, (roles.seen, predicted), dtype)
         observed = mean_over_units(shares, panel.outcome)
         correlation = shared_correlation(fits.residuals.T) if len(wanted) > 1 else jnp.zeros((), dtype)
         forecasts = _Forecasts(units, fits, roles, predicted, shares, observed, correlation)

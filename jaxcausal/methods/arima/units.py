@@ -11,9 +11,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxcausal.methods.arima.series import Unit
 from jaxcausal.panel import Panel, covariate_names, stack_covariates
-from jaxcausal.status import Fault, Status, fault, first_fault
+from jaxcausal.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
 from jaxcausal_kernels.linalg import safe_sqrt
-from jaxcausal_kernels.masks import shares_of
 
 
 class Roles(NamedTuple):
@@ -48,7 +47,7 @@ def split_panel(panel: Panel, *, shift: bool, log: bool) -> tuple[Unit, Roles, F
     found = first_fault(
         fault(Status.MISSING_COVARIATE, (~known & needed[:, :, None]).any(axis=(0, 1))),
         fault(Status.NONPOSITIVE_OUTCOME, (needed & (outcome <= 0)).any(axis=0) & log),
-        fault(Status.SHORT_PRE_PERIOD, needed.any(axis=0) & (before.sum(axis=0) < 3)),
+        fault(Status.SHORT_PRE_PERIOD, needed.any(axis=0) & (before.sum(axis=0) < MIN_PRE_PERIOD)),
     )
     outcome = jnp.log(jnp.where(outcome > 0, outcome, 1)) if log else jnp.where(seen, outcome, 0)
     dose = panel.treatment.T[:, :, None][:, :, : int(shift)]
@@ -74,14 +73,6 @@ def scan_wanted(
         return jax.tree.map(lambda new, old: jnp.where(want, new, old), done, (carry, blank))
 
     return lax.scan(visit, start, (items, wanted))
-
-
-def shown_shares(roles: Roles, predicted: Bool[Array, "time unit"], dtype: Any) -> Float[Array, "time unit"]:
-    """Each time shows the units under treatment, or else all that are ever treated; observed ones if any."""
-    members = jnp.where(roles.active[:, None], roles.treated, roles.ever_treated)
-    for preferred in (roles.seen, predicted):
-        members = jnp.where((members & preferred).any(axis=1, keepdims=True), members & preferred, members)
-    return shares_of(members, dtype)
 
 
 def mean_over_units(shares: Float[Array, "time unit"], values: Float[Array, "time unit"]) -> Array:

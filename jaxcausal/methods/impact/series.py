@@ -7,11 +7,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcausal.panel import Panel, covariate_names, stack_covariates
-from jaxcausal.status import Fault, Status, fault, first_fault
+from jaxcausal.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import divide
-
-_MIN_PRE_PERIOD = 3
 
 
 class Series(NamedTuple):
@@ -77,7 +75,7 @@ def to_series(panel: Panel, gap: ArrayLike) -> tuple[Series, Fault]:
             Status.MISSING_COVARIATE,
             (jnp.isnan(covariates) & needed[:, None]).any(axis=0),
         ),
-        fault(Status.SHORT_PRE_PERIOD, treated & (seen.sum() < _MIN_PRE_PERIOD)),
+        fault(Status.SHORT_PRE_PERIOD, treated & (seen.sum() < MIN_PRE_PERIOD)),
         fault(Status.CONSTANT_OUTCOME, treated & ~varies[0]),
         fault(Status.NO_TREATED_OUTCOME, ~(active & ~jnp.isnan(observed)).any()),
     )

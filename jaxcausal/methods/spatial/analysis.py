@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.batching import map_batch
-from jaxcausal.effect import effect_from_draws
+from jaxcausal.effect import effect_from_draws, shown_shares
 from jaxcausal.inference.diagnostics import diagnose
 from jaxcausal.method import blank_unless
 from jaxcausal.methods.spatial.faults import find_fault
@@ -21,7 +21,6 @@ from jaxcausal.methods.spatial.region import Members, Region, Share, fit_region
 from jaxcausal.methods.spatial.series import interpolate
 from jaxcausal.panel import Panel, covariate_names, stack_covariates
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.masks import shares_of
 
 if TYPE_CHECKING:
     from jaxcausal.methods.spatial.method import SpatialImpact
@@ -122,11 +121,6 @@ def gather_region(
 
 @loops.whole
 def _weights(panel: Panel) -> tuple[Float[Array, "time unit"], Float[Array, " time"]]:
-    """Each unit's weight in the mean outcome, and that mean.
-
-    It is over treated units or, while there are none, test units; over the observed ones if any are.
-    """
-    wanted = jnp.where(panel.treated.any(axis=1, keepdims=True), panel.treated, panel.treated.any(axis=0))
-    observed = wanted & ~jnp.isnan(panel.outcome)
-    weights = shares_of(jnp.where(observed.any(axis=1, keepdims=True), observed, wanted), panel.outcome.dtype)
+    """Each unit's weight in the mean outcome, and that mean."""
+    weights = shown_shares(panel.treated, (~jnp.isnan(panel.outcome),), panel.outcome.dtype)
     return weights, jnp.where(weights > 0, weights * panel.outcome, 0).sum(axis=1)

@@ -11,6 +11,7 @@ from jaxcausal.methods.spatial.region import Flags
 from jaxcausal.panel import Panel, covariate_names, stack_covariates
 from jaxcausal.status import Fault, Status, fault, first_fault
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.masks import varies
 
 if TYPE_CHECKING:
     from jaxcausal.methods.spatial.method import SpatialImpact
@@ -36,18 +37,15 @@ def _data_fault(
     observed = ~jnp.isnan(panel.outcome) & is_test
     seen = observed & ~panel.treated
     covariates = stack_covariates(panel, covariate_names(panel))
-
-    def varies(where: Array) -> Bool[Array, " covariate"]:
-        highest = covariates.max(axis=0, where=where[..., None], initial=-jnp.inf)
-        return (highest > covariates.min(axis=0, where=where[..., None], initial=jnp.inf)).any(axis=0)
+    moves_before, moves = (varies(covariates, x[..., None], axis=0).any(axis=0) for x in (seen, observed))
 
     missing = allowed & (jnp.isnan(covariates) & is_test[:, None]).any(axis=(0, 1))
-    has_controls = ~is_test.all() | (allowed & varies(seen)).any()
+    has_controls = ~is_test.all() | (allowed & moves_before).any()
     return first_fault(
         fault(Status.MISSING_COVARIATE, missing),
         fault(Status.SHORT_PRE_PERIOD, is_test & (seen.sum(axis=0) < (method.seasons or 1) + _MIN_HISTORY)),
         fault(Status.CONSTANT_OUTCOME, flags.constant),
-        fault(Status.CONSTANT_COVARIATE, allowed & varies(observed) & ~varies(seen)),
+        fault(Status.CONSTANT_COVARIATE, allowed & moves & ~moves_before),
         fault(Status.PERFECT_FIT, flags.perfect_fit.any()),
         fault(Status.NUMERICAL_FAILURE, flags.not_finite.any()),
         fault(Status.NO_CONTROL_SELECTED, flags.no_control & has_controls & method.require_controls),

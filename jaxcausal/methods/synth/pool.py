@@ -8,11 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.panel import Panel
-from jaxcausal.status import Fault, Status, fault, first_fault
+from jaxcausal.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
 from jaxcausal_kernels.completion import complete
 from jaxcausal_kernels.selected import for_selected, update_if
-
-MIN_PRE_PERIOD = 3
 
 
 class Target(NamedTuple):

@@ -14,11 +14,11 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 from jaxcausal.method import Method, check_choice, check_count, check_level
 from jaxcausal.methods.synth.chaining import Grid, choose, error_surface, highest_rank
 from jaxcausal.methods.synth.fit import SynthFit, Validation
-from jaxcausal.methods.synth.pool import MIN_PRE_PERIOD, Pool, as_mask, build_pool
+from jaxcausal.methods.synth.pool import Pool, as_mask, build_pool
 from jaxcausal.methods.synth.regression import Components, fit_unit, make_blocks, sample_variance
 from jaxcausal.methods.synth.summary import fit_treated
 from jaxcausal.panel import Panel
-from jaxcausal.status import Status, fault, first_fault
+from jaxcausal.status import MIN_PRE_PERIOD, Status, fault, first_fault
 from jaxcausal_kernels.selected import for_selected
 from jaxcausal_kernels.svt import Decomposition, decompose
 

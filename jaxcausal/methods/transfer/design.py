@@ -17,7 +17,7 @@ from jaxcausal.methods.transfer.covariates import pre_period_window
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.panel import Panel
 from jaxcausal_kernels.linalg import divide, safe_sqrt
-from jaxcausal_kernels.masks import fold, masked_mean
+from jaxcausal_kernels.masks import fold, masked_mean, varies
 
 _SLAB_ELEMENTS = 2**20
 
@@ -130,11 +130,6 @@ def build_design(model: Model, panel: Panel) -> Design:
         effect_unit / dose_scale,
         reach,
     )
-
-
-def varies(values: Array, mask: Array, axis: int | None = None) -> Array:
-    mask = fold(mask, values.shape) > 0
-    return jnp.where(mask, values, -jnp.inf).max(axis) > jnp.where(mask, values, jnp.inf).min(axis)
 
 
 def _varying_part(column: Array, used: Array) -> Array:

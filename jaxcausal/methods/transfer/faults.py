@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcausal.methods.transfer.design import Columns, Design, map_time, varies
+from jaxcausal.methods.transfer.design import Columns, Design, map_time
 from jaxcausal.methods.transfer.settings import PRE_OUTCOME, Model
 from jaxcausal.panel import Panel
 from jaxcausal.status import Fault, Status, fault, first_fault
 from jaxcausal_kernels.linalg import ldl
+from jaxcausal_kernels.masks import varies
 
 
 def column_gram(design: Design) -> Float[Array, "column column"]:

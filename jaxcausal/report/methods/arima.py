@@ -93,10 +93,7 @@ class ArimaPresenter(Presenter):
         return (method.family.period,)
 
     def prepare(self, method: Any, data: Dataset, request: Request) -> tuple[Any, Dataset]:
-        timeline = data.timeline
-        season = {"hour": 24, "day": timeline.weekmask.count("1"), "month": 12, "quarter": 4}.get(
-            timeline.period
-        )
+        timeline, season = data.timeline, data.timeline.season
         if season and method.family.searched and method.family.period == 1 and len(timeline) > 3 * season:
             data = data.with_notices(
                 f"The search has no seasonal terms. If the {timeline.period}s follow a cycle, give the "
