@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcausal_kernels.eigen import eigenpairs, leading_eigenpairs
 from jaxcausal_kernels.linalg import divide, precise
 from jaxcausal_kernels.products import transposed
 
 _BLOCK_ENTRIES = 50_000
+_ITERATED_SHARE = 0.2  # Of the components. For more of them, iterating is no quicker than finding all.
 
 
 class Decomposition(NamedTuple):
@@ -52,6 +54,19 @@ def _gram(tall: Float[Array, "row column"]) -> Float[Array, "column column"]:
     return jax.lax.fori_loop(0, count, add, jnp.zeros((columns, columns), tall.dtype))
 
 
+def _tall(matrix: Array) -> Array:
+    return matrix.T if matrix.shape[0] < matrix.shape[1] else matrix
+
+
+def _assemble(matrix: Array, values: Array, leading: Array, basis: Array) -> Decomposition:
+    """From all singular values, the leading ones, and their vectors on the matrix's shorter side."""
+    values, leading = (jnp.where(x <= _resolution(matrix) * x[0], 0, x) for x in (values, leading))
+    basis = jnp.where(leading == 0, 0, basis)
+    if len(basis) != matrix.shape[1]:
+        return Decomposition(values, basis * leading, divide(matrix.T @ basis, leading, leading != 0))
+    return Decomposition(values, matrix @ basis, basis)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 @precise
 def decompose(matrix: Float[Array, "row column"], width: int) -> Decomposition:
@@ -60,22 +75,16 @@ def decompose(matrix: Float[Array, "row column"], width: int) -> Decomposition:
     Derivatives ignore rotations among components of equal singular value, so they are exact for every
     function that those rotations leave alone.
     """
-    wide = matrix.shape[0] < matrix.shape[1]
-    tall = matrix.T if wide else matrix
+    tall = _tall(matrix)
     if matrix.dtype == jnp.float64:
         # Ten times faster than the SVD, but it halves the digits, which only float64 can spare.
-        squares, basis = jnp.linalg.eigh(_gram(tall), symmetrize_input=False)
-        values, basis = jnp.sqrt(jnp.maximum(squares[::-1], 0)), basis[:, ::-1]
+        squares, basis = eigenpairs(_gram(tall))
+        values = jnp.sqrt(jnp.maximum(squares, 0))
     else:
         square = jnp.linalg.qr(tall, mode="r") if len(tall) > 2 * tall.shape[1] else tall
         _, values, right = jnp.linalg.svd(square, full_matrices=False)
         basis = right.T
-    values = jnp.where(values <= _resolution(matrix) * values[0], 0, values)
-    leading = values[:width]
-    basis = jnp.where(leading == 0, 0, basis[:, :width])
-    if wide:
-        return Decomposition(values, basis * leading, divide(tall @ basis, leading, leading != 0))
-    return Decomposition(values, tall @ basis, basis)
+    return _assemble(matrix, values, values[:width], basis[:, :width])
 
 
 @decompose.defjvp
@@ -99,6 +108,27 @@ def _decompose_jvp(
         Decomposition(values, scores[:, :width], loadings[:, :width]),
         Decomposition(growth, change @ loadings[:, :width] + matrix @ turn, turn),
     )
+
+
+def _decompose_and_mask(matrix: Array, kept: Array) -> Decomposition:
+    values, scores, loadings = decompose(matrix, len(kept))
+    return Decomposition(values, scores * kept, loadings * kept)
+
+
+@jax.custom_jvp
+@precise
+def decompose_to_rank(matrix: Float[Array, "row column"], kept: Bool[Array, " width"]) -> Decomposition:
+    """`decompose`, with zeros for the components not kept. Quicker in a program that ignores `values`."""
+    if matrix.dtype != jnp.float64 or len(kept) > _ITERATED_SHARE * min(matrix.shape):
+        return _decompose_and_mask(matrix, kept)
+    squares, leading_squares, basis = leading_eigenpairs(_gram(_tall(matrix)), kept)
+    values, leading = (jnp.sqrt(jnp.maximum(x, 0)) for x in (squares, leading_squares))
+    return _assemble(matrix, values, leading, basis)
+
+
+@decompose_to_rank.defjvp
+def _decompose_to_rank_jvp(primals: tuple, tangents: tuple) -> tuple[Decomposition, Decomposition]:
+    return jax.jvp(partial(_decompose_and_mask, kept=primals[1]), primals[:1], tangents[:1])
 
 
 @precise

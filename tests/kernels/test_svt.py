@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxcausal_kernels.completion import complete
-from jaxcausal_kernels.svt import ridge_inverse, threshold_singular_values
+from jaxcausal_kernels.eigen import iterate_subspace
+from jaxcausal_kernels.svt import decompose_to_rank, ridge_inverse, threshold_singular_values
 
 truncate = jax.jit(threshold_singular_values)
 
@@ -54,6 +55,54 @@ def test_gradients_are_right_at_repeated_and_zero_singular_values(shape):
         assert np.sum(gradient(matrix) * direction) == pytest.approx(np.sum(change * probe) / 2e-6, rel=1e-6)
     for values in ([2, 2, 2, 2, 2], [1, 0, 0, 0, 0], [0, 0, 0, 0, 0]):  # No derivative exists here.
         assert np.abs(gradient(with_values(values, shape))).max() < 100
+
+
+SPECTRA = {  # With whether iteration alone finds the first three of the 40.
+    "a clear gap": ([9, 5, 4, *np.linspace(1, 0.5, 37)], True),
+    "no gap": (np.linspace(2, 1.5, 40), False),
+    "repeated": ([5, 5, 5, *np.ones(37)], True),
+    "graded": ([1e4, 30, 1, *np.full(37, 0.01)], True),
+    "too few": ([3, 2, *np.zeros(38)], True),
+    "tiny": (1e-100 * np.array([9, 5, 4, *np.ones(37)]), True),
+    "zero": (np.zeros(40), False),
+}
+
+
+@jax.jit
+def to_rank(matrix, rank):
+    values, scores, loadings = decompose_to_rank(matrix, jnp.arange(8) < rank)
+    return values, scores @ loadings.T
+
+
+@pytest.mark.parametrize("shape", [(60, 40), (40, 60)])
+def test_a_given_rank_matches_numpy_whether_or_not_iteration_succeeds(shape):
+    matrices = np.array([with_values(values, shape) for values, _ in SPECTRA.values()])
+    for matrix, *batched in zip(matrices, *jax.vmap(to_rank, (0, None))(matrices, 3), strict=True):
+        expected = np.linalg.svd(matrix, compute_uv=False)
+        for values, denoised in (to_rank(matrix, 3), batched):
+            np.testing.assert_allclose(values, expected, atol=1e-9 * expected[0])
+            np.testing.assert_allclose(denoised, by_numpy(matrix, 3), atol=1e-11 * expected[0])
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+def test_iteration_succeeds_where_the_wanted_values_stand_clear(name):
+    values, succeeds = SPECTRA[name]
+    matrix = with_values(values, (60, 40))
+    assert jax.jit(iterate_subspace)(matrix.T @ matrix, np.arange(8) < 3)[2] == succeeds
+
+
+@given(st.integers(0, 1000), st.integers(1, 8), st.floats(0.3, 0.99))
+def test_a_given_rank_matches_numpy_at_any_decay(seed, rank, decay):
+    matrix = with_values(decay ** np.arange(40), (60, 40), seed)
+    np.testing.assert_allclose(to_rank(matrix, rank)[1], by_numpy(matrix, rank), atol=1e-10)
+
+
+def test_a_given_rank_has_the_gradient_of_finite_differences():
+    probe, direction = np.random.default_rng(2).normal(size=(2, 60, 40))
+    matrix = with_values(SPECTRA["a clear gap"][0], (60, 40))
+    gradient = jax.jit(jax.grad(lambda matrix: jnp.sum(to_rank(matrix, 3)[1] * probe)))(matrix)
+    change = by_numpy(matrix + 1e-6 * direction, 3) - by_numpy(matrix - 1e-6 * direction, 3)
+    assert np.sum(gradient * direction) == pytest.approx(np.sum(change * probe) / 2e-6, rel=1e-6)
 
 
 def test_rank_and_threshold_exclude_each_other():

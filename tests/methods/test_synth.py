@@ -365,3 +365,16 @@ def test_denoising_cuts_the_error_in_the_papers_simulation():
     for noise in (3.1, 1.0, 0.4):
         denoised, raw = (sum(error(key, noise, rank) for key in jax.random.split(KEY, 8)) for rank in (2, 99))
         assert raw > 2.5 * denoised
+
+
+def test_many_donors_at_a_given_rank_match_numpy_and_lower_for_accelerators():
+    """Enough of them for subspace iteration, which finds two components here and gives up on five."""
+    panel = robust_synth(KEY, times=150, noise=0.3).panel
+    outcome = np.asarray(panel.outcome)
+    for rank in (2, 5):
+        method = jc.RobustSynth(rank=rank, ridge=1.0, rescale=False)
+        fit, denoised = method.fit(panel, KEY), denoise(outcome[:, 1:], rank)
+        weights = ridge_weights(denoised[:120], outcome[:120, 0], 1.0)
+        np.testing.assert_allclose(fit.effect.counterfactual, denoised @ weights, atol=1e-9)
+        np.testing.assert_allclose(fit.singular_values[:99], np.linalg.svd(outcome[:, 1:])[1], rtol=1e-8)
+    support.assert_accelerator_ready(method.fit, panel, KEY)

@@ -20,7 +20,7 @@ from jaxcausal.methods.synth.summary import fit_treated
 from jaxcausal.panel import Panel
 from jaxcausal.status import MIN_PRE_PERIOD, Status, fault, first_fault
 from jaxcausal_kernels.selected import for_selected
-from jaxcausal_kernels.svt import Decomposition, decompose
+from jaxcausal_kernels.svt import Decomposition, decompose, decompose_to_rank
 
 _RANKS_TRIED = 10
 _SMALL_RANK = 16
@@ -99,6 +99,10 @@ class RobustSynth(Method[SynthFit]):
         self.donors = as_mask(donors)
         self.level = check_level(level)
 
+    @property
+    def _given_penalty(self) -> Any:
+        return self.lasso if self.sparse else self.ridge
+
     def _covariates_used(self, panel: Panel) -> Sequence[str]:
         return ()
 
@@ -115,11 +119,10 @@ class RobustSynth(Method[SynthFit]):
         allowed = jnp.minimum(jnp.minimum(length - 1, pool.donors.sum()), scores.shape[1])
 
         rank = self._given_rank(pool, spectrum, factor, allowed)
-        given = self.lasso if self.sparse else self.ridge
-        if given is None:
+        if self._given_penalty is None:
             penalties = values[0] ** 2 * _PENALTIES_TRIED.astype(values.dtype)
         else:
-            penalties = jnp.atleast_1d(jnp.asarray(given, values.dtype)) / factor**2
+            penalties = jnp.atleast_1d(jnp.asarray(self._given_penalty, values.dtype)) / factor**2
         invalid = ~jnp.all((penalties >= 0) & jnp.isfinite(penalties))
         if rank is not None:
             invalid |= ~(rank >= 1) | (rank != jnp.round(rank))
@@ -171,7 +174,11 @@ class RobustSynth(Method[SynthFit]):
             before = pool.covered & (jnp.arange(len(matrix)) < start)
             blocks = make_blocks(self.block, before, start, matrix.dtype)
             matrix, length = blocks.means(matrix), jnp.minimum(blocks.used.sum(), length)
-        values, scores, loadings = decompose(matrix, min(self.max_rank or matrix.size, *matrix.shape))
+        width = min(self.max_rank or matrix.size, *matrix.shape)
+        if self.rank is None or self._given_penalty is None:  # Choosing either takes the spectrum.
+            values, scores, loadings = decompose(matrix, width)
+        else:
+            values, scores, loadings = decompose_to_rank(matrix, jnp.arange(width) < self.rank)
         loadings = loadings * pool.donors[:, None]
         return Decomposition(values, pool.matrix @ loadings if self.block > 1 else scores, loadings), length
 
