@@ -2,22 +2,31 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-newest test-install lint bench
+.PHONY: demo test test-studies test-newest test-install test-lowest lint bench bench-devices
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/castle.py
 
-test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-# The kernels and one fit a method, with whichever JAX is newest for PYTHON.
+test: $(VENV)/.test
+	$(PYTEST) -m "not study"
+
+# Samplers' distributions, coverage and the like, which take many fits each.
+test-studies: $(VENV)/.test
+	$(PYTEST) -m study
+
+# Both of those, with whichever JAX is newest for PYTHON.
 test-newest:
-	$(MAKE) VENV=.venv-newest .venv-newest/.smoke
-	.venv-newest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m smoke tests/kernels tests/methods
+	$(MAKE) VENV=.venv-newest test test-studies
 
 # The last commit, as a wheel and from its git URL, in clean environments outside the checkout.
 test-install:
 	$(PYTHON) .ci/install.py
+
+# Every method, with the lowest version allowed of each dependency. That needs Python 3.11.
+test-lowest:
+	$(PYTHON) .ci/install.py lowest
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -27,6 +36,11 @@ lint: $(VENV)/.lint
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m bench
+
+# XLA's GPU and TPU compilers take 7 GB, so they get an environment of their own.
+bench-devices:
+	$(MAKE) VENV=.venv-devices .venv-devices/.devices
+	.venv-devices/bin/python -m bench.devices
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("jaxcausal needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12")'

@@ -1,7 +1,8 @@
 """Install the last commit as a new user would, in clean environments outside the checkout, and use it.
 
 A wheel is installed without extras, and a git URL with matplotlib beside it. Each runs every method. Only the
-standard library is needed to start this: `make test-install`.
+standard library is needed to start this: `make test-install`. With the argument `lowest`, it instead installs
+the working tree with the lowest version allowed of each dependency: `make test-lowest`.
 """
 
 import csv
@@ -11,6 +12,7 @@ import random
 import subprocess
 import sys
 import tempfile
+import tomllib
 import venv
 import zipfile
 from pathlib import Path
@@ -113,8 +115,6 @@ def check_missing_extras(programs: Path) -> None:
 
 
 def main(folder: Path) -> None:
-    os.environ.pop("PYTHONPATH", None)
-    os.environ["JAXCAUSAL_CACHE_DIR"] = str(folder / "cache")  # The second install need not compile again.
     run("git", "clone", ROOT, folder / "source")
 
     print("A wheel, without extras", flush=True)
@@ -132,6 +132,22 @@ def main(folder: Path) -> None:
     check_methods(programs, plots=True)
 
 
+def lowest(folder: Path) -> None:
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    pins = [
+        line.replace(">=", "==")
+        for line in (*project["dependencies"], *project["optional-dependencies"]["plot"])
+    ]
+    print("The lowest versions:", *pins, flush=True)
+    programs = environment(folder / "lowest")
+    run(programs / "pip", "install", "--editable", ROOT, *pins)
+    check_methods(programs, plots=True)
+    run(programs / "jaxcausal", *f"estimate sales.csv --method arima --set inference=nuts {DATA}".split())
+    print("ok: NUTS runs")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+        os.environ.pop("PYTHONPATH", None)
+        os.environ["JAXCAUSAL_CACHE_DIR"] = f"{scratch}/cache"  # A second install need not compile again.
+        (lowest if sys.argv[1:] == ["lowest"] else main)(Path(scratch))

@@ -14,7 +14,7 @@ from unittest import mock
 
 import jax
 
-from jaxcausal.batching import core_count
+from jaxcausal.workers import core_count
 
 jax.config.update("jax_enable_x64", True)
 

@@ -109,7 +109,7 @@ def effect_from_draws(
     return _from_rows(observed, counterfactuals.T, active, level)
 
 
-@jax.jit
+@loops.program
 def _from_rows(observed: Array, rows: Float[Array, "time draw"], active: Array, level: Array) -> Effect:
     return effect_from_steps(observed, lambda _, t: (None, rows[t]), None, active, level=level)[0]
 
@@ -172,7 +172,9 @@ def effect_from_steps(
         before = jnp.full((), jnp.nan, draws.dtype), nothing, *running[1:]
         blank = jax.tree.map(lambda x: jnp.full(len(observed), x), before)
         # One time after another, so that its draws stay in the cache.
-        _, running, summaries = for_range(first, len(observed), advance, (state, running, blank))
+        _, running, summaries = for_range(
+            first, len(observed), advance, (state, running, blank), len(observed)
+        )
         return running.totals, *summaries
 
     totals, counterfactual, each, total, count, cumulative = run()

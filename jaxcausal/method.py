@@ -27,7 +27,7 @@ class Fit(eqx.Module):
     """The result of `method.fit`: arrays only, with no labels and no closures.
 
     `unit_effects` is each unit's average effect over its treated times, NaN where the method gives none. When
-    `ok` is false the effects are NaN, `Status(int(fit.status)).message` says why, and `culprit` is the index
+    `ok` is false the effects are NaN, `Status(fit.status).message` says why, and `culprit` is the index
     of the covariate, unit or time at fault, or -1.
     """
 

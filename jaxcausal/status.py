@@ -1,7 +1,8 @@
 """Why a fit failed. A bad fit sets a status and does not raise, so it cannot end a sweep."""
 
 import enum
-from typing import NamedTuple
+import operator
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
@@ -40,6 +41,11 @@ class Status(enum.IntEnum):
     TOO_FEW_PLACEBOS = 25
     WRONG_GRAPH_SIZE = 26
     TOO_MANY_TREATED = 27
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """`Status(fit.status)`: an array has no hash to be looked up by."""
+        return None if type(value) is int or not hasattr(value, "__index__") else cls(operator.index(value))
 
     @property
     def about(self) -> str | None:

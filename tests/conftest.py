@@ -32,8 +32,3 @@ def _compilation(request):
     yield
     # Thousands of live executables would exhaust the process's memory mappings.
     jax.clear_caches()
-
-
-def pytest_itemcollected(item):
-    if item.path.parent.name == "kernels":
-        item.add_marker("smoke")

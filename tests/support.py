@@ -52,7 +52,10 @@ def assert_verdicts_agree(estimate, level=0.95):
 
 def assert_accelerator_ready(function, *arguments):
     """The function lowers for GPUs and TPUs with no host callback and no low-precision product."""
-    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    traced = jax.jit(function)
+    text = "".join(
+        jax.export.export(traced, platforms=[x])(*arguments).mlir_module() for x in ("cuda", "tpu")
+    )
     assert "callback" not in text
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert [line for line in products if "HIGHEST" not in line] == []

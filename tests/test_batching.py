@@ -1,11 +1,14 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcausal as jc
-from jaxcausal import batching
-from tests.support import count_compilations
+from jaxcausal import batching, chunks, workers
+from jaxcausal_kernels.compiler.call import assumed_platform
+from tests.support import assert_trees_close, count_compilations
 
 
 def scaled_sum(scale, row):
@@ -29,18 +32,98 @@ def test_every_item_comes_back_in_order_also_under_jit(route):
 
 
 def test_a_new_batch_size_does_not_compile_the_function_again():
-    batching.map_batch(scaled_sum, 2.0, np.ones((5, 4)), route="loop")
-    with count_compilations() as compiled:
+    with count_compilations() as first:
+        batching.map_batch(scaled_sum, 2.0, np.ones((5, 4)), route="loop")
+    with count_compilations() as second:
         batching.map_batch(scaled_sum, 3.0, np.ones((23, 4)), route="loop")
-    assert not any("map_chunk" in name for name in compiled)
+    assert [sum("run_chunk" in name for name in compiled) for compiled in (first, second)] == [1, 0]
 
 
-def test_batched_lapack_leaves_threads_free():
+def solve_tridiagonal(x):
+    return jax.lax.linalg.tridiagonal_solve(x[..., 0], x[..., 1], x[..., 2], x)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        jnp.linalg.qr,
+        jax.lax.linalg.schur,
+        jax.lax.linalg.hessenberg,
+        jax.lax.linalg.tridiagonal,
+        solve_tridiagonal,
+        lambda x: jax.lax.linalg.ormqr(x, x[..., 0], x),
+    ],
+)
+def test_batched_lapack_leaves_threads_free_where_it_could_deadlock(call):
+    def threads(*shape):
+        return workers.thread_count(jax.make_jaxpr(jax.jit(call))(np.ones(shape)).jaxpr)
+
+    cores = workers.core_count()
+    assert threads(4, 4) == cores
+    assert threads(9, 4, 4) == (max(cores // 2, 1) if jax.__version_info__ <= (0, 11, 0) else cores)
+
+
+def test_batched_lapack_in_every_item_comes_to_an_end():
     matrices = np.random.default_rng(0).normal(size=(32, 200, 20, 20))
-    assert batching.thread_count(factor_all, None, matrices) == max(batching.core_count() // 2, 1)
-    assert batching.thread_count(scaled_sum, 1.0, matrices) == batching.core_count()
     found = batching.map_batch(factor_all, None, matrices)
     np.testing.assert_allclose(np.abs(found), np.linalg.norm(matrices[..., 0], axis=-1))
+
+
+def sorted_outer(_, row):
+    """80 kB of temporaries for a row of 100."""
+    return jnp.sort(jnp.outer(row, row).ravel())[17]
+
+
+def test_chunks_fit_the_memory_of_the_device_also_under_jit(monkeypatch):
+    rows = jax.ShapeDtypeStruct((1000, 100), float)
+    monkeypatch.setattr(chunks, "most_lanes", lambda: 2**16)
+    monkeypatch.setattr(chunks, "core_count", lambda: 1)
+    monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="gpu")])
+
+    def temporaries(budget):
+        monkeypatch.setattr(chunks, "memory_budget", lambda: budget)
+        with assumed_platform("gpu"):
+            program = jax.jit(lambda rows: batching.map_batch(sorted_outer, None, rows)).lower(rows).compile()
+        width = batching._Job(sorted_outer, None, jax.ShapeDtypeStruct((100,), float), 1000, "vmap").width
+        return program.memory_analysis().temp_size_in_bytes, 80_000 * width
+
+    assert all(1e6 < used < 6e6 for used in temporaries(5e6))
+    assert all(used >= 8e7 for used in temporaries(1e9))
+
+
+def test_running_out_of_memory_halves_the_chunk_and_goes_on():
+    program, sizes = chunks.compile_chunk(scaled_sum, "vmap"), []
+
+    def with_little_memory(shared, chunk, length):
+        sizes.append(len(chunk))
+        if len(chunk) > 4 or (chunk < 0).any():
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+        return program(shared, chunk, length)
+
+    rows = np.arange(30.0).reshape(10, 3)
+    mapper = chunks.Mapper(with_little_memory, 2.0, rows[0], 16)
+    np.testing.assert_array_equal(mapper.fill(None, rows, 0, 10)[1], 2 * rows.sum(axis=1))
+    assert sizes == [16, 8, 4, 4, 4]
+    with pytest.raises(jax.errors.JaxRuntimeError, match="RESOURCE_EXHAUSTED"):
+        mapper.fill(None, -rows, 0, 10)
+
+
+def product_with_draws(matrix, key):
+    return matrix @ jax.random.normal(key, (3, 3)), jax.random.key_data(jax.random.key(0))
+
+
+def test_scoped_settings_reach_the_threads():
+    keys, matrix = jax.random.split(jax.random.key(0), 20), np.eye(3, dtype=np.float32)
+    with jax.enable_x64(False), jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
+        expected = jax.vmap(product_with_draws, (None, 0))(matrix, keys)
+        assert_trees_close(batching.map_batch(product_with_draws, matrix, keys), expected, rtol=1e-6)
+
+
+def test_progress_is_shown_when_asked_for(capsys):
+    batching.map_batch(scaled_sum, 2.0, np.ones((19, 3)))
+    assert not capsys.readouterr().err
+    batching.map_batch(scaled_sum, 2.0, np.ones((19, 3)), progress=True)
+    assert "19/19" in capsys.readouterr().err
 
 
 def test_fit_many_refuses_a_single_panel():

@@ -11,6 +11,7 @@ import tomllib
 from pathlib import Path
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxcausal as jc
@@ -74,6 +75,14 @@ def test_public_names_signatures_and_flags_are_pinned():
 def test_a_methods_fit_can_be_handed_to_jit(name):
     method = method_class(name)(level=jnp.array(0.9))
     assert hash(method.fit) == hash(method_class(name)(level=jnp.array(0.9)).fit)
+
+
+def test_a_status_can_be_looked_up_by_a_fits_array():
+    assert (
+        jc.Status(jnp.int32(4)) is jc.Status(np.array(4)) is jc.Status(np.int32(4)) is jc.Status.ALL_MISSING
+    )
+    with pytest.raises(ValueError, match="99 is not a valid Status"):
+        jc.Status(jnp.int32(99))
 
 
 def test_the_array_layer_loads_no_heavy_package_and_changes_no_setting():

@@ -1,4 +1,7 @@
-"""Can the estimate be believed, and could an effect be found? Each check works with any method."""
+"""Can the estimate be believed, and could an effect be found? Each check works with any method.
+
+Those that refit take `executor` and `progress`, as `fit_many` does.
+"""
 
 from jaxcausal.checks.comparison import Comparison, compare
 from jaxcausal.checks.design import Power, power

@@ -1,6 +1,7 @@
 """Several methods on one panel, with their errors on the same false starts."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ from jaxcausal.estimate import Estimate
 from jaxcausal.method import Method, check_count
 from jaxcausal.panel import Panel
 from jaxcausal.status import Status
+from jaxcausal_kernels import loops
 
 
 class Comparison(eqx.Module):
@@ -41,6 +43,8 @@ def compare(
     starts: int = 20,
     duration: ArrayLike | None = None,
     min_history: ArrayLike | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
 ) -> Comparison:
     """Estimate the average effect on the treated with each method. Options are those of `placebo_in_time`."""
     if not isinstance(methods, Sequence) or not methods:
@@ -53,18 +57,25 @@ def compare(
                 'on the treated. Give it estimand="att".'
             )
     planned = time.plan(panel, check_count("starts", starts), duration, min_history)
-    return side_by_side([score(method, panel, key, planned) for method in methods])
+    return side_by_side([score(method, panel, key, planned, executor, progress) for method in methods])
 
 
 Score = tuple[Array, Array, time.TimePlacebos]
 
 
-def score(method: Method, panel: Panel, key: PRNGKeyArray, planned: trials.Trial) -> Score:
-    refits = trials.run_trials(method, panel, key, planned)
+def score(
+    method: Method,
+    panel: Panel,
+    key: PRNGKeyArray,
+    planned: trials.Trial,
+    executor: Any,
+    progress: bool | None,
+) -> Score:
+    refits = trials.run_trials(method, panel, key, planned, executor, progress)
     return refits.status, refits.culprit, time.summarise(method.level, planned, refits)
 
 
-@jax.jit
+@loops.program
 def side_by_side(scores: Sequence[Score]) -> Comparison:
     statuses, culprits, placebos = jax.tree.map(lambda *leaves: jnp.stack(leaves), *scores)
     counts = (statuses[:, 0] == 0) & placebos.used.any(axis=1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxcausal.checks.trials import Refit, Result, Trial
 from jaxcausal.method import Method, check_count
 from jaxcausal.panel import Panel
 from jaxcausal.status import Status, fault, first_fault
+from jaxcausal_kernels import loops
 
 
 class Power(Result):
@@ -48,6 +50,8 @@ def power(
     starts: int = 20,
     min_history: ArrayLike | None = None,
     target: ArrayLike = 0.8,
+    executor: Any = None,
+    progress: bool | None = None,
 ) -> Power:
     """Treat each set of `candidates` for each of `durations`, from up to `starts` times, with each effect.
 
@@ -73,12 +77,11 @@ def power(
             f"got {sets.dtype} {sets.shape}."
         )
     planned, spans, sets = _plan(panel, sizes, lengths, sets, relative, min_history, starts)
-    return _summarise(
-        method.level, target, sizes, lengths, sets, spans, trials.run_trials(method, panel, key, planned)
-    )
+    refits = trials.run_trials(method, panel, key, planned, executor, progress)
+    return _summarise(method.level, target, sizes, lengths, sets, spans, refits)
 
 
-@partial(jax.jit, static_argnums=6)
+@partial(loops.program, static_argnums=6)
 def _plan(
     panel: Panel,
     effects: Array,
@@ -121,7 +124,7 @@ def _minimum_detectable(
     )
 
 
-@jax.jit
+@loops.program
 def _summarise(
     level: Array,
     target: Array,

@@ -14,6 +14,7 @@ from jaxcausal.methods.synth import ClassicSynth, RobustSynth, SynthFit
 from jaxcausal.methods.synth.refit import residual_maker
 from jaxcausal.panel import Panel
 from jaxcausal.status import Fault, Status, fault, first_fault
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import precise
 
 _HALVINGS = 40
@@ -89,7 +90,7 @@ def _rearranged(
     return jnp.vstack([after, ranks < after.sum()]), jnp.ones(permutations + 1, bool)
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(loops.program, static_argnums=4)
 @precise
 def _invert(
     fit: SynthFit, panel: Panel, key: PRNGKeyArray, level: Array, permutations: int | None, constant: Array

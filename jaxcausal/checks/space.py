@@ -1,6 +1,7 @@
 """Checks across units: placebos in space (Abadie, Diamond and Hainmueller 2010) and leaving one donor out."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxcausal.estimate import Estimate
 from jaxcausal.method import Method, check_count
 from jaxcausal.panel import Panel
 from jaxcausal.status import Fault, Status, fault, first_fault
+from jaxcausal_kernels import loops
 
 
 class Gaps(Result):
@@ -57,6 +59,8 @@ def placebo_in_space(
     *,
     draws: int | None = None,
     max_pre_error: ArrayLike | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
 ) -> SpacePlacebos:
     """Is the treated unit's gap, relative to its fit before treatment, unusual among the controls?
 
@@ -70,11 +74,15 @@ def placebo_in_space(
     planned = _plan_placebos(method, panel, key, draws)
     limit = jnp.inf if max_pre_error is None else max_pre_error
     return _summarise_placebos(
-        method.level, panel, planned, trials.run_trials(method, panel, key, planned), limit
+        method.level,
+        panel,
+        planned,
+        trials.run_trials(method, panel, key, planned, executor, progress),
+        limit,
     )
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(loops.program, static_argnums=3)
 def _plan_placebos(method: Method, panel: Panel, key: PRNGKeyArray, draws: int | None) -> Trial:
     treated, controls = panel.treated.any(axis=0), trials.controls(method, panel)
     own, pool = trials.sources(treated), treated | controls
@@ -100,7 +108,7 @@ def _gaps(refit: Refit, active: Bool[Array, " time"]) -> Gaps:
     return Gaps(refit.status, refit.culprit, refit.overall, refit.gap, pre, post, post / pre)
 
 
-@jax.jit
+@loops.program
 def _summarise_placebos(
     level: Array, panel: Panel, planned: Trial, refits: Refit, limit: Array
 ) -> SpacePlacebos:
@@ -123,13 +131,16 @@ def _summarise_placebos(
     return SpacePlacebos(*found, p_value, rank, actual, placebos, members & planned.wanted[1:, None], used)
 
 
-def leave_one_out(method: Method, panel: Panel, key: PRNGKeyArray) -> LeaveOneOut:
+def leave_one_out(
+    method: Method, panel: Panel, key: PRNGKeyArray, *, executor: Any = None, progress: bool | None = None
+) -> LeaveOneOut:
     """Does the estimate hang on one control? Refit without each in turn."""
     trials.check_arguments(method, panel)
-    return _summarise_omissions(trials.run_trials(method, panel, key, _plan_omissions(method, panel)))
+    planned = _plan_omissions(method, panel)
+    return _summarise_omissions(trials.run_trials(method, panel, key, planned, executor, progress))
 
 
-@jax.jit
+@loops.program
 def _plan_omissions(method: Method, panel: Panel) -> Trial:
     controls = trials.controls(method, panel)
     excluded = jnp.eye(len(controls) + 1, len(controls), -1, dtype=bool)
@@ -137,7 +148,7 @@ def _plan_omissions(method: Method, panel: Panel) -> Trial:
     return trials.make_trials(panel, jnp.append(True, controls), source, excluded=excluded)
 
 
-@jax.jit
+@loops.program
 def _summarise_omissions(refits: Refit) -> LeaveOneOut:
     actual, rest = trials.split_first(refits)
     used = rest.status == 0

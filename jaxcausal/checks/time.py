@@ -1,8 +1,8 @@
 """Placebos in time: how often does the method find an effect where there was none?"""
 
 from functools import partial
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
@@ -12,6 +12,7 @@ from jaxcausal.estimate import Estimate
 from jaxcausal.method import Method, check_count
 from jaxcausal.panel import Panel
 from jaxcausal.status import Fault, first_fault
+from jaxcausal_kernels import loops
 
 
 class TimePlacebos(Result):
@@ -45,6 +46,8 @@ def placebo_in_time(
     starts: int = 50,
     duration: ArrayLike | None = None,
     min_history: ArrayLike | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
 ) -> TimePlacebos:
     """Pretend that the treated units' treatment began at up to `starts` times before anyone's did.
 
@@ -54,10 +57,12 @@ def placebo_in_time(
     """
     trials.check_arguments(method, panel)
     planned = plan(panel, check_count("starts", starts), duration, min_history)
-    return summarise(method.level, planned, trials.run_trials(method, panel, key, planned))
+    return summarise(
+        method.level, planned, trials.run_trials(method, panel, key, planned, executor, progress)
+    )
 
 
-@partial(jax.jit, static_argnames="starts")
+@partial(loops.program, static_argnames="starts")
 def plan(panel: Panel, starts: int, duration: ArrayLike | None, min_history: ArrayLike | None) -> Trial:
     history = windows.history_length(panel)
     if duration is None:
@@ -69,7 +74,7 @@ def plan(panel: Panel, starts: int, duration: ArrayLike | None, min_history: Arr
     )
 
 
-@jax.jit
+@loops.program
 def summarise(level: Array, planned: Trial, refits: Refit) -> TimePlacebos:
     actual, placebos = trials.split_first(refits)
     effects, used = placebos.overall, placebos.status == 0

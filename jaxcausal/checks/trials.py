@@ -96,8 +96,10 @@ def controls(method: Method, panel: Panel) -> Bool[Array, " unit"]:
     return allowed_units(method, panel) & ~panel.treated.any(axis=0) & ~jnp.isnan(panel.outcome).all(axis=0)
 
 
-def run_trials(method: Method, panel: Panel, key: PRNGKeyArray, trials: Trial) -> Refit:
-    return map_batch(_run_trial, (method, panel, key), trials)
+def run_trials(
+    method: Method, panel: Panel, key: PRNGKeyArray, trials: Trial, executor: Any, progress: bool | None
+) -> Refit:
+    return map_batch(_run_trial, (method, panel, key), trials, executor=executor, progress=progress)
 
 
 def _run_trial(shared: tuple[Method, Panel, PRNGKeyArray], trial: Trial) -> Refit:

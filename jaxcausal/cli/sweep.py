@@ -41,6 +41,12 @@ def register(subparsers: Any) -> None:
     parser.usage = "%(prog)s CONFIG.toml [options]"
     parser.add_argument("config", metavar="CONFIG.toml", help="the simulators, methods and grids")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
+    parser.add_argument(
+        "--route",
+        choices=("auto", "loop", "vmap"),
+        default="auto",
+        help="fits in turn or as lanes; by default as suits the hardware that computes them",
+    )
     flags.add_output_flags(parser, "keep chunks, tables and plots here; a rerun resumes")
     parser.set_defaults(run=run)
 
@@ -63,7 +69,16 @@ def run(arguments: argparse.Namespace) -> None:
                 names = {"simulator": pair.simulator.label, "method": pair.method.label}
                 console.say("note", "Method {method} on simulator {simulator}".format(**names))
                 folder = out and out / "__".join(urllib.parse.quote(x, safe="") for x in names.values())
-                result = sweep(pair, key, config.replications, pair.grid, folder, client, progress=True)
+                result = sweep(
+                    pair,
+                    key,
+                    config.replications,
+                    pair.grid,
+                    folder,
+                    client,
+                    route=arguments.route,
+                    progress=True,
+                )
                 # As objects, whole numbers stay whole beside the blanks of pairs that lack their axis.
                 tables.append(result.summary().astype(dict.fromkeys(pair.grid, object)).assign(**names))
                 if folder and pair.grid:

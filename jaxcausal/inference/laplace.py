@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxcausal.inference.mle import Optimum, positive_definite
 from jaxcausal.inference.parameters import Params
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import precise, psd_inverse, psd_root
 
 # Where the likelihood is flat the normal approximation is too wide to mean anything, so its standard
@@ -39,7 +40,7 @@ def mixture_moments(
     """Average `moments(params) -> (means, variances)` over equally weighted sets of parameters."""
     if len(jax.tree.leaves(points)[0]) == 1:  # Outside a loop, the compiler can share work with the caller's.
         return moments(jax.tree.map(lambda leaf: leaf[0], points))
-    means, variances = jax.lax.map(moments, points)
+    means, variances = loops.map_in_lanes(moments, points)
     mixed = jax.tree.map(mix, means, variances)
     return jax.tree.transpose(jax.tree.structure(means), jax.tree.structure((0, 0)), mixed)
 

@@ -15,6 +15,7 @@ from jaxcausal import kernels
 from jaxcausal.inference import lbfgs
 from jaxcausal.inference.parameters import Constraint, ParameterSpace, Params
 from jaxcausal.status import Status
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import precise, psd_inverse, safe_sqrt, symmetric
 
 # A direction flatter than this, in scaled units, is one that the data do not determine.
@@ -109,7 +110,7 @@ def maximize(
 
 def positive_definite(curvature: Float[Array, "n n"], floor: ArrayLike) -> Float[Array, "n n"]:
     """Raise eigenvalues to `floor`. The correction is held constant: eigenvectors lack stable gradients."""
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(jnp.nan_to_num(curvature)))
+    values, vectors = loops.whole(jnp.linalg.eigh)(lax.stop_gradient(jnp.nan_to_num(curvature)))
     return curvature + (vectors * jnp.maximum(floor - values, 0)) @ vectors.T
 
 
@@ -136,23 +137,27 @@ def _curvature(gradient: Float[Array, " n"], probed: Float[Array, "probe n"]) ->
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(settings: _Settings, origins: Float[Array, "start n"], closure: list[Array]) -> tuple[Any, ...]:
-    probes = _probes(origins[0]) if settings.curvature else None
+    def search(origin: Array, closure: list[Array], *, in_lanes: bool) -> tuple[Any, ...]:
+        """Within the search's own loop the probes compile to nothing more. As lanes they are all one pass."""
+        probes = _probes(origin)
 
-    def search(origin: Array) -> tuple[Any, ...]:
+        def objective(point: Array) -> tuple[Array, Array]:
+            return settings.objective(point, closure)
+
+        in_loop = probes if settings.curvature and not in_lanes else None
         found, gradients = lbfgs.minimize(
-            lambda point: settings.objective(point, closure),
-            origin,
-            settings.max_evaluations,
-            settings.tolerance,
-            probes,
+            objective, origin, settings.max_evaluations, settings.tolerance, in_loop
         )
+        if settings.curvature and in_lanes:
+            gradients = loops.map_in_lanes(lambda move: objective(found.position + move)[1], probes)
         curvature = None if gradients is None else _curvature(found.gradient, gradients)
         counts = (x.astype(origin.dtype) for x in (found.converged, found.evaluations))
         return found.position, found.value, curvature, *counts
 
+    solve = loops.whole(partial(search, in_lanes=False), loops.on_devices(partial(search, in_lanes=True)))
     if len(origins) == 1:
-        return search(origins[0])
-    *found, evaluations = lax.map(search, origins)
+        return solve(origins[0], closure)
+    *found, evaluations = loops.map_in_lanes(lambda origin: solve(origin, closure), origins)
     values, converged = found[1], found[3] > 0
     eligible = jnp.where(converged.any(), converged, jnp.isfinite(values))
     best = jnp.argmin(jnp.where(eligible, values, jnp.inf))

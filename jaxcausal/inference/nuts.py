@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcausal.batching import resolve_route
 from jaxcausal.inference.coordinates import coordinates
 from jaxcausal.inference.diagnostics import MIN_DRAWS, Diagnostics, diagnose
 from jaxcausal.inference.parameters import Params
 from jaxcausal.method import check_count
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import precise
 from jaxcausal_kernels.statespace import filtering
 from jaxcausal_kernels.statespace.model import StateSpace
@@ -53,7 +53,7 @@ def check_sizes(draws: int, warmup: int, chains: int) -> tuple[int, int, int]:
 
 def map_chains(function: Callable[[Any], Any], items: Any) -> Any:
     """One after another on a CPU, where lockstep would make each wait for the slowest; else all at once."""
-    return lax.map(function, items) if resolve_route("auto") == "loop" else jax.vmap(function)(items)
+    return loops.map_in_lanes(function, items)
 
 
 @precise
@@ -154,6 +154,6 @@ def map_draws(function: Callable[[Params, PRNGKeyArray], Any], posterior: Params
     shape = next(iter(posterior.values())).shape[:2]
     count = shape[0] * shape[1]
     flat = {name: x.reshape(count, *x.shape[2:]) for name, x in posterior.items()}
-    size = None if resolve_route("auto") == "loop" else min(count, _DRAWS_AT_ONCE)
-    results = lax.map(lambda item: function(*item), (flat, jax.random.split(key, count)), batch_size=size)
+    items = flat, jax.random.split(key, count)
+    results = loops.map_in_lanes(lambda item: function(*item), items, most=_DRAWS_AT_ONCE)
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), results)

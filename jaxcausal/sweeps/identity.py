@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from jaxcausal.sweeps.plan import Plan
 
-_PROBES = 4
+PROBES = 4
 
 
 def label(value: Any) -> Any:
@@ -49,13 +49,8 @@ def describe(plan: Plan, output: PyTree) -> dict[str, Any]:
     }
 
 
-def setting(plan: Plan) -> list[str]:
-    """What can change results by rounding."""
-    return [jax.__version__, jax.default_backend(), plan.route]
-
-
 def probe_cells(plan: Plan, program: int) -> np.ndarray:
-    return plan.cells(program, np.unique(np.linspace(0, plan.cells_per_program - 1, _PROBES).astype(int)))
+    return plan.cells(program, np.unique(np.linspace(0, plan.cells_per_program - 1, PROBES).astype(int)))
 
 
 def digest(leaves: list[np.ndarray]) -> list[list[float]]:

@@ -14,12 +14,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxcausal.batching import Route, resolve_route
+from jaxcausal.chunks import Route, resolve_route
 from jaxcausal.method import check_count
-
-# A chunk is what a killed run loses, and a step of the progress bar.
-_LOOP_CHUNK = 64
-_MIN_CHUNKS = 8
+from jaxcausal_kernels.loops import first_shapes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +28,6 @@ class Plan:
     grid: dict[str, list[Any]]
     static: tuple[str, ...]
     route: Route
-    x64: bool
     chunk_size: int = 1
 
     @property
@@ -51,6 +47,10 @@ class Plan:
     @property
     def chunks_per_program(self) -> int:
         return -(-self.cells_per_program // self.chunk_size)
+
+    @property
+    def chunks(self) -> int:
+        return len(self.programs) * self.chunks_per_program
 
     def cells(self, program: int, members: np.ndarray) -> np.ndarray:
         """Flat indices into `shape` of a program's cells, given their places among its own."""
@@ -92,7 +92,8 @@ class Plan:
         return run_cell
 
     def example(self, program: int) -> tuple[np.ndarray, tuple]:
-        return self.key_data, jax.tree.map(lambda x: x[0], self.inputs(self.cells(program, np.arange(1))))
+        """The key's data, and the shapes of one cell's inputs."""
+        return self.key_data, first_shapes(self.inputs(self.cells(program, np.arange(1))))
 
     def output(self, program: int) -> PyTree:
         return jax.eval_shape(self.cell_function(program), *self.example(program))
@@ -121,6 +122,7 @@ def make_plan(
         raise TypeError(
             f"fn must be a function of a key and the grid's names, got {type(function).__name__}."
         )
+    resolve_route(route)  # Checked here, and resolved where the chunks run.
     replications = check_count("replications", replications)
     for name, values in grid.items():
         if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
@@ -135,8 +137,7 @@ def make_plan(
     def tracing(names: Sequence[str]) -> Plan:
         fixed = tuple(name for name in axes if name not in names)
         seed, kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
-        x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-        return Plan(function, seed, kind, replications, axes, fixed, resolve_route(route), x64)
+        return Plan(function, seed, kind, replications, axes, fixed, route)
 
     def outputs(plan: Plan) -> list[PyTree] | None:
         try:
@@ -170,16 +171,3 @@ def _common_output(plan: Plan, shapes: list[PyTree]) -> PyTree:
         for alike in zip(*map(jax.tree.leaves, shapes), strict=True)
     ]
     return jax.tree.unflatten(jax.tree.structure(shapes[0]), leaves)
-
-
-def chunk_size_for(plan: Plan, output: PyTree, memory: float, concurrent: int) -> int:
-    """As many cells as the budget holds. A loop keeps only their outputs; `vmap`, all that they compute."""
-    cell_bytes = 2 * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(output))
-    limit = plan.cells_per_program
-    if plan.route == "loop":
-        limit = min(_LOOP_CHUNK, -(-limit // _MIN_CHUNKS))
-    else:
-        programs = (jax.jit(plan.cell_function(i)).lower(*plan.example(i)) for i in range(len(plan.programs)))
-        usage = [program.compile().memory_analysis() for program in programs]
-        cell_bytes += 2 * max(getattr(stats, "temp_size_in_bytes", 0) for stats in usage)
-    return int(max(min(memory / concurrent // max(cell_bytes, 1), limit), 1))

@@ -1,76 +1,64 @@
-"""Chunks computed in this process, on its threads or devices, or as a task on a cluster's worker."""
+"""A sweep's chunks, computed on the hardware of the process that builds this: the client or a worker."""
 
-import functools
-import pickle
 import threading
-from collections.abc import Callable
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 
-from jaxcausal import batching
+from jaxcausal import chunks
+from jaxcausal.sweeps.identity import PROBES
 from jaxcausal.sweeps.plan import Plan
-from jaxcausal_kernels import loops
+
+# A chunk is what a killed run loses, a task for a cluster, and a step of the progress bar.
+_CPU_CHUNK = 64
+_FEWEST_CHUNKS, _MOST_CHUNKS = 8, 1000
 
 
 class Runner:
-    """Holds one compiled program for each structural grid point."""
+    """Holds one compiled program for each structural grid point.
 
-    def __init__(self, plan: Plan):
-        self.plan = plan
-        self.devices = jax.local_devices()
-        self.width = -(-plan.chunk_size // len(self.devices))
-        with jax.enable_x64(plan.x64):
-            functions = [plan.cell_function(program) for program in range(len(plan.programs))]
-            cells = plan.inputs(np.arange(1))
-            self.threads = 1
-            if plan.route == "loop" and len(self.devices) == 1:
-                self.threads = min(
-                    batching.thread_count(function, plan.key_data, cells) for function in functions
-                )
-        self._programs = [self._compile(function) for function in functions]
-        self._turns = threading.Semaphore(self.threads)
+    `chunk_size` is the user's or a folder's, if any. `divided` asks for several chunks even if one would fit.
+    """
 
-    def _compile(self, function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-        def on_device(key_data: Any, cells: Any, length: Any) -> Any:
-            return batching.map_chunk(function, self.plan.route, key_data, cells, length)
-
-        if len(self.devices) == 1:
-            return loops.program(on_device)
-
-        def on_shard(key_data: Any, cells: Any, length: Any) -> Any:
-            own = jnp.clip(length - jax.lax.axis_index("cells") * self.width, 0, self.width)
-            return on_device(key_data, cells, own)
-
-        split, whole = PartitionSpec("cells"), PartitionSpec()
-        mesh = Mesh(np.array(self.devices), ("cells",))
-        return loops.program(
-            jax.shard_map(
-                on_shard, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+    def __init__(self, plan: Plan, chunk_size: int | None, memory: float | None, divided: bool):
+        self.plan, self.memory, self.route = plan, memory, chunks.resolve_route(plan.route)
+        cells, devices = plan.cells_per_program, jax.local_devices()
+        self._on_cpu = jax.default_backend() == "cpu"
+        self._given = chunk_size and min(chunk_size, cells)
+        self._wanted = self._given or -(-cells // (_FEWEST_CHUNKS if divided or self._on_cpu else 1))
+        # Spare lanes let a folder's probes ride along with a chunk.
+        self._spare = PROBES if divided and not self._on_cpu else 0
+        most = chunks.most_lanes() if self.route == "vmap" else _CPU_CHUNK
+        width = min(-(-(self._wanted + self._spare) // len(devices)), most)
+        self._mappers = [
+            chunks.Mapper(
+                chunks.compile_chunk(plan.cell_function(program), self.route, devices),
+                *plan.example(program),
+                width,
+                len(devices),
             )
-        )
+            for program in range(len(plan.programs))
+        ]
+        self.threads = min(mapper.threads for mapper in self._mappers)
+        self._sized: set[int] = set()
+        self._sizing = threading.Lock()
 
-    def __call__(self, program: int, cells: np.ndarray) -> list[np.ndarray]:
-        padded = np.pad(cells, (0, self.width * len(self.devices) - len(cells)), mode="edge")
-        with self._turns, jax.enable_x64(self.plan.x64):
-            output = self._programs[program](self.plan.key_data, self.plan.inputs(padded), len(cells))
-            return [np.asarray(leaf)[: len(cells)] for leaf in jax.tree.leaves(output)]
+    def _mapper(self, program: int) -> chunks.Mapper:
+        with self._sizing:
+            if program not in self._sized:
+                self._mappers[program].narrow_to(self.memory)
+                self._sized.add(program)
+        return self._mappers[program]
 
+    def layout(self) -> tuple[int, list[str]]:
+        """The size of a chunk, and what about this machine can change results by rounding."""
+        size = self._given
+        if not size:
+            mappers = map(self._mapper, range(len(self._mappers)))
+            at_once = min(mapper.width * mapper.devices for mapper in mappers)
+            turns = self.plan.cells_per_program // (_MOST_CHUNKS * at_once)
+            size = min(max(at_once * max(turns, 1) - self._spare, 1), self._wanted)
+        return size, [jax.__version__, jax.default_backend(), self.route]
 
-_building = threading.Lock()
-
-
-@functools.lru_cache(maxsize=4)
-def _runner(shipped_plan: bytes) -> Runner:
-    # The plan comes from the user's own client, as every Dask task does.
-    return Runner(pickle.loads(shipped_plan))
-
-
-def run_on_worker(shipped_plan: bytes, program: int, cells: np.ndarray) -> list[np.ndarray]:
-    """Each task carries the plan, so a new or restarted worker needs nothing else. It compiles once."""
-    with _building:
-        runner = _runner(shipped_plan)
-    return runner(program, cells)
+    def compute(self, program: int, cells: np.ndarray) -> list[np.ndarray]:
+        return self._mapper(program).fill(None, self.plan.inputs(cells), 0, len(cells))

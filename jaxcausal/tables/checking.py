@@ -55,7 +55,13 @@ def _require_history(data: Dataset, duration: int | None, min_history: int | Non
 
 
 def placebo_in_space(
-    method: Method, data: Dataset, seed: int, *, draws: int | None = None, max_pre_error: float | None = None
+    method: Method,
+    data: Dataset,
+    seed: int,
+    *,
+    draws: int | None = None,
+    max_pre_error: float | None = None,
+    **running: Any,
 ) -> Check:
     if max_pre_error is not None and not max_pre_error > 0:
         raise DataError(f"{option('max_pre_error')} must be above 0, such as 5; got {max_pre_error!r}.")
@@ -63,15 +69,21 @@ def placebo_in_space(
     if draws is None and data.ever_treated.sum() > 1:
         draws = _DEALS
     result = _run(
-        checks.placebo_in_space, method, data, seed, **counts(draws=draws), max_pre_error=max_pre_error
+        checks.placebo_in_space,
+        method,
+        data,
+        seed,
+        **counts(draws=draws),
+        max_pre_error=max_pre_error,
+        **running,
     )
     _require(result, data, result.used.any())
     return placebos.placebo_in_space(result, method, data)
 
 
-def leave_one_out(method: Method, data: Dataset, seed: int) -> Check:
+def leave_one_out(method: Method, data: Dataset, seed: int, **running: Any) -> Check:
     _require_controls(data, "Leaving one out")
-    result = _run(checks.leave_one_out, method, data, seed)
+    result = _run(checks.leave_one_out, method, data, seed, **running)
     raise_for_status(result, data)
     return placebos.leave_one_out(result, method, data)
 
@@ -84,10 +96,11 @@ def placebo_in_time(
     starts: int = 50,
     duration: int | None = None,
     min_history: int | None = None,
+    **running: Any,
 ) -> Check:
     options = window_options(data, starts, duration=duration, min_history=min_history)
     _require_history(data, options["duration"], options["min_history"])
-    result = _run(checks.placebo_in_time, method, data, seed, **options)
+    result = _run(checks.placebo_in_time, method, data, seed, **options, **running)
     _require(result, data, result.used.any())
     return placebos.placebo_in_time(result, method, data)
 
@@ -131,6 +144,7 @@ def power(
     starts: int = 20,
     min_history: int | None = None,
     target: float = 0.8,
+    **running: Any,
 ) -> Check:
     windows = window_options(data, starts, min_history=min_history)
     lengths = list(dict.fromkeys(whole_number(option("durations"), x) for x in as_tuple(durations)))
@@ -154,6 +168,7 @@ def power(
         relative=relative and not data.log,
         target=target,
         **windows,
+        **running,
     )
     _require(result, data, result.windows.any())
     if data.log:

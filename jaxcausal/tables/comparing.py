@@ -89,6 +89,8 @@ def compare(
     starts: int = 10,
     duration: int | None = None,
     min_history: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
 ) -> Check:
     """`prepared_for` is the method of the study that the data come from."""
     if not contenders:
@@ -104,7 +106,8 @@ def compare(
         for name, contender in contenders.items():
             try:
                 method, seen = _prepared(contender, data, private)
-                scores[name] = statuses, culprits, _ = comparison.score(method, to_panel(seen), key, planned)
+                scores[name] = comparison.score(method, to_panel(seen), key, planned, executor, progress)
+                statuses, culprits, _ = scores[name]
                 raise_for_status(Result(statuses[0], culprits[0]), seen)
             except (ValueError, FitError) as error:
                 reasons[name] = str(error)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxcausal.batching import Route
+from jaxcausal.chunks import Route
 from jaxcausal.files import PathLike
 from jaxcausal.sweeps import identity
 from jaxcausal.sweeps.folder import Folder
@@ -121,7 +121,7 @@ def sweep(
     *,
     static: Sequence[str] = (),
     chunk_size: int | None = None,
-    memory: float = 5e8,
+    memory: float | None = None,
     route: Route = "auto",
     progress: bool | None = None,
 ) -> SweepResult:
@@ -132,9 +132,10 @@ def sweep(
             numbers that `fn` needs to be concrete, and axes named in `static` compile once a value.
         out: A folder that keeps each finished chunk. A rerun resumes from it.
         executor: A `dask.distributed.Client` to compute the chunks on.
-        chunk_size: Cells in a chunk. By default as many as `memory`, in bytes, allows.
+        chunk_size: Cells in a chunk. By default it suits the hardware that computes them.
+        memory: Bytes for the chunks being computed. By default a share of the device's or the host's.
         route: Force the CPU's way ("loop") or an accelerator's ("vmap").
-        progress: Whether to show a progress bar. By default only on a terminal.
+        progress: Whether to show a progress bar. By default only on a terminal, and for long work.
     """
     plan, output = make_plan(fn, key, replications, grid or {}, static, route)
     values = run(

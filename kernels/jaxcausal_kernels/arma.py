@@ -5,13 +5,16 @@ brings a step down from cubic in the state's size to quadratic, and to linear wh
 mode stores vectors only, never a covariance matrix a step. Polynomials list their constant term first.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.affine import affine_scan
 from jaxcausal_kernels.linalg import precise
 from jaxcausal_kernels.products import matmul
 
@@ -152,12 +155,40 @@ def predict(
     initial: Float[Array, "state column"],
 ) -> Float[Array, "time column"]:
     """Predict each column at each time from its earlier observed values and the mean of the first state."""
+    return _predict(ar, gains.cov * jnp.where(observed, 1 / gains.variance, 0)[:, None], columns, initial)
+
+
+def _predict_with(push: Callable[..., Array], ar: Array, initial: Array, *by_time: Array) -> Array:
+    """`by_time` holds the gains, the columns, and whatever `push(state, ...)` needs to move the next state."""
 
     def step(state: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        cov, precision, value = inputs
-        return advance(state, ar, cov * precision, value - state[0]), state[0]
+        gain, value, *more = inputs
+        return push(advance(state, ar, gain, value - state[0]), *more), state[0]
 
-    return loops.scan(step, initial, (gains.cov, jnp.where(observed, 1 / gains.variance, 0), columns))[1]
+    def transition(inputs: tuple[Array, ...]) -> Array:
+        identity = jnp.eye(len(ar), dtype=ar.dtype)
+        return advance(identity, ar, inputs[0], -identity[0])
+
+    return affine_scan(step, initial, by_time, transition)
+
+
+@jax.custom_jvp
+def _predict(ar: Array, gains: Array, columns: Array, initial: Array) -> Array:
+    return _predict_with(lambda state: state, ar, initial, gains, columns)
+
+
+@_predict.defjvp
+def _predict_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The change follows the same recursion, so it too can run on many stretches of time at once."""
+    (ar, gains, columns, _), (d_ar, d_gains, d_columns, d_initial) = primals, tangents
+    predicted = _predict(*primals)
+
+    def push(state: Array, d_gain: Array, prediction: Array, error: Array) -> Array:
+        return state + d_ar[:, None] * prediction + d_gain[:, None] * error
+
+    return predicted, _predict_with(
+        push, ar, d_initial, gains, d_columns, d_gains, predicted, columns - predicted
+    )
 
 
 def running_variance(

@@ -2,7 +2,9 @@
 
 It does less than automatic differentiation could: the gains' recursion stops once it has settled, the filter
 stops at the last row, and only the residual is pulled back, since the regression is at its minimum. The
-loops' lengths depend on the data, so use the recursions of `arma` under `vmap` or for further derivatives.
+loops' lengths depend on the data, so use the recursions of `arma` on an accelerator or for further
+derivatives. Under `vmap` all members make as many passes as the longest, so that they share one index of
+time.
 """
 
 from functools import partial
@@ -10,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any, unvmap_max
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -71,29 +74,29 @@ def _filter(ar: Array, column: Array, columns: Array, count: Array) -> _Forward:
 
     def moving(carry: tuple[Any, ...]) -> Array:
         time, now, *_ = carry
-        return (time < count) & (jnp.square(now.change).sum() > negligible)
+        return unvmap_any((time < count) & (jnp.square(now.change).sum() > negligible))
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         time, now, history, log_det = carry
         following = now.following(ar)
         history = jax.tree.map(lambda rows, row: _write(rows, row, time + 1), history, following)
-        return time + 1, following, history, log_det + jnp.log(now.variance)
+        return time + 1, following, history, log_det + jnp.where(time < count, jnp.log(now.variance), 0)
 
     first = arma.Chandrasekhar.first(ar, column)
     history = jax.tree.map(lambda row: jnp.broadcast_to(row, (times + 1, *row.shape)), first)
-    start = jnp.zeros_like(count), first, history, jnp.zeros((), ar.dtype)
+    longest = unvmap_max(count)
+    start = jnp.zeros_like(longest), first, history, jnp.zeros((), ar.dtype)
     settled, last, history, log_det = lax.while_loop(moving, advance, start)
 
     def predict(time: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         state, errors = carry
         gain, error = _row(history.gain, jnp.minimum(time, settled)), _row(columns, time) - state[0]
-        return arma.advance(state, ar, gain, error), _write(errors, error, time)
+        return arma.advance(state, ar, gain, error), _write(errors, jnp.where(time < count, error, 0), time)
 
     blank = jnp.zeros((size, width), ar.dtype), jnp.zeros_like(columns)
-    errors = lax.fori_loop(jnp.zeros_like(count), count, predict, blank)[1]
-    return _Forward(
-        history, settled, log_det + (count - settled).astype(ar.dtype) * jnp.log(last.variance), errors
-    )
+    errors = lax.fori_loop(jnp.zeros_like(longest), longest, predict, blank)[1]
+    steady = jnp.maximum(count - settled, 0).astype(ar.dtype)
+    return _Forward(history, settled, log_det + steady * jnp.log(last.variance), errors)
 
 
 @loops.whole
@@ -102,13 +105,14 @@ def _pull_back(
 ) -> tuple[Array, Array]:
     """A name that starts with `by_` is the deviance's derivative with respect to that thing."""
     history, settled, size = forward.history, forward.settled, len(ar)
+    longest = unvmap_max(count)
 
-    def by_variance_at(error: Array, variance: Array) -> Array:
-        return (1 - error**2 / (noise * variance)) / variance
+    def by_variance_at(time: Array, error: Array, variance: Array) -> Array:
+        return ((time < count) - error**2 / (noise * variance)) / variance
 
     def undo_prediction(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         coming, by_predictions, by_ar, by_variance, by_gain = carry
-        time = count - 1 - step
+        time = longest - 1 - step
         variance, gain = (_row(rows, jnp.minimum(time, settled)) for rows in history[:2])
         error = _row(errors, time)
         own = (coming * (ar - gain)).sum() - 2 * error / (noise * variance)
@@ -116,7 +120,7 @@ def _pull_back(
             jnp.append(own, coming[:-1]),
             _write(by_predictions, own, time),
             by_ar + coming * (_row(values, time) - error),
-            by_variance + jnp.where(time >= settled, by_variance_at(error, variance), 0),
+            by_variance + jnp.where(time >= settled, by_variance_at(time, error, variance), 0),
             by_gain + coming * jnp.where(time >= settled, error, 0),
         )
 
@@ -126,14 +130,14 @@ def _pull_back(
         now, error = jax.tree.map(lambda rows: _row(rows, time), history), _row(errors, time)
         by_now, more = jax.vjp(arma.Chandrasekhar.following, now, ar)[1](by_following)
         by_now = by_now._replace(
-            variance=by_now.variance + by_variance_at(error, now.variance),
+            variance=by_now.variance + by_variance_at(time, error, now.variance),
             gain=by_now.gain + _rows(by_predictions, time + 1, size) * error,
         )
         return by_now, by_ar + more
 
-    zeros, origin = jnp.zeros_like(ar), jnp.zeros_like(count)
+    zeros, origin = jnp.zeros_like(ar), jnp.zeros_like(longest)
     start = zeros, jnp.zeros(len(errors) + size, ar.dtype), zeros, zeros[0], zeros
-    _, by_predictions, by_ar, by_variance, by_gain = lax.fori_loop(origin, count, undo_prediction, start)
+    _, by_predictions, by_ar, by_variance, by_gain = lax.fori_loop(origin, longest, undo_prediction, start)
     by_settled = arma.Chandrasekhar(by_variance, by_gain, zeros)
     by_first, by_ar = lax.fori_loop(origin, settled, undo_advance, (by_settled, by_ar))
     more, by_column = jax.vjp(arma.Chandrasekhar.first, ar, column)[1](by_first)

@@ -27,10 +27,8 @@ def tail_values(
     """The `depth`-th smallest and largest draws, counting from one. `mean` and `sd` only guide the search."""
     rows = _rows(draws).astype(jnp.promote_types(draws.dtype, jnp.float32))
     ranks = jnp.stack([depth, len(draws) + 1 - depth]).astype(jnp.int32)
-    if jax.default_backend() == "cpu":
-        found = _by_search(rows, ranks, *(x.ravel().astype(rows.dtype) for x in (mean, sd)))
-    else:
-        found = jnp.sort(rows)[:, ranks - 1]
+    select = loops.whole(_by_search, loops.on_devices(lambda rows, ranks, *_: jnp.sort(rows)[:, ranks - 1]))
+    found = select(rows, ranks, *(x.ravel().astype(rows.dtype) for x in (mean, sd)))
     lower, upper = found.T.reshape(2, *draws.shape[1:]).astype(draws.dtype)
     return lower, upper
 
@@ -95,7 +93,7 @@ def _by_search(
             lambda rank: _search(keys, low, high, mean + sd * scores[rank], rank, scores), ranks
         )
 
-    return loops.scan(search_row, None, (rows, means, sds))[1]
+    return lax.scan(search_row, None, (rows, means, sds))[1]
 
 
 def _search(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler.small_calls import LIBRARY_SIZE
 
 # Beyond these sizes a library product is faster.
 _MAX_TERMS = 16
@@ -16,7 +16,7 @@ _MAX_WIDTH = 128
 
 def matmul(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
     """A matrix product that, when small, stays inside a loop compiled whole."""
-    if left.size * right.shape[1] < loops.LIBRARY_SIZE:
+    if left.size * right.shape[1] < LIBRARY_SIZE:
         return (left[:, :, None] * right[None]).sum(axis=1)
     return jnp.matmul(left, right, precision="highest")
 

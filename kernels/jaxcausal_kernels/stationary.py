@@ -6,7 +6,9 @@ skew-symmetric `G`, with its first row negated or not. One square array holds th
 diagonal, `l` on it and `G` above it. Almost every stable matrix has exactly one such array and sign.
 """
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,11 +16,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler.call import Target
+from jaxcausal_kernels.indexing import where
 from jaxcausal_kernels.products import matmul
 from jaxcausal_kernels.whitening import whitener
 
 _SHORTEST_STEP = 0.1
 _LONGEST_STEP = 5.0
+_AHEAD = 4  # Metropolis steps that a GPU takes at once.
 
 
 def stable_matrix(parameters: Float[Array, "n n"], reflect: ArrayLike = False) -> Float[Array, "n n"]:
@@ -76,15 +81,57 @@ def update_stable(
         fit = matmul(precision, state.matrix) * (cross - matmul(state.matrix, squares) / 2)
         return fit.sum() + log_prior(state)
 
-    def step(carry: tuple[Stable, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Stable, Array], None]:
-        state, density = carry
-        entry, move, log_uniform = inputs
-        parameters = state.parameters + jnp.where(index[:, None] * size + index == entry, move, 0)
-        proposal = make_stable(parameters, state.reflect ^ (entry == size * size), size)
-        proposed = log_density(proposal)
-        accept = log_uniform < proposed - density
-        return jax.tree.map(lambda new, old: jnp.where(accept, new, old), (proposal, proposed), carry), None
-
     entries = (uniforms[:, 0] * jnp.asarray(size * size + 1, uniforms.dtype)).astype(jnp.int32)
-    moves = normals * _LONGEST_STEP * (_SHORTEST_STEP / _LONGEST_STEP) ** uniforms[:, 1]
-    return loops.scan(step, (current, log_density(current)), (entries, moves, jnp.log(uniforms[:, 2])))[0][0]
+    lengths = normals * _LONGEST_STEP * (_SHORTEST_STEP / _LONGEST_STEP) ** uniforms[:, 1]
+    moves = jnp.where(index[:, None] * size + index == entries[:, None, None], lengths[:, None, None], 0)
+    density_of, consts = loops.closure(log_density, current)
+
+    def run(ahead: int, consts: list[Array], current: Stable, size: Array, steps: _Steps) -> Stable:
+        step = partial(_step if ahead == 1 else _steps_at_once, partial(density_of, consts), size)
+        steps = steps if ahead == 1 else loops.grouped(steps, ahead)
+        return loops.scan(step, (current, density_of(consts, current)), steps)[0][0]
+
+    def alternative(target: Target) -> Callable[..., Stable] | None:
+        has_room = target.platform == "gpu" and loops.room_for(target) >= _AHEAD
+        return partial(run, math.gcd(len(normals), _AHEAD)) if has_room else None
+
+    steps = _Steps(moves, entries == size * size, jnp.log(uniforms[:, 2]))
+    return loops.whole(partial(run, 1), alternative)(consts, current, jnp.asarray(size), steps)
+
+
+class _Steps(NamedTuple):
+    move: Float[Array, "*step n n"]
+    flip: Bool[Array, "*step"]
+    log_uniform: Float[Array, "*step"]
+
+
+_Position = tuple[Stable, Float[Array, ""]]  # With its log density.
+
+
+def _step(
+    log_density: Callable[[Stable], Array], size: Array, old: _Position, step: _Steps
+) -> tuple[_Position, None]:
+    proposal = make_stable(old[0].parameters + step.move, old[0].reflect ^ step.flip, size)
+    proposed = log_density(proposal)
+    return where(step.log_uniform < proposed - old[1], (proposal, proposed), old), None
+
+
+def _steps_at_once(
+    log_density: Callable[[Stable], Array], size: Array, old: _Position, steps: _Steps
+) -> tuple[_Position, None]:
+    """The same chain by prefetching (Brockwell 2006): a lane for each subset of the steps."""
+    count = len(steps.flip)
+    subsets = jnp.arange(2**count)
+    taken = (subsets[:, None] >> jnp.arange(count)) & 1 == 1
+
+    @loops.whole
+    def visit(taken: Array) -> _Position:
+        parameters = old[0].parameters + jnp.where(taken[:, None, None], steps.move, 0).sum(axis=0)
+        proposal = make_stable(parameters, old[0].reflect ^ ((taken & steps.flip).sum() % 2 == 1), size)
+        return proposal, log_density(proposal)
+
+    positions, place = jax.vmap(visit)(taken), subsets[0]
+    for i in range(count):
+        accepted = steps.log_uniform[i] < positions[1][place + 2**i] - positions[1][place]
+        place += accepted * 2**i
+    return jax.tree.map(lambda leaf: leaf[place], positions), None

@@ -1,5 +1,6 @@
 """Singular value thresholding, with derivatives that stay finite at repeated and zero singular values."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -7,11 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler.call import Target
 from jaxcausal_kernels.eigen import eigenpairs, leading_eigenpairs
+from jaxcausal_kernels.jacobi import right_singular_pairs, triangular_factor
 from jaxcausal_kernels.linalg import divide, precise
 from jaxcausal_kernels.products import transposed
 
 _BLOCK_ENTRIES = 50_000
+_CUSOLVER_BATCHED = 32  # Above this many rows or columns, its SVD goes matrix by matrix.
 _ITERATED_SHARE = 0.2  # Of the components. For more of them, iterating is no quicker than finding all.
 
 
@@ -54,6 +59,22 @@ def _gram(tall: Float[Array, "row column"]) -> Float[Array, "column column"]:
     return jax.lax.fori_loop(0, count, add, jnp.zeros((columns, columns), tall.dtype))
 
 
+def _by_library(tall: Array) -> tuple[Array, Array]:
+    """Singular values and right vectors."""
+    square = jnp.linalg.qr(tall, mode="r") if len(tall) > 2 * tall.shape[1] else tall
+    _, values, right = jnp.linalg.svd(square, full_matrices=False)
+    return values, right.T
+
+
+def _by_device(target: Target) -> Callable[[Array], tuple[Array, Array]] | None:
+    def decompose_triangle(tall: Array) -> tuple[Array, Array]:
+        triangle = triangular_factor(tall)
+        is_batched = target.platform == "gpu" and len(triangle) <= _CUSOLVER_BATCHED
+        return (_by_library if is_batched else right_singular_pairs)(triangle)
+
+    return None if target.platform == "cpu" else decompose_triangle
+
+
 def _tall(matrix: Array) -> Array:
     return matrix.T if matrix.shape[0] < matrix.shape[1] else matrix
 
@@ -81,9 +102,7 @@ def decompose(matrix: Float[Array, "row column"], width: int) -> Decomposition:
         squares, basis = eigenpairs(_gram(tall))
         values = jnp.sqrt(jnp.maximum(squares, 0))
     else:
-        square = jnp.linalg.qr(tall, mode="r") if len(tall) > 2 * tall.shape[1] else tall
-        _, values, right = jnp.linalg.svd(square, full_matrices=False)
-        basis = right.T
+        values, basis = loops.whole(_by_library, _by_device)(tall)
     return _assemble(matrix, values, values[:width], basis[:, :width])
 
 

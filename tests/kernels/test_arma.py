@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 from jaxcausal import kernels
-from jaxcausal_kernels import arma, arma_score, loops
+from jaxcausal_kernels import arma, arma_score
+from jaxcausal_kernels.compiler import small_calls
 
 pytestmark = pytest.mark.quick_compile
 
@@ -132,7 +133,7 @@ def test_polynomial_products():
     np.testing.assert_allclose(arma.convolution_matrix(left) @ left, np.convolve(left, left)[:3])
 
 
-@pytest.mark.skipif(not loops._NEEDED, reason="newer JAX compiles small loops whole unasked")
+@pytest.mark.skipif(not small_calls.NEEDED, reason="newer JAX compiles small loops whole unasked")
 def test_recursions_compile_whole():
     assert both_routes.lower(PROCESS).as_text().count("xla_cpu_small_call") >= 2
     long = deviance_and_gradient.lower(PROCESS, np.zeros((10_000, 4)), 9000)

@@ -41,10 +41,10 @@ def test_evidence_and_chain_match_the_dense_gaussian(coupled):
         chain = information.posterior_chain(gram / 2, dynamics, 2.0)
         covs = chains.chain_covs(chain)
         means = chains.chain_means(chain)
-        total, _, running = chains.running_moments(chain, means, covs, lambda t: jnp.ones((3, 1)))
+        total, _, added = chains.running_moments(chain, means, covs, lambda t: jnp.ones((3, 1)))
         noises = chains.noise_variances(chain, covs, dynamics)
         evidence = information.log_evidence(gram / 2, dynamics, 2.0) - 20 * np.log(2 * np.pi)
-        return evidence, means, covs, total[:, 0], running[:, 0], noises
+        return evidence, means, covs, total[:, 0], added[:, 0].cumsum(), noises
 
     running = np.diag(cov.sum(axis=(1, 3)).cumsum(0).cumsum(1))
     to_noises = jax.jacobian(lambda path: path - dynamics.expected(path))(mean)
@@ -89,7 +89,7 @@ def test_the_written_score_equals_reverse_mode(coupled):
     def score(function):
         return jax.jit(jax.grad(lambda gram, *rest: function((gram + gram.mT) / 2, *rest), (0, 1, 2)))
 
-    expected = score(information._evidence)(gram, dynamics, np.array(0.7))
+    expected = score(information.log_evidence.fun)(gram, dynamics, np.array(0.7))
     assert_trees_close(score(information.log_evidence)(gram, dynamics, np.array(0.7)), expected)
     assert_trees_close(
         score(information.log_evidence)(*as_float32((gram, dynamics, np.array(0.7)))), expected, 1e-3, 1e-3

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler import small_calls
 from tests.support import assert_trees_close
 
 DATA = np.random.default_rng(0).normal(size=(30, 4))
 MATRIX = np.random.default_rng(1).normal(size=(4, 4)) / 3
-needs_tag = pytest.mark.skipif(not loops._NEEDED, reason="this JAX compiles small loops whole unasked")
+needs_tag = pytest.mark.skipif(not small_calls.NEEDED, reason="this JAX compiles small loops whole unasked")
 
 
 def loss(scan, weights):
@@ -58,4 +59,4 @@ def test_only_code_that_the_emitter_accepts_is_tagged():
 
     assert tagged(partial(loss, loops.scan), jnp.ones(4))
     assert not tagged(loops.whole(jnp.linalg.cholesky), jnp.eye(4))
-    assert not tagged(jax.vmap(partial(loss, loops.scan)), jnp.ones((3000, 4)))
+    assert not tagged(jax.vmap(loops.whole(jnp.sum)), jnp.ones((3000, 40)))

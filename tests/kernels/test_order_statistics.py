@@ -1,5 +1,3 @@
-from unittest import mock
-
 import jax
 import numpy as np
 import pytest
@@ -7,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from jaxcausal_kernels.compiler.call import assumed_platform
 from jaxcausal_kernels.order_statistics import largest, mean_and_squares, smaller_tail, tail_values
 
 pytestmark = pytest.mark.quick_compile
@@ -48,7 +47,7 @@ def test_the_largest_value_passes_over_nan_of_either_sign(dtype, top):
 
 
 def test_the_route_for_accelerators():
-    with mock.patch("jax.default_backend", return_value="gpu"):
+    with assumed_platform("gpu"):
         assert_matches_a_sort(np.random.default_rng(0).normal(size=(17, 2)), 3)
 
 

@@ -1,5 +1,4 @@
 import itertools
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler.call import assumed_platform
 from jaxcausal_kernels.selection import Pivots, Precisions, choose, gibbs_sweep
 
 SWEEPS = 40_000
@@ -59,6 +59,16 @@ def test_draws_match_an_enumeration_of_all_models():
     np.testing.assert_allclose(coefficients.T @ coefficients / SWEEPS, second, atol=0.006)
 
 
+def test_an_accelerators_fixed_passes_make_the_same_draws():
+    rng = np.random.default_rng(2)
+    design, log_odds = rng.normal(size=(12, 5)), np.array([0, np.inf, -1, 1, -np.inf])
+    arguments = design, design[:, 0] + rng.normal(size=12), np.eye(5) + 0.2, log_odds
+    with assumed_platform("gpu"):
+        found = run(*arguments)
+    for ours, expected in zip(found, run(*arguments), strict=True):
+        np.testing.assert_allclose(ours[:2000], expected[:2000], atol=1e-9)
+
+
 def test_the_chain_passes_freely_between_copies_of_a_column():
     rng = np.random.default_rng(2)
     design = rng.normal(size=(15, 5))
@@ -71,6 +81,6 @@ def test_the_chain_passes_freely_between_copies_of_a_column():
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_a_choice_follows_the_weights_and_none_is_made_without_any(backend):
     weights, uniforms = jnp.array([0, 1, 0, 3, 0], jnp.float32), (jnp.arange(8, dtype=jnp.float32) + 0.5) / 8
-    with mock.patch("jax.default_backend", return_value=backend):
+    with assumed_platform(backend):
         np.testing.assert_array_equal(jax.vmap(choose, (None, 0))(weights, uniforms), [1] * 2 + [3] * 6)
         assert choose(0 * weights, uniforms[0]) == 5

@@ -46,7 +46,6 @@ def with_gaps(values, *rows):
     return values
 
 
-@pytest.mark.smoke
 def test_finds_a_level_shift():
     result = fit(METHOD, series(Y + 5 * (np.arange(80) >= 60)[:, None]))
     assert result.ok

@@ -34,7 +34,6 @@ def regression(panel, t):
     return fitted, baseline, effect, dose
 
 
-@pytest.mark.smoke
 def test_the_ate_follows_least_squares_student_t(panel):
     fit = METHOD.fit(panel, KEY)
     total_var = 0

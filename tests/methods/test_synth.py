@@ -116,7 +116,6 @@ def test_prop99_by_default_has_the_published_size_and_keeps_its_sign_with_gaps(d
     assert max(effects) < 0
 
 
-@pytest.mark.smoke
 def test_the_error_surface_is_that_of_refitting_at_every_time():
     outcome = factor_outcome()
     outcome[[3, 20], 0] = np.nan

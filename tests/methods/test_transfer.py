@@ -65,7 +65,6 @@ def oracle(panel, fit):
     return Oracle(panel, fit.params, *TERMS)
 
 
-@pytest.mark.smoke
 def test_ate_and_likelihood_match_the_dense_posterior(fit, oracle):
     assert fit.ok
     np.testing.assert_allclose(fit.log_likelihood, oracle.log_likelihood, atol=1e-4)

@@ -5,6 +5,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+from distributed import Client
 
 import jaxcausal as jc
 from tests.support import assert_trees_close, member
@@ -23,6 +24,17 @@ def slow(key, scale):
 
 def run_slow(out=None, executor=None):
     return jc.sweep(slow, jax.random.key(0), 200, GRID, out, executor, chunk_size=4)
+
+
+def run_with_closure(executor=None):
+    """Data that float32 would round to steps of 64, and draws that depend on two more settings."""
+    data = jnp.asarray(1e9 + np.random.default_rng(0).normal(size=1000))
+
+    def spread(key):
+        return data.std(), jax.random.normal(key, (3,)), jax.random.normal(jax.random.key(1))
+
+    with jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
+        return jc.sweep(spread, jax.random.key(0, impl="threefry2x32"), 20, executor=executor).values
 
 
 METHODS = {
@@ -58,6 +70,8 @@ def sharded(route, names):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if sys.argv[1] == "slow":
-        run_slow(sys.argv[2])
+        run_slow(sys.argv[2], *map(Client, sys.argv[3:]))
+    elif sys.argv[1] == "closure":
+        np.savez(sys.argv[2], *run_with_closure())
     else:
         sharded(sys.argv[1], sys.argv[2:])

@@ -6,19 +6,24 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
+import jax
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream, protocol
 
 import jaxcausal as jc
 from jaxcausal.cli import main
 from tests.support import assert_trees_close
 from tests.sweeps import programs
+from tests.tables.helpers import stores
 
 ROOT = Path(__file__).parents[2]
+KEY = jax.random.key(0)
 CONFIG = """
 replications = 12
 [[simulator]]
@@ -78,7 +83,81 @@ def test_every_method_sharded_over_forced_devices_equals_plain_fits(route, names
     assert start(route, *names, JAX_NUM_CPU_DEVICES="2", JAX_DISABLE_MOST_OPTIMIZATIONS="1").wait() == 0
 
 
+def test_a_closure_and_the_settings_give_the_same_here_sharded_and_on_a_cluster(tmp_path, client):
+    sharded = start("closure", tmp_path / "sharded.npz", JAX_NUM_CPU_DEVICES="2")
+    here = programs.run_with_closure()
+    np.testing.assert_allclose(here[0], np.random.default_rng(0).normal(size=1000).std(), rtol=1e-6)
+    assert_trees_close(programs.run_with_closure(client), here)
+    assert sharded.wait() == 0
+    assert_trees_close(tuple(np.load(tmp_path / "sharded.npz").values()), here)
+
+
+def test_a_large_closure_is_sent_once(client):
+    data, sizes = np.random.default_rng(0).normal(size=500_000), []
+    sending = client._send_to_scheduler
+
+    def note_size(message):
+        sizes.append(len(b"".join(map(bytes, protocol.dumps(message)))))
+        return sending(message)
+
+    with mock.patch.object(client, "_send_to_scheduler", note_size):
+        found = jc.sweep(lambda key: jax.random.choice(key, data), KEY, 40, executor=client, chunk_size=1)
+    assert np.isin(found.values, data).all()
+    assert data.nbytes < sum(sizes) < 1.2 * data.nbytes
+
+
+def test_the_workers_hardware_chooses_the_route(tmp_path, client, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jc.sweep(jax.random.normal, KEY, 1000, out=tmp_path, executor=client)
+    manifest = json.loads((tmp_path / "sweep.json").read_text())
+    assert (manifest["setting"][1:], manifest["chunk_size"]) == (["cpu", "loop"], 64)
+
+
+@pytest.mark.parametrize(
+    ("name", "told"), [("jax.__version__", "JAX"), ("jaxcausal.workers.__version__", "jaxcausal")]
+)
+def test_a_worker_with_another_release_is_refused(client, monkeypatch, name, told):
+    monkeypatch.setattr(name, "0.0.1")
+    with pytest.raises(RuntimeError, match=f"A worker has {told} .* but this process has 0.0.1"):
+        jc.sweep(jax.random.normal, KEY, 2, executor=client)
+
+
+def test_fits_checks_and_plans_run_on_a_cluster(client):
+    method, columns = jc.ClassicSynth(), {"outcome": "sales", "time": "date", "unit": "store"}
+    study = jc.analyze(stores(), method, **columns, treatment="on")
+    panels = jax.vmap(lambda key: jc.simulate.robust_synth(key, units=6, times=30).panel)(
+        jax.random.split(KEY, 19)
+    )
+    jobs = (
+        lambda **where: jc.fit_many(method, panels, KEY, **where),
+        lambda **where: study.placebo_in_time(starts=3, **where).result,
+        lambda **where: (
+            jc.plan(stores(0), method, **columns, treated="Bath", effects=[0.1], starts=3, **where).result
+        ),
+    )
+    for job in jobs:
+        with warnings.catch_warnings(action="ignore"), get_task_stream(client) as stream:
+            assert_trees_close(job(executor=client), job(), rtol=1e-6)
+        assert len(stream.data) > 3
+
+
+def test_a_cluster_that_loses_a_worker_and_then_its_client_keeps_every_finished_chunk(
+    tmp_path, undisturbed, client
+):
+    process = start("slow", tmp_path, client.scheduler.address)
+    wait_for_chunks(tmp_path, 10, lambda: process.poll() is None)
+    os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
+    wait_for_chunks(tmp_path, len(list(tmp_path.glob("chunk-*.npz"))) + 10, lambda: process.poll() is None)
+    process.kill()
+    process.wait()
+    finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("chunk-*.npz")}
+    assert len(finished) < 100
+    assert_trees_close(programs.run_slow(tmp_path, client).values, undisturbed, rtol=1e-5)
+    assert {path: path.stat().st_mtime_ns for path in finished} == finished
+
+
 def test_a_cluster_that_loses_a_worker(tmp_path, undisturbed, client):
+    client.wait_for_workers(2)
     workers = client.run(os.getpid)
     with ThreadPoolExecutor(1) as thread:
         running = thread.submit(programs.run_slow, tmp_path, client)
@@ -105,7 +184,7 @@ def test_the_command_reports_each_measure_and_resumes_on_a_cluster(tmp_path, cap
 
     table = (tmp_path / "runs" / "summary.csv").read_text()
     next((tmp_path / "runs").glob("*/chunk-000001.npz")).unlink()
-    assert main([*command, "--scheduler", client.scheduler.address]) == 0
+    assert main([*command, "--scheduler", client.scheduler.address, "--route", "vmap"]) == 0
     assert "Monte Carlo standard errors" in capsys.readouterr().out
     assert (tmp_path / "runs" / "summary.csv").read_text().count("\n") == table.count("\n") == 5
 

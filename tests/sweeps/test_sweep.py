@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcausal as jc
+from jaxcausal import chunks
 from tests.support import assert_trees_close, count_compilations
 
 KEY = jax.random.key(0)
@@ -49,7 +50,7 @@ def test_results_do_not_depend_on_chunks_or_route(chunk_size, route):
 def test_numeric_axes_compile_once_and_structural_ones_once_a_value():
     with count_compilations() as compiled:
         jc.sweep(sample_mean, KEY, 9, GRID | {"scale": np.linspace(1, 2, 7)}, chunk_size=5)
-    assert sum("on_device" in name for name in compiled) == 4
+    assert sum("run_chunk" in name for name in compiled) == 4
 
 
 def test_the_memory_budget_bounds_a_chunk(tmp_path):
@@ -58,6 +59,40 @@ def test_the_memory_budget_bounds_a_chunk(tmp_path):
 
     jc.sweep(wide, KEY, 40, out=tmp_path, route="vmap", memory=1e6)
     assert 1 <= json.loads((tmp_path / "sweep.json").read_text())["chunk_size"] <= 1e6 / 80_000
+
+
+@pytest.mark.parametrize(("backend", "replications"), [("cpu", 10_000), ("gpu", 10_000), ("gpu", 1_000)])
+def test_a_folder_gets_several_chunks_for_few_more_cells_than_asked(
+    tmp_path, monkeypatch, backend, replications
+):
+    lanes, cut = [], chunks.cut
+    monkeypatch.setattr(
+        chunks, "cut", lambda items, start, size: lanes.append(size) or cut(items, start, size)
+    )
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    jc.sweep(shifted, KEY, replications, {"shift": [0.0]}, tmp_path, route="vmap")
+    assert replications <= sum(lanes) <= 1.05 * replications
+    assert len(list(tmp_path.glob("chunk-*.npz"))) >= 8
+
+
+@pytest.mark.parametrize("route", ["loop", "vmap"])
+def test_sums_of_a_product_are_right(route):
+    """JAX 0.10.2 gets these wrong unless its fusion is switched off."""
+    rng = np.random.default_rng(0)
+    w, x = rng.normal(size=(5, 5)), rng.normal(size=(24_000, 5))
+    found = jc.sweep(lambda key, c: (((c * w) @ x.T) ** 2).sum(0), KEY, 1, {"c": [1.0]}, route=route)
+    np.testing.assert_allclose(found.values[0, 0], ((w @ x.T) ** 2).sum(0))
+
+
+def test_sums_of_a_product_are_right_in_a_likelihood_of_the_users():
+    rng = np.random.default_rng(0)
+    w, x = rng.normal(size=(5, 5)), rng.normal(size=(24_000, 5))
+    squares = ((w @ x.T) ** 2).sum(0)
+
+    def log_likelihood(params):
+        return -jnp.mean(((((params["c"] * w) @ x.T) ** 2).sum(0) - 4 * squares) ** 2)
+
+    assert jc.inference.maximize(log_likelihood, {"c": 1.5}).params["c"] == pytest.approx(2, abs=1e-5)
 
 
 def test_tables_count_failures_and_give_monte_carlo_errors(result):

@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pandas as pd
+import polars
 
 from jaxcausal.tables.reading.dataset import read_dataset
 from jaxcausal.tables.reading.request import Request
@@ -28,10 +29,27 @@ def stores(treated=1):
 
 
 def read(source, *, whole_weeks=False, **request):
-    """Text and bytes stand for a file's content."""
-    if isinstance(source, str | bytes):
-        source = io.BytesIO(source.encode() if isinstance(source, str) else source)
-    return read_dataset(source, Request(**{"outcome": "y", "time": "t"} | request), whole_weeks=whole_weeks)
+    """Text and bytes stand for a file's content. A plain series must read the same from any frame."""
+
+    def dataset(source):
+        return read_dataset(
+            source, Request(**{"outcome": "y", "time": "t"} | request), whole_weeks=whole_weeks
+        )
+
+    if not isinstance(source, str | bytes):
+        return dataset(source)
+    data = dataset(io.BytesIO(source.encode() if isinstance(source, str) else source))
+    if isinstance(source, str) and source.startswith("t;"):
+        for frame in as_frames(pd.read_csv(io.StringIO(source), sep=";", dtype=str, keep_default_na=False)):
+            assert_same_data(dataset(frame), data)
+    return data
+
+
+def as_frames(texts):
+    """A table of text as each library and format holds it."""
+    yield from (texts.astype(kind) for kind in (object, str, "string[pyarrow]", "category"))
+    yield polars.DataFrame(texts.to_dict("list"))
+    yield io.BytesIO(texts.to_parquet())
 
 
 def series_text(times, values=None, separator=";"):

@@ -18,7 +18,6 @@ from tests.tables.studies import fitted, saved
 pytestmark = pytest.mark.quick_compile
 
 
-@pytest.mark.smoke
 def test_a_study_holds_the_array_layers_fit_in_float64_whatever_the_users_setting():
     frame = stores()
     outcome, treatment = (frame.pivot(index="date", columns="store", values=name) for name in ("sales", "on"))

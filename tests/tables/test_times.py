@@ -40,6 +40,13 @@ def test_spellings(index, form):
     assert list(times(index.strftime(form)).timeline.times) == list(index)
 
 
+@pytest.mark.parametrize("frequency", [None, "rows"])
+def test_months_that_could_pass_for_decimals_keep_their_order_in_a_frame(frequency):
+    data = as_frame(pd.array(MONTHS.strftime("%m.%Y"), "string"), frequency=frequency)
+    assert list(data.timeline.times) == list(MONTHS)
+    np.testing.assert_array_equal(data.outcome[:, 0], np.arange(30))
+
+
 def test_quarters_years_periods_and_coded_numbers():
     quarters = ["2023-10-01", "2024-01-01", "2024-04-01"]
     assert times(["2023Q4", "2024-q1", "Q2 2024"]).timeline.labels == quarters

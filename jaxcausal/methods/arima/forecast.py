@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal.inference.laplace import sigma_points
@@ -13,7 +12,7 @@ from jaxcausal.methods.arima.orders import LONG_PERIOD, Family
 from jaxcausal.methods.arima.search import Choice
 from jaxcausal.methods.arima.series import Series, Unit, rolled
 from jaxcausal.status import Fault, Status, fault, first_fault
-from jaxcausal_kernels import arma
+from jaxcausal_kernels import arma, loops
 from jaxcausal_kernels.linalg import divide, safe_sqrt
 
 # The sigma points lie at least the root of this many standard errors out. Nearer ones miss how fast a long
@@ -139,7 +138,7 @@ def fit_unit(
         projection = project(family, unit, series, partials, series.fitted)
         return _moments(series, projection, from_begin, laplace or unit.fits_shift)
 
-    moments = lax.map(moments_at, rule.points)
+    moments = loops.map_in_lanes(moments_at, rule.points)
     best = jax.tree.map(lambda leaf: leaf[0], moments)
     noise = best.regression.squares / best.sample_size
     plug_in = jnp.ones_like(rule.masses), noise * best.variance, noise * best.running_variance

@@ -1,6 +1,7 @@
 """The exact likelihood of regression with ARIMA errors, concentrated to the ARMA coefficients."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -93,9 +94,13 @@ def complete_sums(series: Series, model: Stationary) -> Sums:
     return _sums(errors, gains.variance, series.spanned, series.span)
 
 
+def gapped_sums(family: Family, series: Series, model: Stationary) -> Sums:
+    return filter_levels(family, series, model, series.fitted).sums
+
+
 def exact_sums(family: Family, series: Series, model: Stationary) -> Sums:
     # Without the checkpoint, the fast route would spend its time zeroing the other's stored intermediates.
-    with_gaps = jax.checkpoint(lambda s, p: filter_levels(family, s, p, s.fitted).sums, prevent_cse=False)
+    with_gaps = jax.checkpoint(partial(gapped_sums, family), prevent_cse=False)
     # The general route is right for complete data too, so a whole vmapped batch can take one branch.
     return lax.cond(unvmap_all(series.complete), complete_sums, with_gaps, series, model)
 

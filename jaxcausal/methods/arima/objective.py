@@ -1,20 +1,21 @@
 """The log-likelihood as the optimiser sees it: the same numbers, with the quickest gradient that applies."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_all
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 from jaxcausal.methods.arima import likelihood
 from jaxcausal.methods.arima.factors import Stationary
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Series
-from jaxcausal_kernels import arma, arma_score
+from jaxcausal_kernels import arma, arma_score, loops
 from jaxcausal_kernels.linalg import precise
 
 ValueAndGradient = tuple[Float[Array, ""], Stationary]
@@ -49,23 +50,23 @@ def _complete(model: Stationary, series: Series) -> ValueAndGradient:
 
 @partial(jax.jit, static_argnums=0)
 def _value_and_gradient(family: Family, model: Stationary, series: Series) -> ValueAndGradient:
-    """The quick route's loops suit neither `vmap` nor further derivatives, so those take the plain one."""
+    """The written-out gradient's loops suit neither an accelerator nor further derivatives."""
     plain = jax.value_and_grad(partial(_plain, family))
 
-    @jax.value_and_grad
-    def with_gaps(model: Stationary, series: Series) -> Array:
-        sums = likelihood.filter_levels(family, series, model, series.fitted).sums
-        return likelihood.scaled_log_likelihood(series, sums)
+    def by_reverse_mode(
+        sums: Callable[[Series, Stationary], likelihood.Sums],
+    ) -> Callable[..., ValueAndGradient]:
+        return jax.value_and_grad(
+            lambda model, series: likelihood.scaled_log_likelihood(series, sums(series, model))
+        )
 
-    @custom_vmap
-    def quick(model: Stationary, series: Series) -> ValueAndGradient:
-        return lax.cond(series.complete, _complete, with_gaps, model, series)
+    def routed(
+        complete: Callable[..., ValueAndGradient], model: Stationary, series: Series
+    ) -> ValueAndGradient:
+        with_gaps = by_reverse_mode(partial(likelihood.gapped_sums, family))
+        return lax.cond(unvmap_all(series.complete), complete, with_gaps, model, series)
 
-    @quick.def_vmap
-    def batch(size: int, batched: list[Any], *arguments: Any) -> tuple[ValueAndGradient, Any]:
-        results = jax.vmap(plain, jax.tree.map(lambda flag: 0 if flag else None, tuple(batched)))(*arguments)
-        return results, jax.tree.map(lambda _: True, results)
-
-    differentiable = eqx.filter_custom_jvp(quick)
+    on_devices = loops.on_devices(partial(routed, by_reverse_mode(likelihood.complete_sums)))
+    differentiable = eqx.filter_custom_jvp(loops.whole(partial(routed, _complete), on_devices))
     differentiable.def_jvp(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents))
     return differentiable(model, series)

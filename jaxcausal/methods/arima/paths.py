@@ -13,7 +13,7 @@ from jaxcausal.methods.arima import factors, likelihood, posterior
 from jaxcausal.methods.arima.forecast import Projection, UnitFit, project, regression_law
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Unit, rolled
-from jaxcausal_kernels import arma
+from jaxcausal_kernels import arma, loops
 
 # Under the Laplace approximation this many sigma points are picked, and each makes its share of the draws.
 _GROUPS = 20
@@ -88,7 +88,7 @@ def laplace_gaps(
         return _gaps(fit, projection, sigma, normals)
 
     grouped = jax.tree.map(lambda x: arma.resize(x.T, size * _GROUPS).reshape(size, _GROUPS, len(x)), normals)
-    gaps = lax.map(
+    gaps = loops.map_in_lanes(
         group, (fit.points[picked], chi_squares, jax.tree.map(lambda x: x.transpose(1, 2, 0), grouped))
     )
     return gaps.transpose(1, 2, 0).reshape(times, -1)[:, :draws]
@@ -113,5 +113,5 @@ def posterior_gaps(
 
     shape = draws["sigma"].shape
     flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()}
-    gaps, params = lax.map(one, (flat, jax.tree.map(jnp.transpose, normals)))
+    gaps, params = loops.map_in_lanes(one, (flat, jax.tree.map(jnp.transpose, normals)))
     return gaps.T, {name: values.reshape(*shape, *values.shape[1:]) for name, values in params.items()}

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.inference.diagnostics import Diagnostics
 from jaxcausal.method import Fit, check_count
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import divide
 
 
@@ -74,7 +75,7 @@ class ArimaFit(Fit):
         return _check_residuals(self.residuals, terms, check_count("lags", lags))
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(loops.program, static_argnums=2)
 def _check_residuals(
     residuals: Float[Array, "time unit"], terms: Int[Array, " unit"], lags: int
 ) -> ResidualChecks:

@@ -1,5 +1,8 @@
 """Choosing the differences by tests and the other orders by an information criterion, all in one program."""
 
+import itertools
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +17,8 @@ from jaxcausal.methods.arima.estimation import criteria, maximize_likelihood, st
 from jaxcausal.methods.arima.orders import LONG_PERIOD, Family
 from jaxcausal.methods.arima.result import Candidates
 from jaxcausal.methods.arima.series import Series, Unit, arrange
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler.call import Target
 
 # Ranking needs less accuracy than the final fit, which starts from the winner's optimum.
 _TOLERANCE = 1e-4
@@ -53,7 +58,8 @@ def choose_model(family: Family, unit: Unit) -> tuple[Choice, Candidates | None]
     def score(drift: Array) -> tuple[Series, Array, dict[str, Array]]:
         series = arrange(family, unit, differences, drift)
         offered = ~drift | (differences.sum() == 1) | (family.drift is True)
-        angles, values = _fit_candidates(family, lax.stop_gradient(series), offered)
+        fit_all = loops.whole(partial(_fit_candidates, family, 1), partial(_in_lanes, family))
+        angles, values = fit_all(lax.stop_gradient(series), offered)
         return series, angles, criteria(lax.stop_gradient(series), terms, values)
 
     drifts = jnp.asarray([False, True] if family.drift is None else [family.drift])
@@ -74,7 +80,20 @@ def _parents(family: Family) -> np.ndarray:
     return np.array([[index.get(tuple(terms - step), i) for step in steps] for terms, i in index.items()])
 
 
-def _fit_candidates(family: Family, series: Series, offered: Array) -> tuple[Array, Array]:
+def _generations(family: Family) -> list[list[int]]:
+    """The candidates by their number of terms. Those of one generation do not depend on each other."""
+    return [
+        list(group)
+        for _, group in itertools.groupby(range(len(family.terms)), lambda i: sum(family.terms[i]))
+    ]
+
+
+def _in_lanes(family: Family, target: Target) -> Callable[..., tuple[Array, Array]] | None:
+    lanes = min(loops.room_for(target), max(map(len, _generations(family))))
+    return None if lanes == 1 else partial(_fit_candidates, family, lanes)
+
+
+def _fit_candidates(family: Family, lanes: int, series: Series, offered: Array) -> tuple[Array, Array]:
     """Fit from simplest to richest. Each starts at the best model nested in it, and so improves on that."""
     dtype, slot = series.levels.dtype, jnp.arange(family.free)
     all_terms, parents = jnp.asarray(family.terms, jnp.int32), jnp.asarray(_parents(family))
@@ -99,8 +118,7 @@ def _fit_candidates(family: Family, series: Series, offered: Array) -> tuple[Arr
     def skip(terms: Array, start: Array) -> tuple[Array, Array]:
         return start, jnp.array(jnp.nan, dtype)
 
-    def visit(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        angles, values = found
+    def visit(angles: Array, values: Array, i: Array) -> tuple[Array, Array]:
         terms, nested = all_terms[i], values[parents[i]]
         factor = jnp.argmax(jnp.nan_to_num(nested, nan=-jnp.inf))
         inherited, new = angles[parents[i, factor]], jnp.cumsum(terms)[factor] - 1
@@ -111,9 +129,13 @@ def _fit_candidates(family: Family, series: Series, offered: Array) -> tuple[Arr
         best, value = lax.cond(unvmap_any(wanted), fit, skip, terms, start)
         # On the unit circle the gradient vanishes, so no later search may start there.
         best = jnp.clip(jnp.arcsin(jnp.sin(best)), -1.4, 1.4)
-        return angles.at[i].set(best), values.at[i].set(
-            jnp.where(wanted & jnp.isfinite(value), value, jnp.nan)
-        )
+        return best, jnp.where(wanted & jnp.isfinite(value), value, jnp.nan)
 
+    def visit_group(found: tuple[Array, Array], group: Array) -> tuple[tuple[Array, Array], None]:
+        one = partial(visit, *found)
+        results = one(group[0]) if lanes == 1 else jax.vmap(one)(group)
+        return jax.tree.map(lambda old, new: old.at[group].set(new), found, results), None
+
+    groups = jnp.concatenate([loops.grouped(jnp.asarray(members), lanes) for members in _generations(family)])
     blank = jnp.zeros((len(all_terms), family.free), dtype), jnp.full(len(all_terms), jnp.nan, dtype)
-    return lax.fori_loop(0, len(all_terms), visit, blank)
+    return lax.scan(visit_group, blank, groups)[0]

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.methods.arima.orders import Family
-from jaxcausal_kernels import arma
+from jaxcausal_kernels import arma, loops
 
 
 class Unit(NamedTuple):
@@ -108,7 +108,7 @@ def arrange(family: Family, unit: Unit, differences: Int[Array, " 2"], drift: Bo
             polynomial = arma.multiply(polynomial, factor, lag)
     magnitude = jnp.where(fitted[:, None], jnp.abs(raw), 0).max(axis=0)
     scaled = jnp.where(spanned[:, None], differenced, 0) / jnp.sqrt(jnp.maximum(span, 1).astype(dtype))
-    basis, redundant = _orthonormal_basis(*lax.stop_gradient((scaled, magnitude)))
+    basis, redundant = loops.whole(_orthonormal_basis)(*lax.stop_gradient((scaled, magnitude)))
     levels = centred @ basis
 
     back = jnp.arange(family.max_lost)

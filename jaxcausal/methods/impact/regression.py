@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Float32, UInt32
 
 from jaxcausal.methods.impact.series import Series
 from jaxcausal_kernels import loops, noise
-from jaxcausal_kernels.indexing import for_each, for_range, store
+from jaxcausal_kernels.indexing import for_range, store, sum_selected
 from jaxcausal_kernels.selection import Pivots, Precisions, choose, gibbs_sweep, relative_weights
 
 _SLAB_WEIGHT = 0.01  # How many observations the slab is worth.
@@ -89,9 +89,10 @@ def run_sweeps(
 
     index, slab_diagonal = lax.iota(jnp.uint32, count), jnp.diagonal(slab)
     diagonals = loops.scan(lambda _, j: (None, products[j, j]), None, index)[1].T
-    scores = for_each(
-        evidence.reference != 0, lambda j, total: total + evidence.reference[j] * products[j], products[count]
-    )[:count].T
+    scores = sum_selected(
+        evidence.reference != 0, lambda j: evidence.reference[j] * products[j], products[count]
+    )
+    scores = scores[:count].T
 
     def precisions(member: Array) -> Precisions:
         def stacked(data: Array, prior: Array) -> Array:
@@ -108,11 +109,11 @@ def run_sweeps(
             prior = coefficients[j] * coefficients[k] * slab[j, k] * precision
             return shortfall[j] * shortfall[k] * products[j, k] + prior
 
-        def add_row(j: Array, total: Array) -> Array:
-            total -= shortfall[j] * products[j, count] + pair(j, j) / 2 + jnp.where(included[j], log_sd, 0)
-            return for_each(used & (index < j), lambda k, total: total - pair(j, k), total)
+        def row(j: Array) -> Array:
+            own = shortfall[j] * products[j, count] + pair(j, j) / 2 + jnp.where(included[j], log_sd, 0)
+            return -sum_selected(used & (index < j), partial(pair, j), own)
 
-        return for_each(used, add_row, at_reference)
+        return sum_selected(used, row, at_reference)
 
     def run_block(block: Array, carry: _Carry) -> _Carry:
         first = block * _NOISE_BLOCK
@@ -128,7 +129,7 @@ def run_sweeps(
             sweeps = store(carry.sweeps, Sweep(member, coefficients), first + i)
             return _Carry(member, included, room, sweeps, carry.total_weights + weights, log_weights)
 
-        return for_range(0, jnp.minimum(steps - first, _NOISE_BLOCK), sweep, carry)
+        return for_range(0, jnp.minimum(steps - first, _NOISE_BLOCK), sweep, carry, _NOISE_BLOCK)
 
     @loops.whole
     def run() -> tuple[Sweep, Array, Array, Array]:

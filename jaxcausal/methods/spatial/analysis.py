@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxcausal.batching import map_batch
 from jaxcausal.effect import effect_from_draws, shown_shares
 from jaxcausal.inference.diagnostics import diagnose
 from jaxcausal.method import blank_unless
@@ -24,6 +23,8 @@ from jaxcausal_kernels import loops
 
 if TYPE_CHECKING:
     from jaxcausal.methods.spatial.method import SpatialImpact
+
+_REGIONS_AT_ONCE = 32  # On an accelerator. Each holds all its draws, a quarter of a gigabyte at the defaults.
 
 
 def fit_panel(method: "SpatialImpact", panel: Panel, key: PRNGKeyArray) -> SpatialFit:
@@ -71,7 +72,7 @@ def _fit_regions(
     def fit_one(places: Array, number: Array) -> tuple[Members, Share]:
         return fit_region(method, gather_region(method, panel, layout, places), key, number, widest)
 
-    def fit_unless_empty(_: None, item: tuple[Array, Array]) -> tuple[Members, Share]:
+    def fit_unless_empty(item: tuple[Array, Array]) -> tuple[Members, Share]:
         shapes = fit_one.eval_shape(*item)
         return lax.cond(item[0][0] >= 0, fit_one, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *item)
 
@@ -84,7 +85,8 @@ def _fit_regions(
     ends = np.cumsum([len(batch) for batch in layout.batches])
     numbers = np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1])
     results = [
-        map_batch(fit_unless_empty, None, items) for items in zip(layout.batches, numbers, strict=True)
+        loops.map_in_lanes(fit_unless_empty, items, most=_REGIONS_AT_ONCE)
+        for items in zip(layout.batches, numbers, strict=True)
     ]
     members, shares = zip(*results, strict=True)
     return jax.tree.map(in_test_order, *members), jax.tree.map(lambda *x: jnp.concatenate(x), *shares)

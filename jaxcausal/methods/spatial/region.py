@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxcausal.batching import map_batch
 from jaxcausal.effect import effect_from_draws
 from jaxcausal.methods.spatial import regression
 from jaxcausal.methods.spatial.fit import Selection
@@ -15,6 +14,7 @@ from jaxcausal.methods.spatial.sampler import Draw, Target, Variant, run_chains
 from jaxcausal.methods.spatial.selection import Problem, selection_path
 from jaxcausal.methods.spatial.series import Detrended, detrend, screen
 from jaxcausal.methods.spatial.trend_test import trend_test
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import divide
 
 if TYPE_CHECKING:
@@ -121,7 +121,7 @@ def _effects(
         jnp.concatenate([jnp.moveaxis(counterfactuals, 2, 0), share[None]]),
         jnp.vstack([region.treated.T, region.treated.any(axis=1)]),
     )
-    effects = map_batch(lambda level, one: pack(effect_from_draws(*one, level=level)), method.level, series)
+    effects = loops.map_in_lanes(lambda one: pack(effect_from_draws(*one, level=method.level)), series)
     return jax.tree.map(lambda x: x[:-1], effects), Share(share, jax.tree.map(lambda x: x[-1], effects))
 
 
@@ -140,7 +140,9 @@ def select_controls(method: "SpatialImpact", region: Region) -> Prepared:
         columns = jnp.pad(jnp.where(candidates < 0, len(eligible), candidates) + 1, (1, 0))
         return candidates, jax.tree.map(lambda x: jnp.take(x, columns, axis=-1, fill_value=0), pool)
 
-    candidates, series = jax.lax.map(screen_unit, (filled.T, seen.T, region.covariates, region.eligible))
+    candidates, series = loops.map_in_lanes(
+        screen_unit, (filled.T, seen.T, region.covariates, region.eligible)
+    )
     values, design = series.values[..., 0].T, jnp.moveaxis(series.values[..., 1:], 0, 1)
     state_scale = jnp.square(method.state_scale) * (region.used.sum().astype(dtype) + 1)
     prior_scale = jnp.where(jnp.arange(4 if seasons else 3) == 0, 1, state_scale).astype(dtype)

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxcausal.batching import map_batch
 from jaxcausal.methods.spatial import regression
 from jaxcausal.methods.spatial.packing import Packed, pack
 from jaxcausal_kernels import gwishart, loops
@@ -102,11 +101,11 @@ def run_chains(
     skipped = -(-warmup // SWEEPS_A_ROUND)
     rounds = skipped + -(-draws // SWEEPS_A_ROUND)
 
-    def run_chain(_: None, item: tuple[Array, Array]) -> Packed:
+    def run_chain(item: tuple[Array, Array]) -> Packed:
         spread, numbers = item
         kept = lax.scan(
-            lambda state, number: run_round(target, state, jax.random.fold_in(key, number), variant),
-            loops.whole(lambda: _dispersed_start(target, spread, variant))(),
+            lambda position, number: run_round(target, position, jax.random.fold_in(key, number), variant),
+            with_gains(target, loops.whole(lambda: _dispersed_start(target, spread, variant))()),
             numbers,
         )[1]
         return jax.tree.map(lambda x: x[skipped:].reshape(-1, x.shape[-1])[:draws], kept)
@@ -115,11 +114,20 @@ def run_chains(
     sources, units = len(target.prior_df), len(target.used)
     spreads = np.random.default_rng(0).normal(size=(chains, sources + 2, units))
     numbers = np.arange(chains * rounds, dtype=np.int32).reshape(chains, rounds)
-    return map_batch(run_chain, None, (jnp.asarray(spreads, target.values.dtype), numbers)).unpack()
+    return loops.map_in_lanes(run_chain, (jnp.asarray(spreads, target.values.dtype), numbers)).unpack()
 
 
-def run_round(target: Target, state: State, key: PRNGKeyArray, variant: Variant) -> tuple[State, Packed]:
-    """Sweep a few times, the first of which draws the coefficients too. Each sweep gives a `Draw`."""
+def with_gains(target: Target, state: State) -> tuple[State, Gains]:
+    """A sampler's position. It needs no covariances of the trend, which would be most of what it carries."""
+    gains = filter_gains(trend_model(target, state), target.seen)
+    return state, gains._replace(trend_cov=gains.trend_cov[:, :0])
+
+
+def run_round(
+    target: Target, position: tuple[State, Gains], key: PRNGKeyArray, variant: Variant
+) -> tuple[tuple[State, Gains], Packed]:
+    """Draw the coefficients, then sweep a few times. Each sweep gives a `Draw`."""
+    state, gains = position
     sources, units = state.covs.shape[:2]
     times, dtype, steps = len(target.values), target.values.dtype, _METROPOLIS_STEPS_A_UNIT * units
     informed = informed_times(target.seen, sources)
@@ -141,15 +149,12 @@ def run_round(target: Target, state: State, key: PRNGKeyArray, variant: Variant)
     noise = _Noise(*normals, uniforms, gwishart.chi_squares(degrees, gamma_normals, gamma_uniforms))  # type: ignore[call-arg]
     exact = gwishart.is_perfectly_ordered(target.graph)
 
-    def sweep(state: State, inputs: tuple[Array, _Noise]) -> tuple[State, Packed]:
-        is_first, noise = inputs
+    if not variant.plug_in:
+        state = state._replace(shift=_draw_shift(target, trend_model(target, state), gains, shift_normal))
+
+    def sweep(position: tuple[State, Gains], noise: _Noise) -> tuple[tuple[State, Gains], Packed]:
+        state, gains = position
         model = trend_model(target, state)
-        gains = filter_gains(model, target.seen)
-        if not variant.plug_in:
-            shift = lax.cond(
-                is_first, lambda: _draw_shift(target, model, gains, shift_normal), lambda: state.shift
-            )
-            state = state._replace(shift=shift)
         explained = regression.fitted(target.design, state.shift)
         path = draw_path(model, gains, target.values - explained, noise.start, noise.path)
         fresh = noise.replicate @ whitener(state.covs[0])[0]
@@ -161,9 +166,9 @@ def run_round(target: Target, state: State, key: PRNGKeyArray, variant: Variant)
             disturbances = disturbances.at[:, 2].set(shocks)
         disturbances = jnp.where(informed[..., None], disturbances, 0)
         sums = jnp.einsum("tsi,tsj->sij", disturbances, disturbances)
-        return loops.whole(_draw_precisions)(target, state, sums, exact, noise), drawn
+        return with_gains(target, loops.whole(_draw_precisions)(target, state, sums, exact, noise)), drawn
 
-    return lax.scan(sweep, state, (np.arange(SWEEPS_A_ROUND) == 0, noise))
+    return lax.scan(sweep, (state, gains), noise)
 
 
 def _draw_shift(target: Target, model: VectorTrend, gains: Gains, normal: Array) -> Array:
@@ -211,16 +216,16 @@ def _draw_slope_dynamics(
 def _draw_precisions(target: Target, state: State, sums: Array, exact: Array, noise: _Noise) -> State:
     identity = jnp.eye(len(target.used), dtype=sums.dtype)
 
-    def draw(_: None, inputs: tuple[Array, ...]) -> tuple[None, tuple[Array, Array]]:
+    def draw(inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         precision, scale, normal, chi_square = inputs
         precision = gwishart.update_precision(precision, scale, target.graph, exact, normal, chi_square)
         precision = restrict(precision, target.used)
         inverse_root = whitener(precision)[1]
-        return None, (precision, matmul(inverse_root.T, inverse_root))
+        return precision, matmul(inverse_root.T, inverse_root)
 
     scales = sums + target.prior_scale[:, None, None] * identity
     inputs = (state.precisions, scales, noise.matrices, noise.chi_squares)
-    precisions, covs = lax.scan(draw, None, inputs)[1]
+    precisions, covs = loops.map_in_lanes(draw, inputs)
     return state._replace(precisions=precisions, covs=covs)
 
 

@@ -13,6 +13,7 @@ from jax.scipy.special import betaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcausal.methods.spatial import regression
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import safe_sqrt
 from jaxcausal_kernels.statespace.vector_trend import VectorTrend, filter_gains, innovations
 from jaxcausal_kernels.statespace.vector_trend_moments import expected_moments, informed_times
@@ -136,7 +137,7 @@ def _iterate(problem: Problem, spike: Array, stationary: bool, old: _Iterate) ->
     informed = informed_times(problem.seen, len(model.covs))
     units, members = len(problem.used), problem.used.sum().astype(dtype)
     moments = expected_moments(model, gains, innovation[..., 0], predicted[:, units:, 0], informed)
-    inverse_roots = lax.map(lambda cov: whitener(cov)[1], model.covs)
+    inverse_roots = loops.map_in_lanes(lambda cov: whitener(cov)[1], model.covs)
 
     sums, persistence = moments.disturbances, model.persistence
     if stationary:

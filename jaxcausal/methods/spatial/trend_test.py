@@ -18,6 +18,7 @@ from jaxcausal.methods.spatial import regression
 from jaxcausal.methods.spatial.fit import TrendTest
 from jaxcausal.methods.spatial.sampler import Draw, State, Target, drift_path, trend_model
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.indexing import for_range
 from jaxcausal_kernels.linalg import safe_sqrt
 from jaxcausal_kernels.statespace.vector_trend import filter_gains
 from jaxcausal_kernels.statespace.vector_trend_moments import LevelSums, add_to_level_sums
@@ -83,7 +84,7 @@ def trend_test(
         # The counts stay outside this loop: under vmap it would copy them at every step.
         counts, shifts = tallies
         start = no_sums(units * (sets + 1)), jnp.full(counts.shape[:-1], _BINS, jnp.int32), shifts
-        _, bins, shifts = lax.fori_loop(first, end, own_step, start)
+        _, bins, shifts = for_range(first, end, own_step, start, times)
         return (counts.at[(*jnp.indices(bins.shape, sparse=True), bins)].add(1, mode="drop"), shifts), None
 
     tallies = jnp.zeros((times, units, 2, sets + 1, _BINS), jnp.int32), jnp.zeros_like(departures)

@@ -3,13 +3,13 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcausal.methods.synth.pool import Pool
 from jaxcausal.methods.synth.regression import blocks_of, lasso_weights
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.chaining import one_step_errors
 from jaxcausal_kernels.selected import for_selected
 
@@ -84,6 +84,6 @@ def _lasso_errors(grid: Grid, design: Array, response: Array, earlier: Array, or
         )
 
     def of_rank(rank: Array) -> Array:
-        return jax.lax.map(lambda span: fold(rank, *span), (origins[:-1], origins[1:])).sum(axis=0)
+        return loops.map_in_lanes(lambda span: fold(rank, *span), (origins[:-1], origins[1:])).sum(axis=0)
 
-    return lax.map(of_rank, grid.ranks)
+    return loops.map_in_lanes(of_rank, grid.ranks)

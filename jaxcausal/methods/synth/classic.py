@@ -14,6 +14,7 @@ from jaxcausal.methods.synth.fit import SynthFit
 from jaxcausal.methods.synth.pool import Pool, Target, as_mask, build_pool
 from jaxcausal.methods.synth.summary import UnitFit, fit_treated
 from jaxcausal.panel import Panel
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.nonnegative import Solution, simplex_least_squares
 from jaxcausal_kernels.svt import ridge_inverse
 
@@ -56,7 +57,7 @@ def _fit_unit(_: None, pool: Pool, target: Target) -> UnitFit:
         others = pool.donors & (jnp.arange(units) != column)
         return simplex_least_squares(table[:, :-1], table[:, column], others)
 
-    solutions = lax.map(solve, jnp.append(nearest, units))
+    solutions = loops.map_in_lanes(solve, jnp.append(nearest, units))
     paths = pool.matrix @ solutions.weights.T
     weights, counterfactual = solutions.weights[-1], paths[:, -1]
     residual = (target.outcome - counterfactual) * target.training

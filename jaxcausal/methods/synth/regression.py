@@ -65,7 +65,7 @@ def lasso_weights(design: Array, response: Array, loadings: Array, penalties: Ar
     values, scores, _ = decompose(design, min(design.shape))
     basis = jax.lax.stop_gradient(divide(scores, values, values > 0))
     reduced = (basis.T @ design) @ loadings.T
-    return jax.lax.map(lambda penalty: lasso(reduced, response @ basis, penalty), penalties)
+    return loops.map_in_lanes(lambda penalty: lasso(reduced, response @ basis, penalty), penalties)
 
 
 def fit_unit(components: Components, pool: Pool, target: Target, **options: Any) -> UnitFit:

@@ -5,6 +5,7 @@ model.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +17,12 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxcausal.methods.transfer.covariates import pre_period_window
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.panel import Panel
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler.call import Target
 from jaxcausal_kernels.linalg import divide, safe_sqrt
 from jaxcausal_kernels.masks import fold, masked_mean, varies
 
-_SLAB_ELEMENTS = 2**20
+_SLAB_ELEMENTS = 2**20  # For each fit, or for a whole batch on a TPU, which pads them.
 
 
 class Columns(NamedTuple):
@@ -151,7 +154,20 @@ def map_time(function: Callable[..., Any], columns: Columns, *rest: PyTree) -> A
         merged = [slices[i] if i in slices else leaf[0] for i, leaf in enumerate(leaves)]
         return function(*jax.tree.unflatten(structure, merged))
 
-    slab = max(_SLAB_ELEMENTS // (units * (len(columns.baseline) + len(columns.effect))), 1)
+    one_of, consts = loops.closure(one, loops.first_shapes(varying))
+    a_time = units * (len(columns.baseline) + len(columns.effect))
+
+    def in_slabs(elements: int) -> Callable[..., Any]:
+        return lambda consts, varying: _in_slabs(partial(one_of, consts), varying, max(elements // a_time, 1))
+
+    def for_batch(target: Target) -> Callable[..., Any] | None:
+        return in_slabs(_SLAB_ELEMENTS // target.lanes) if target.platform == "tpu" else None
+
+    return loops.whole(in_slabs(_SLAB_ELEMENTS), for_batch)(consts, varying)
+
+
+def _in_slabs(one: Callable[[Any], Any], varying: dict[int, Array], slab: int) -> Any:
+    times = len(next(iter(varying.values())))
     if slab >= times:
         return jax.vmap(one)(varying)
 

@@ -15,6 +15,7 @@ from jaxcausal.methods.transfer.blocks import Block, each_block, total
 from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean, unit_shares
 from jaxcausal.methods.transfer.design import Columns, Design, Working, at_time, map_time
 from jaxcausal.methods.transfer.likelihood import Likelihood
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.masks import shares_of
 from jaxcausal_kernels.statespace.chain import Chain, chain_covs, chain_means, running_moments
 
@@ -79,7 +80,7 @@ def moments(likelihood: Likelihood, design: Design, sums: Sums, params: Params) 
 
     def of_block(block: Block, chain: Chain, path: Array, loadings: Array) -> tuple[Array, ...]:
         means, covs = path + chain_means(chain), chain_covs(chain)
-        mean, point_var, running_var = running_moments(chain, means, covs, lambda t: loadings[t])
+        mean, point_var, added_var = running_moments(chain, means, covs, lambda t: loadings[t])
         unit_mean = unit_var = jnp.zeros((), means.dtype)
         if (side := block.effect) is not None:
 
@@ -87,14 +88,14 @@ def moments(likelihood: Likelihood, design: Design, sums: Sums, params: Params) 
                 rows = side.rows(columns.stacked()[1] * columns.dose)
                 return jnp.pad(rows, ((means.shape[1] - side.size, 0), (0, 0)))
 
-            each, _, running = running_moments(chain, means, covs, lambda t: unit_rows(at_time(by_unit, t)))
-            unit_mean, unit_var = each.sum(axis=0), running[-1]
-        return mean, point_var, running_var, unit_mean, unit_var
+            each, _, added = running_moments(chain, means, covs, lambda t: unit_rows(at_time(by_unit, t)))
+            unit_mean, unit_var = each.sum(axis=0), added.sum(axis=0)
+        return mean, point_var, added_var, unit_mean, unit_var
 
     parts = each_block(
         of_block, likelihood.blocks, likelihood.chains(params), likelihood.paths, sums.loadings
     )
-    mean, point_var, running_var, unit_mean, unit_var = total(parts)
+    mean, point_var, added_var, unit_mean, unit_var = total(parts)
     mean += sums.known
     noise = (sums.noise * (likelihood.noise_sd(params) / design.spread) ** 2).sum(axis=-1)
     # A residual varies less than the noise by what the fit took from it; a held-out error, more.
@@ -102,7 +103,7 @@ def moments(likelihood: Likelihood, design: Design, sums: Sums, params: Params) 
     point_var = noise + jnp.where(fitted, -point_var, point_var)
     return (
         Moments(mean, jnp.cumsum(mean, axis=0), unit_mean),
-        Moments(point_var, running_var + jnp.cumsum(noise, axis=0), unit_var),
+        Moments(point_var, jnp.cumsum(added_var + noise, axis=0), unit_var),
     )
 
 
@@ -140,7 +141,7 @@ def excess_variance(
     resampled = lax.map(refit, jax.random.split(key, draws), batch_size=batch)
     # The smoother is optimal, so the noise's part in its variance is that variance's slope in log noise.
     step = 0.05
-    stretched = lax.map(variances, jnp.exp(jnp.array([step / 2, -step / 2], precision.dtype)))
+    stretched = loops.map_in_lanes(variances, jnp.exp(jnp.array([step / 2, -step / 2], precision.dtype)))
     terms = len(design.columns.baseline) + len(design.columns.effect)
     df = jnp.maximum(count - terms, count / 2)
     small_sample = (count + 1) / df

@@ -25,6 +25,7 @@ from jaxcausal.methods.transfer.start import centre, residuals
 from jaxcausal.methods.transfer.states import TRENDS
 from jaxcausal.panel import Panel, covariate_names
 from jaxcausal.status import Fault, Status, fault, first_fault
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import divide, precise
 
 
@@ -277,7 +278,7 @@ class CausalTransfer(Method[TransferFit]):
         return fault(Status.MISSING_COVARIATE, jnp.array(unknown, bool))
 
 
-@jax.jit
+@loops.program
 @precise
 def _likelihood(method: CausalTransfer, panel: Panel) -> Likelihood:
     panel, model = method._derive(panel)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcausal import estimate
@@ -15,8 +14,11 @@ from jaxcausal.estimate import Estimate
 from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean
 from jaxcausal.methods.transfer.design import Design
 from jaxcausal.methods.transfer.settings import Model
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import divide
 from jaxcausal_kernels.masks import shares_of
+
+_CELLS_AT_ONCE = 2**17  # Of all the draws that an accelerator makes together for one fit.
 
 
 class CellDraw(NamedTuple):
@@ -93,7 +95,8 @@ def summarise_draws(
 
     centred = sampler.has_centre and contrast.kind != "ratio"
     count = sampler.draws + centred
-    drawn = lax.map(one, (jnp.arange(count), jax.random.split(key, count)))
+    lanes = max(_CELLS_AT_ONCE // design.outcome.size, 1)
+    drawn = loops.map_in_lanes(one, (jnp.arange(count), jax.random.split(key, count)), most=lanes)
     points, bases, _, units = (x[: sampler.draws] for x in drawn)
     point, base, counterfactual, unit = (x[-1] if centred else x.mean(axis=0) for x in drawn)
     effect = effect_from_draws(jnp.where(estimable, 0, jnp.nan).astype(dtype), -points, active, level=level)

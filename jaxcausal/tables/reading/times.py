@@ -64,8 +64,8 @@ def _read_values(table: Table, column: int, request: Request) -> tuple[Any, str 
     distinct, order = list(distinct), None
     sample = [read_cell(cell) for cell in distinct[:: max(1, len(distinct) // 200)]]
     # 01.2024 is a month, though it could pass for a number.
-    months = (
-        all(re.fullmatch(r"\d\d?\.\d{4}", str(cell)) for cell in distinct[:200]) and cells.dtype == object
+    months = not pd.api.types.is_numeric_dtype(cells) and all(
+        re.fullmatch(r"\d\d?\.\d{4}", str(cell).strip()) for cell in distinct[:200]
     )
     if not months and sum(reading[:2] != (None, None) for reading in sample) > len(sample) / 2:
         numbers = read_numbers(table, column, request.decimal)

@@ -9,8 +9,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import safe_sqrt
+from jaxcausal_kernels.affine import affine_scan
+from jaxcausal_kernels.linalg import psd_root
 from jaxcausal_kernels.products import combine, matmul
+
+_STORED_LOADINGS = 256  # A time. Up to this many are made ahead, which leaves a step nothing to look up.
 
 
 class Dynamics(NamedTuple):
@@ -33,16 +36,15 @@ class Dynamics(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """`x[t] = transition[t] @ x[t - 1] + offset[t] + mixing[t] @ noise`, with independent noises."""
+    """`x[t] = transition[t] @ x[t - 1] + offset[t] + noise`."""
 
     transition: Float[Array, "time state state"]
     offset: Float[Array, "time state"]
-    mixing: Float[Array, "time state state"]
-    variance: Float[Array, "time state"]
+    noise_cov: Float[Array, "time state state"]
 
-    @property
-    def noise_cov(self) -> Float[Array, "time state state"]:
-        return jax.vmap(matmul)(self.mixing * self.variance[:, None], self.mixing.mT)
+
+def _first(inputs: tuple[Array, ...]) -> Array:
+    return inputs[0]
 
 
 def chain_means(chain: Chain) -> Float[Array, "time state"]:
@@ -50,23 +52,27 @@ def chain_means(chain: Chain) -> Float[Array, "time state"]:
         mean = inputs[0] @ mean + inputs[1]
         return mean, mean
 
-    return loops.scan(step, jnp.zeros_like(chain.offset[0]), (chain.transition, chain.offset))[1]
+    return affine_scan(step, jnp.zeros_like(chain.offset[0]), (chain.transition, chain.offset), _first)
 
 
 def chain_path(chain: Chain, normal: Float[Array, "time state"]) -> Float[Array, "time state"]:
-    """The path that these standard normal draws give."""
-    shocks = (chain.mixing * (safe_sqrt(chain.variance) * normal)[:, None]).sum(axis=-1)
+    """The path that these standard normal draws give. At each time the last state is drawn first."""
+
+    def shock(cov: Array, normal: Array) -> Array:
+        return (psd_root(cov[::-1, ::-1]) * normal[::-1]).sum(axis=1)[::-1]
+
+    shocks = jax.vmap(loops.whole(shock))(chain.noise_cov, normal)
     return chain_means(chain._replace(offset=chain.offset + shocks))
 
 
 def chain_covs(chain: Chain) -> Float[Array, "time state state"]:
-    def step(cov: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        transition, mixing, variance = inputs
-        cov = matmul(matmul(transition, cov), transition.T) + matmul(mixing * variance, mixing.T)
+    def step(cov: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        transition, noise_cov = inputs
+        cov = matmul(matmul(transition, cov), transition.T) + noise_cov
         return cov, cov
 
-    inputs = (chain.transition, chain.mixing, chain.variance)
-    return loops.scan(step, jnp.zeros_like(chain.transition[0]), inputs)[1]
+    inputs = (chain.transition, chain.noise_cov)
+    return affine_scan(step, jnp.zeros_like(chain.transition[0]), inputs, _first, both_sides=True)
 
 
 def noise_variances(
@@ -75,12 +81,13 @@ def noise_variances(
     """Of the noise in `dynamics`, given the data."""
 
     def step(before: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        transition, mixing, variance, cov, persistence = inputs
-        pull = transition - jnp.diag(persistence) - (0 if dynamics.coupling is None else dynamics.coupling)
-        return cov, (matmul(pull, before) * pull + mixing**2 * variance).sum(axis=1)
+        transition, noise_cov, cov, persistence = inputs
+        own = jnp.eye(len(cov), dtype=cov.dtype)
+        pull = transition - own * persistence - (0 if dynamics.coupling is None else dynamics.coupling)
+        return cov, (matmul(pull, before) * pull + own * noise_cov).sum(axis=1)
 
-    inputs = (chain.transition, chain.mixing, chain.variance, covs, dynamics.persistence)
-    return loops.scan(step, jnp.zeros_like(covs[0]), inputs)[1]
+    inputs = (chain.transition, chain.noise_cov, covs, dynamics.persistence)
+    return affine_scan(step, jnp.zeros_like(covs[0]), inputs, lambda now: jnp.zeros_like(now[0]))
 
 
 def running_moments(
@@ -89,16 +96,22 @@ def running_moments(
     covs: Float[Array, "time state state"],
     loadings: Callable[[Array], Float[Array, "state sum"]],
 ) -> tuple[Float[Array, "time sum"], Float[Array, "time sum"], Float[Array, "time sum"]]:
-    """The means and variances of `x[t] @ loadings(t)`, and the variances of its running sums over time."""
+    """The means and variances of `x[t] @ loadings(t)`, and what each adds to its running sum's variance."""
 
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple]:
-        (with_past, total), (t, transition, mean, cov) = carry, inputs
-        weights = loadings(t)
+    def step(with_past: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple]:
+        transition, t, mean, cov, weights = inputs
+        weights = loadings(t) if weights is None else weights
         with_past, with_now = matmul(transition, with_past), matmul(cov, weights)
         own = (weights * with_now).sum(axis=0)
-        total = total + own + 2 * (weights * with_past).sum(axis=0)
-        return (with_past + with_now, total), (combine(mean, weights), own, total)
+        return with_past + with_now, (
+            combine(mean, weights),
+            own,
+            own + 2 * (weights * with_past).sum(axis=0),
+        )
 
     times = lax.iota(jnp.uint32, len(covs))
     zero = jnp.zeros(jax.eval_shape(loadings, times[0]).shape, covs.dtype)
-    return loops.scan(step, (zero, zero[0]), (times, chain.transition, means, covs))[1]
+    given = jax.vmap(loadings)(times) if zero.size <= _STORED_LOADINGS else None
+    return affine_scan(
+        step, zero, (chain.transition, times if given is None else None, means, covs, given), _first
+    )

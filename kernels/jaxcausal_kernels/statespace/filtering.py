@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import precise
 from jaxcausal_kernels.statespace.diffuse import flat_posterior, widen
 from jaxcausal_kernels.statespace.forward import forward
@@ -33,7 +34,7 @@ class Forecast(eqx.Module):
     state_cov: Float[Array, "step state state"]
 
 
-@partial(jax.jit, static_argnames="parallel")
+@partial(loops.program, static_argnames="parallel")
 @precise
 def log_likelihood(model: StateSpace, observations: ArrayLike, *, parallel: bool = False) -> Float[Array, ""]:
     """The log density of `observations` (time, series), in which NaN is missing.
@@ -44,7 +45,7 @@ def log_likelihood(model: StateSpace, observations: ArrayLike, *, parallel: bool
     return forward(*check_observations(model, observations), parallel).log_likelihood
 
 
-@partial(jax.jit, static_argnames="parallel")
+@partial(loops.program, static_argnames="parallel")
 @precise
 def kalman_filter(model: StateSpace, observations: ArrayLike, *, parallel: bool = False) -> Filtered:
     """Filter the states. A diffuse state has infinite variance until the data determine it."""
@@ -67,7 +68,7 @@ def kalman_filter(model: StateSpace, observations: ArrayLike, *, parallel: bool 
     )
 
 
-@partial(jax.jit, static_argnames=("steps", "parallel"))
+@partial(loops.program, static_argnames=("steps", "parallel"))
 @precise
 def forecast(model: StateSpace, observations: ArrayLike, steps: int, *, parallel: bool = False) -> Forecast:
     """Forecast `steps` times past the data. Time-varying parts of the model must cover those times too."""

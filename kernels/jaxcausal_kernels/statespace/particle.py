@@ -11,7 +11,7 @@ from jax import lax
 from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxcausal_kernels import linalg
+from jaxcausal_kernels import linalg, loops
 from jaxcausal_kernels.statespace.nonlinear import NonlinearStateSpace, over_time
 
 LogDensity = Callable[[Float[Array, " series"], Float[Array, " state"], Array], Float[Array, " series"]]
@@ -71,7 +71,7 @@ def particle_filter(
     means = jnp.broadcast_to(model.initial_mean, (particles, len(model.initial_mean)))
     start = (means, model.initial_cov, jnp.full(particles, -math.log(particles), dtype))
     inputs = (jnp.arange(len(data)), data, jax.random.split(key, len(data)))
-    states, log_weights, mean, effective, evidence = lax.scan(step, start, inputs)[1]
+    states, log_weights, mean, effective, evidence = loops.scan(step, start, inputs)[1]
     return Particles(states, log_weights, mean, effective, evidence.sum())
 
 
@@ -110,5 +110,5 @@ def particle_smoother(
 
     uniform = jax.random.uniform(pick_key, (len(data), draws), data.dtype)
     inputs = (jnp.arange(len(data)), filtered.states, filtered.log_weights, model.state_cov, uniform)
-    paths = lax.scan(step, jnp.zeros((draws, len(model.initial_mean)), data.dtype), inputs, reverse=True)[1]
+    paths = loops.scan(step, jnp.zeros((draws, len(model.initial_mean)), data.dtype), inputs, reverse=True)[1]
     return paths.swapaxes(0, 1)

@@ -41,7 +41,7 @@ def _simulate(
     return path, model.design @ path + noise
 
 
-@partial(jax.jit, static_argnames="times")
+@partial(loops.program, static_argnames="times")
 @precise
 def simulate(
     model: StateSpace, key: PRNGKeyArray, times: int
@@ -51,7 +51,7 @@ def simulate(
     return states[..., 0], observations[..., 0]
 
 
-@partial(jax.jit, static_argnames=("draws", "parallel"))
+@partial(loops.program, static_argnames=("draws", "parallel"))
 @precise
 def simulation_smoother(
     model: StateSpace, observations: ArrayLike, key: PRNGKeyArray, draws: int = 1, *, parallel: bool = False

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import precise, symmetric
 from jaxcausal_kernels.statespace.diffuse import widen
 from jaxcausal_kernels.statespace.forward import Forward, forward, passes
@@ -27,7 +28,7 @@ def smoothed_columns(run: Forward, parallel: bool) -> Float[Array, "time state c
     return run.means.filtered + run.gains.filtered_cov @ (run.steps.transition.mT @ scores)
 
 
-@partial(jax.jit, static_argnames="parallel")
+@partial(loops.program, static_argnames="parallel")
 @precise
 def kalman_smoother(model: StateSpace, observations: ArrayLike, *, parallel: bool = False) -> Smoothed:
     """Smooth the states. A diffuse state that the data never determine has infinite variance."""

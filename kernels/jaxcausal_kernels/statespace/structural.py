@@ -109,7 +109,7 @@ def one_step_forecasts(
 
     @loops.whole
     def run() -> tuple:
-        return for_range(0, stop, step, (model.first_states(), (jnp.zeros_like(series),) * 2))
+        return for_range(0, stop, step, (model.first_states(), (jnp.zeros_like(series),) * 2), len(series))
 
     states, (means, variances) = run()
     return means, variances, states

@@ -55,8 +55,8 @@ def whitened_products(
         progress = _Progress(model.first_states(count), jnp.ones(lanes, dtype), jnp.zeros(lanes, jnp.int32))
         start = progress, jnp.zeros((count, count, lanes), dtype)
         if count <= _SUMMED_COLUMNS:
-            return for_range(0, stop, add_time, start)
-        return for_range(0, (stop + _BLOCK - 1) // _BLOCK, add_block, start)
+            return for_range(0, stop, add_time, start, len(seen))
+        return for_range(0, (stop + _BLOCK - 1) // _BLOCK, add_block, start, -(-len(seen) // _BLOCK))
 
     (states, mantissa, exponent), products = run()
     return jnp.log(mantissa) + math.log(2) * exponent.astype(dtype), products, states
@@ -95,7 +95,7 @@ def _block_products(
     @loops.whole
     def solve() -> tuple[_Progress, Array, Array]:
         room = jnp.ones((_BLOCK, count, lanes), mean.dtype), jnp.ones((_BLOCK, size, lanes), mean.dtype)
-        after, (weighted, gains) = for_range(0, length, forward, (before, room))
+        after, (weighted, gains) = for_range(0, length, forward, (before, room), _BLOCK)
 
         def backward(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             i = length - 1 - done
@@ -103,7 +103,8 @@ def _block_products(
             row = weighted[i] - (gains[i][:, None] * score).sum(axis=0)
             return score + model.loadings[first + i][:, None, None] * row, store(carry[1], row, i)
 
-        score, solved = for_range(0, length, backward, (jnp.zeros_like(mean), jnp.zeros_like(weighted)))
+        blank = jnp.zeros_like(mean), jnp.zeros_like(weighted)
+        score, solved = for_range(0, length, backward, blank, _BLOCK)
         return after, score, solved.reshape(_BLOCK, -1)
 
     after, score, solved = solve()

@@ -8,10 +8,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxcausal_kernels import linalg
+from jaxcausal_kernels import linalg, loops
 from jaxcausal_kernels.statespace import recursions
 from jaxcausal_kernels.statespace.filtering import Filtered, kalman_filter
 from jaxcausal_kernels.statespace.model import StateSpace
@@ -63,7 +62,7 @@ def unscented_model(model: NonlinearStateSpace, observations: ArrayLike) -> Stat
         return (transition @ mean + drift, cov), linear
 
     inputs = (jnp.arange(len(data)), data, model.observation_var, model.state_cov)
-    linear = lax.scan(step, (model.initial_mean, model.initial_cov), inputs)[1]
+    linear = loops.scan(step, (model.initial_mean, model.initial_cov), inputs)[1]
     return StateSpace(**linear, initial_mean=model.initial_mean, initial_cov=model.initial_cov)
 
 

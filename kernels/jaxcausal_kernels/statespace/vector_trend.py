@@ -99,15 +99,24 @@ def filter_gains(model: VectorTrend, seen: Bool[Array, "time series"]) -> Gains:
         # Built from one triangle: rounding that breaks the symmetry would grow with the unit roots.
         rows = _renewed(model.persistence, updated)
         corner = symmetric(_renewed(model.persistence, rows.T)) + shock_cov
-        side, new = rows[:, copied], len(rows)
-        # Writing the blocks in place is faster than concatenating them.
-        blocks = {(new, new): updated[copied, copied], (0, new): side, (new, 0): side.T, (0, 0): corner}
-        predicted = cov
-        for position, block in blocks.items():
-            predicted = jax.lax.dynamic_update_slice(predicted, block, position)
+        predicted = loops.whole(_write_blocks, loops.on_devices(_join_blocks))(
+            cov, corner, rows[:, copied], updated[copied, copied]
+        )
         return predicted, Gains(solved[:, :series], gain, cov[: 2 * series])
 
     return loops.scan(step, jnp.diag(model.initial_var), seen)[1]
+
+
+def _write_blocks(old: Array, corner: Array, side: Array, rest: Array) -> Array:
+    """On a CPU, writing the blocks in place is faster than joining them."""
+    new = len(corner)
+    for position, block in {(new, new): rest, (0, new): side, (new, 0): side.T, (0, 0): corner}.items():
+        old = jax.lax.dynamic_update_slice(old, block, position)
+    return old
+
+
+def _join_blocks(_: Array, corner: Array, side: Array, rest: Array) -> Array:
+    return jnp.block([[corner, side], [side.T, rest]])
 
 
 def innovations(
@@ -182,7 +191,7 @@ def draw_path(
 
     The simulated path and the filter of the data less that path follow one recursion, so they run as a sum.
     """
-    roots = loops.scan(lambda _, cov: (None, whitener(cov)[0]), None, model.covs)[1]
+    roots = loops.map_in_lanes(lambda cov: whitener(cov)[0], model.covs)
     simulated = _each_source(roots, normal)
     start = jnp.sqrt(model.initial_var) * start_normal
     pushes = drift_pushes(model, simulated[:, 1:])

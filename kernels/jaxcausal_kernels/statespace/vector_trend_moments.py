@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler.small_calls import LIBRARY_SIZE
 from jaxcausal_kernels.linalg import precise, symmetric
 from jaxcausal_kernels.products import product
 from jaxcausal_kernels.statespace.vector_trend import (
@@ -82,10 +83,13 @@ def expected_moments(
 
 
 def _rows_times(rows: Float[Array, "few state"], matrix: Float[Array, "state column"]) -> Array:
-    """A product taken a row at a time, which keeps the loop around it whole."""
-    if matrix.size > 4 * loops.LIBRARY_SIZE or len(rows) == 1:
+    """A product taken a row at a time, which on a CPU keeps the loop around it whole."""
+    if matrix.size > 4 * LIBRARY_SIZE or len(rows) == 1:
         return product(rows, matrix)
-    return lax.map(lambda row: row @ matrix, rows)
+    by_row = loops.whole(
+        lambda rows, matrix: lax.map(lambda row: row @ matrix, rows), loops.on_devices(jnp.matmul)
+    )
+    return by_row(rows, matrix)
 
 
 class LevelSums(NamedTuple):

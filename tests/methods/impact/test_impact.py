@@ -34,7 +34,6 @@ def fit(outcome, treatment, price, key=KEY, **options):
     return method(**options).fit(jc.Panel(outcome, treatment, {"price": price}), key)
 
 
-@pytest.mark.smoke
 def test_a_panel_gives_its_effect_coefficients_and_components():
     outcome, treatment, price = data()
     found = fit(outcome, treatment, price)

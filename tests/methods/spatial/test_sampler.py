@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcausal.methods.spatial.sampler import State, Target, Variant, run_round
+from jaxcausal.methods.spatial.sampler import State, Target, Variant, run_round, with_gains
 from jaxcausal_kernels.stationary import make_stable
 
 TIMES, ROUNDS = 8, 6000
@@ -45,7 +45,7 @@ def run_joint_chain(target, variant):
     def step(state, inputs):
         key, normal = inputs
         values = simulate(target, state, normal)
-        state, draws = run_round(target._replace(values=values), state, key, variant)
+        (state, _), draws = run_round(target._replace(values=values), with_gains(target, state), key, variant)
         return state, (state, values, draws.unpack().counterfactual[-1])
 
     @jax.jit

@@ -51,7 +51,6 @@ def assert_covers(estimate, truth):
     assert np.all((estimate.lower[: len(truth)] < truth) & (truth < estimate.upper[: len(truth)]))
 
 
-@pytest.mark.smoke
 def test_the_papers_effects_are_recovered(simulation, fit):
     assert fit.ok
     truth = simulation.truth["unit_effects"]
@@ -230,7 +229,6 @@ def test_regions_are_independent_and_a_random_walk_slope_is_less_sure(simulation
     assert "persistence" not in walk.posterior
 
 
-def test_it_lowers_for_accelerators_with_the_batches_vmapped(data, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_it_lowers_for_accelerators_with_the_batches_vmapped(data):
     method = jc.SpatialImpact(graph=np.kron(np.eye(3), np.ones((2, 2)))[:5, :5], seasons=7, **QUICK)
     support.assert_accelerator_ready(method.fit, panel_of(*data()), KEY)

@@ -1,0 +1,65 @@
+"""A batch for each method."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+import jaxcausal as jc
+
+BATCH = 256
+KEY = jax.random.key(0)
+
+
+def overall(fit):
+    return fit.effect.overall
+
+
+class Job(NamedTuple):
+    """`converging` picks results that need every loop of unknown length, so counting can skip the rest."""
+
+    title: str
+    method: Callable
+    simulate: Callable
+    converging: Callable = overall
+
+    def panels(self, count=BATCH):
+        return jax.vmap(lambda key: self.simulate(key).panel)(jax.random.split(KEY, count))
+
+    def program(self, result=overall):
+        """A user's plain `vmap`. `fit_many` and `sweep` compile the same for each chunk."""
+        method = self.method()
+        return lambda panels: result(jax.vmap(method.fit)(panels, jax.random.split(KEY, len(panels.outcome))))
+
+
+def _donors(times, units, start):
+    return partial(jc.simulate.robust_synth, times=times, units=units, start=start)
+
+
+def _spatial():
+    graph = jnp.asarray(jc.simulate.spatial_impact(KEY).truth["graph"])
+    return jc.SpatialImpact(graph=jax.device_get(graph), seasons=7, warmup=200, draws=500)
+
+
+_TERMS = ["x_pre", "z"], ["x_pre", "g"]
+_ORDERS = {"order": (1, 0, 1), "seasonal": (1, 0, 1, 7)}
+_TRANSFER, _ARIMA, _PROP_99 = jc.simulate.causal_transfer, jc.simulate.causal_arima, _donors(31, 39, 19)
+
+JOBS = {
+    "transfer": Job("Causal Transfer, Model 1", partial(jc.CausalTransfer, *_TERMS), _TRANSFER),
+    "imputation": Job("Bayesian imputation, Model 1", partial(jc.BayesianImputation, *_TERMS), _TRANSFER),
+    "arima": Job("C-ARIMA (1,0,1)(1,0,1)7", partial(jc.CausalArima, **_ORDERS), _ARIMA),
+    "reg-arima": Job("regression with those errors", partial(jc.RegArima, **_ORDERS), _ARIMA),
+    "impact": Job("CausalImpact, 200 x 11", jc.CausalImpact, _donors(200, 11, 140)),
+    "synth": Job("robust synthetic control, 31 x 39", jc.RobustSynth, _PROP_99),
+    "large-synth": Job("robust synthetic control, 2,000 x 100", jc.RobustSynth, _donors(2000, 100, 1600)),
+    "classic-synth": Job("classic synthetic control, 31 x 39", jc.ClassicSynth, _PROP_99),
+    "spatial": Job(
+        "spatial model, 700 sweeps",
+        _spatial,
+        jc.simulate.spatial_impact,
+        lambda fit: fit.selection,
+    ),
+}

@@ -1,0 +1,16 @@
+"""Options of XLA's CPU compiler that this release of JAX needs."""
+
+from typing import Any
+
+import jax
+
+CPU_OPTIONS: dict[str, Any] = {}
+
+if jax.__version_info__ < (0, 12):
+    # From 0.10.2, sums that XLA hands to the YNNPACK library can be silently wrong, crash or hang (jax-ml/jax
+    # issues 39103 and 39257). This leaves it lone matrix products.
+    CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+
+if jax.__version_info__ < (0, 11):
+    # The older emitters compile a fit a quarter sooner.
+    CPU_OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
