@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import os
 import platform
+import re
 import subprocess
 import sys
 import time
@@ -14,6 +15,7 @@ from unittest import mock
 
 import jax
 
+from jaxcausal.files import atomic
 from jaxcausal.workers import core_count
 
 jax.config.update("jax_enable_x64", True)
@@ -72,6 +74,20 @@ def in_fresh_process(module, function, *arguments):
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     run = subprocess.run([sys.executable, "-c", program], env=environment, stdout=subprocess.PIPE, check=True)
     return tuple(json.loads(run.stdout.splitlines()[-1]))
+
+
+def figure(value, digits=2):
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
+
+
+def rewrite_table(page, table):
+    """Replace what stands between a page's two marks."""
+    marks = r"(<!-- \w+ table -->\n).*(\n<!-- end -->)"
+    text, found = re.subn(marks, lambda old: old[1] + table + old[2], page.read_text(), flags=re.S)
+    if not found:
+        raise ValueError(f"{page} has lost the comments that mark the place of its table.")
+    with atomic(page) as stream:
+        stream.write(text.encode())
 
 
 def table_line(cells):

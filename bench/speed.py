@@ -6,13 +6,12 @@ A run of them all rewrites the table in docs/benchmarks.md.
 import importlib
 import math
 import multiprocessing
-import re
 import sys
 from pathlib import Path
 
 from bench import common
+from bench.common import figure
 from bench.peers import peak_gigabytes
-from jaxcausal.files import atomic
 
 MODULES = ("transfer", "arima", "impact", "synth", "spatial", "checks")
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
@@ -66,10 +65,6 @@ def break_even(first, seconds, peer_seconds):
     return math.floor((first - seconds) / (peer_seconds - seconds)) + 1 if seconds < peer_seconds else None
 
 
-def figure(value, digits=2):
-    return f"{float(f'{value:.{digits}g}'):,g}"
-
-
 def row(module, title):
     small, large = (common.in_fresh_process("bench.speed", "measure", module, title, x)[0] for x in (1, 10))
     equal_work = small["peer_seconds"] * small["worth"]
@@ -89,15 +84,6 @@ def row(module, title):
     ]
 
 
-def with_table(page, table):
-    page, found = re.subn(
-        r"(<!-- speed table -->\n).*(\n<!-- end -->)", lambda old: old[1] + table + old[2], page, flags=re.S
-    )
-    if not found:
-        raise ValueError(f"{PAGE} has lost the comments that mark the place of its table.")
-    return page
-
-
 def main(chosen):
     if unknown := set(chosen) - set(MODULES):
         sys.exit(f"No module {sorted(unknown)}; choose from {list(MODULES)}.")
@@ -108,8 +94,7 @@ def main(chosen):
             lines.append(common.table_line(row(module, title)))
             print(lines[-1], flush=True)
     if not chosen:
-        with atomic(PAGE) as stream:
-            stream.write(with_table(PAGE.read_text(), "\n".join(lines)).encode())
+        common.rewrite_table(PAGE, "\n".join(lines))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,14 @@
 """Replications of Model 1, each simulated, fitted with the default intervals and scored."""
 
+import contextlib
+import json
 import os
+import tempfile
+from functools import partial
+from pathlib import Path
 
 import jax
+import numpy as np
 
 import jaxcausal as jc
 from bench import common
@@ -38,5 +44,37 @@ def cores():
     _table([(3000, 1), (3000, 2)])
 
 
+def run_cheap(count, megabytes, on_cluster):
+    """Seconds and chunks. The scheduler shares this process with the client."""
+    data = np.random.default_rng(0).normal(size=max(megabytes * 125_000, 1))
+    with contextlib.ExitStack() as stack:
+        client, folder = None, stack.enter_context(tempfile.TemporaryDirectory())
+        if on_cluster:
+            from distributed import Client
+
+            client = stack.enter_context(Client(n_workers=2, threads_per_worker=1, dashboard_address=None))
+        seconds, _ = common.timed(
+            lambda: jc.sweep(
+                partial(jax.random.choice, a=data),
+                jax.random.key(0),
+                count,
+                None,
+                folder,
+                client,
+                route="vmap",
+            )
+        )
+        manifest = json.loads((Path(folder) / "sweep.json").read_text())
+    return seconds, manifest["chunks"]
+
+
+def scale():
+    rows = []
+    for case in (100_000, 0, False), (1_000_000, 0, False), (10_000, 50, True), (100_000, 50, True):
+        figures, peak = common.in_fresh_process("bench.sweep", "run_cheap", *case)
+        rows.append([*case, *figures, peak])
+    common.print_table(["replications", "closure, MB", "on Dask", "seconds", "chunks", "peak GB"], rows)
+
+
 if __name__ == "__main__":
-    common.main(replications, cores)
+    common.main(replications, cores, scale)

@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
+ARGUMENTS = {"many_placebos.py": ["64"]}
 pytestmark = pytest.mark.quick_compile
 
 
@@ -33,7 +34,7 @@ def test_page_runs(page, as_a_user):
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_example_runs(example, as_a_user, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [str(example)])
+    monkeypatch.setattr(sys, "argv", [str(example), *ARGUMENTS.get(example.name, ())])
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out.strip()
 

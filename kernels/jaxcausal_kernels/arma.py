@@ -159,7 +159,7 @@ def predict(
 
 
 def _predict_with(push: Callable[..., Array], ar: Array, initial: Array, *by_time: Array) -> Array:
-    """`by_time` holds the gains, the columns, and whatever `push(state, ...)` needs to move the next state."""
+    """`by_time` holds the gains, the columns, and what `push(state, ...)` needs to move the next state."""
 
     def step(state: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         gain, value, *more = inputs

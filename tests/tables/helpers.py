@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars
 
+from jaxcausal.tables import DataError
 from jaxcausal.tables.reading.dataset import read_dataset
 from jaxcausal.tables.reading.request import Request
 
@@ -41,7 +42,10 @@ def read(source, *, whole_weeks=False, **request):
     data = dataset(io.BytesIO(source.encode() if isinstance(source, str) else source))
     if isinstance(source, str) and source.startswith("t;"):
         for frame in as_frames(pd.read_csv(io.StringIO(source), sep=";", dtype=str, keep_default_na=False)):
-            assert_same_data(dataset(frame), data)
+            try:
+                assert_same_data(dataset(frame), data)
+            except DataError as error:  # A frame has no separator or unread column to show its decimal mark.
+                assert "Name the decimal mark" in str(error)
     return data
 
 

@@ -87,7 +87,9 @@ def _expand(
                 *shapes
             )
         for count, (size, flags) in enumerate(batches, 1):
-            lanes = Lanes(size, platform, outermost=final and count == len(batches))
+            lanes = Lanes(
+                size, "cpu" if purpose == "emulate" else platform, outermost=final and count == len(batches)
+            )
             in_lanes = partial(lanes.evaluate, expanded, flags=flags, wanted=result_flags(jaxpr, flags))
             expanded = jax.make_jaxpr(in_lanes)(_shapes(jaxpr.invars, batches[:count]))
     return expanded
