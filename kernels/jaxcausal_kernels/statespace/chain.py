@@ -43,8 +43,8 @@ class Chain(NamedTuple):
     noise_cov: Float[Array, "time state state"]
 
 
-def _first(inputs: tuple[Array, ...]) -> Array:
-    return inputs[0]
+def _transition(matrix: Array, inputs: tuple[Array, ...]) -> Array:
+    return inputs[0] @ matrix
 
 
 def chain_means(chain: Chain) -> Float[Array, "time state"]:
@@ -52,7 +52,7 @@ def chain_means(chain: Chain) -> Float[Array, "time state"]:
         mean = inputs[0] @ mean + inputs[1]
         return mean, mean
 
-    return affine_scan(step, jnp.zeros_like(chain.offset[0]), (chain.transition, chain.offset), _first)
+    return affine_scan(step, jnp.zeros_like(chain.offset[0]), (chain.transition, chain.offset), _transition)
 
 
 def chain_path(chain: Chain, normal: Float[Array, "time state"]) -> Float[Array, "time state"]:
@@ -72,7 +72,7 @@ def chain_covs(chain: Chain) -> Float[Array, "time state state"]:
         return cov, cov
 
     inputs = (chain.transition, chain.noise_cov)
-    return affine_scan(step, jnp.zeros_like(chain.transition[0]), inputs, _first, both_sides=True)
+    return affine_scan(step, jnp.zeros_like(chain.transition[0]), inputs, _transition, both_sides=True)
 
 
 def noise_variances(
@@ -87,7 +87,7 @@ def noise_variances(
         return cov, (matmul(pull, before) * pull + own * noise_cov).sum(axis=1)
 
     inputs = (chain.transition, chain.noise_cov, covs, dynamics.persistence)
-    return affine_scan(step, jnp.zeros_like(covs[0]), inputs, lambda now: jnp.zeros_like(now[0]))
+    return affine_scan(step, jnp.zeros_like(covs[0]), inputs, lambda matrix, _: jnp.zeros_like(matrix))
 
 
 def running_moments(
@@ -113,5 +113,5 @@ def running_moments(
     zero = jnp.zeros(jax.eval_shape(loadings, times[0]).shape, covs.dtype)
     given = jax.vmap(loadings)(times) if zero.size <= _STORED_LOADINGS else None
     return affine_scan(
-        step, zero, (chain.transition, times if given is None else None, means, covs, given), _first
+        step, zero, (chain.transition, times if given is None else None, means, covs, given), _transition
     )

@@ -9,6 +9,7 @@ The state stacks blocks of one entry a series: levels, slopes, then seasons from
 transition only adds and shifts blocks, so a step costs series x state^2 where a dense one costs state^3.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.affine import affine_scan
 from jaxcausal_kernels.linalg import symmetric
 from jaxcausal_kernels.products import product
 from jaxcausal_kernels.whitening import restrict, whiten, whitener
@@ -139,7 +141,14 @@ def innovations(
         return moved if push is None else moved + _pad(push, states), (innovation, mean[: 2 * series])
 
     start = jnp.zeros((states, columns.shape[-1]), columns.dtype) if start is None else start
-    return loops.scan(step, start, (gains.whitener, gains.gain, columns, pushes))[1]
+    inputs = (gains.whitener, gains.gain, columns, pushes)
+    return affine_scan(step, start, inputs, lambda matrix, now: step(matrix, (*now[:2], 0, None))[0])
+
+
+def score_transition(persistence: Array, matrix: Array, gains: tuple[Array, ...]) -> Array:
+    """Durbin and Koopman's `L.T @ matrix`. `gains` starts with one time's whitener and gain."""
+    moved = retreat(persistence, matrix)
+    return moved - spread(product(gains[0].T, product(gains[1], moved)), len(matrix))
 
 
 def scores(
@@ -157,7 +166,8 @@ def scores(
         return score, (score, noise)
 
     inputs = (gains.whitener, gains.gain, innovation)
-    score, noise = loops.scan(step, jnp.zeros_like(model.initial_var), inputs, reverse=True)[1]
+    transition = partial(score_transition, model.persistence)
+    score, noise = affine_scan(step, jnp.zeros_like(model.initial_var), inputs, transition, reverse=True)
     shocks = jnp.pad(score[1:, : (sources - 1) * series], ((0, 1), (0, 0))).reshape(len(noise), -1, series)
     return score, jnp.concatenate([noise[:, None], shocks], axis=1)
 

@@ -1,5 +1,6 @@
 """Posterior moments of the vector trend model: the sums that EM needs, and running sums of the level."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.affine import affine_scan
 from jaxcausal_kernels.compiler.small_calls import LIBRARY_SIZE
 from jaxcausal_kernels.linalg import precise, symmetric
 from jaxcausal_kernels.products import product
@@ -16,6 +18,7 @@ from jaxcausal_kernels.statespace.vector_trend import (
     advance,
     observe,
     retreat,
+    score_transition,
     scores,
     spread,
 )
@@ -32,9 +35,8 @@ class Moments(NamedTuple):
 def informed_times(seen: Bool[Array, "time series"], sources: int) -> Bool[Array, "time source"]:
     """Where the data bear on each disturbance. Elsewhere it can be left out of the likelihood."""
     any_seen = seen.any(axis=1)
-    seen_later = loops.scan(
-        lambda later, now: (later | now, later), jnp.array(False), any_seen, reverse=True
-    )[1]
+    times = jnp.arange(len(seen))
+    seen_later = times < jnp.where(any_seen, times, 0).max()
     return jnp.stack([any_seen] + [seen_later] * (sources - 1), axis=1)
 
 
@@ -67,9 +69,13 @@ def expected_moments(
 
     slope_rows = gains.trend_cov[:, slopes]
     inputs = (gains.whitener, gains.gain, slope_rows)
-    information, slope_cov, coupling = loops.scan(
-        step, jnp.zeros((states, states), innovation.dtype), inputs, reverse=True
-    )[1]
+    start, transition = (
+        jnp.zeros((states, states), innovation.dtype),
+        partial(score_transition, model.persistence),
+    )
+    information, slope_cov, coupling = affine_scan(
+        step, start, inputs, transition, both_sides=True, reverse=True
+    )
     state_scores, score = scores(model, gains, innovation)
     excess = jnp.einsum("tsi,tsj->sij", score, score) - information.sum(axis=0)
     counts = informed.sum(axis=0).astype(excess.dtype)[:, None, None]
