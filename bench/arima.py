@@ -7,7 +7,7 @@ from scipy import signal
 import jaxcausal as jc
 from bench import common
 from bench.races.arima import GIVEN, KEY, START
-from jaxcausal.batching import map_batch
+from jaxcausal.core.batching import map_batch
 from jaxcausal.simulate.arima import causal_arima
 
 HORIZONS = np.array([31, 92, 184])

@@ -15,8 +15,8 @@ from unittest import mock
 
 import jax
 
-from jaxcausal.files import atomic
-from jaxcausal.workers import core_count
+from jaxcausal.core.files import atomic
+from jaxcausal.core.workers import core_count
 
 jax.config.update("jax_enable_x64", True)
 

@@ -9,13 +9,13 @@ import numpy as np
 import jaxcausal as jc
 from bench import common
 from bench.peers import spatial as peer
-from jaxcausal.batching import map_batch
+from jaxcausal.core.batching import map_batch
 from jaxcausal.methods.spatial.analysis import gather_region
 from jaxcausal.methods.spatial.layout import lay_out
 from jaxcausal.methods.spatial.region import select_controls
 from jaxcausal.methods.spatial.sampler import Variant, run_chains
 from jaxcausal.simulate.spatial import spatial_impact
-from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler import loops
 
 RUNS = 100
 LINE = np.abs(np.subtract.outer(range(5), range(5))) <= 1

@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxcausal as jc
 from bench import common
-from jaxcausal.batching import map_batch
+from jaxcausal.core.batching import map_batch
 from jaxcausal.simulate.synth import robust_synth
 
 KEY = jax.random.key(0)

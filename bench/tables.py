@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bench.common import data_folder, in_fresh_process, main, print_table
-from jaxcausal.tables.reading.dataset import read_dataset
-from jaxcausal.tables.reading.request import Request
+from jaxcausal.reading.dataset import read_dataset
+from jaxcausal.reading.request import Request
 
 PROP99 = "prop99.csv --outcome packs --time year --unit state --treated California --start 1989"
 COOKIES = (

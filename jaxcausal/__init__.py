@@ -4,18 +4,54 @@ Names load on first use, so importing the package is quick and changes no JAX se
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxcausal.version import __version__ as __version__
 
+if TYPE_CHECKING:  # What editors and type checkers see.
+    from jaxcausal import checks as checks
+    from jaxcausal import extend as extend
+    from jaxcausal import inference as inference
+    from jaxcausal import kernels as kernels
+    from jaxcausal import simulate as simulate
+    from jaxcausal.core.batching import fit_many as fit_many
+    from jaxcausal.core.effect import Effect as Effect
+    from jaxcausal.core.errors import DataError as DataError
+    from jaxcausal.core.errors import FitError as FitError
+    from jaxcausal.core.errors import StudyWarning as StudyWarning
+    from jaxcausal.core.estimate import Estimate as Estimate
+    from jaxcausal.core.method import Fit as Fit
+    from jaxcausal.core.method import Method as Method
+    from jaxcausal.core.panel import Panel as Panel
+    from jaxcausal.core.status import Status as Status
+    from jaxcausal.methods.arima import CausalArima as CausalArima
+    from jaxcausal.methods.arima import RegArima as RegArima
+    from jaxcausal.methods.impact import CausalImpact as CausalImpact
+    from jaxcausal.methods.imputation import BayesianImputation as BayesianImputation
+    from jaxcausal.methods.spatial import SpatialImpact as SpatialImpact
+    from jaxcausal.methods.synth import ClassicSynth as ClassicSynth
+    from jaxcausal.methods.synth import RobustSynth as RobustSynth
+    from jaxcausal.methods.transfer import CausalTransfer as CausalTransfer
+    from jaxcausal.study.analysis import analyze as analyze
+    from jaxcausal.study.planning import plan as plan
+    from jaxcausal.study.study import Study as Study
+    from jaxcausal.study.study import load as load
+    from jaxcausal.study.sweeping import SweepResult as SweepResult
+    from jaxcausal.study.sweeping import sweep as sweep
+    from jaxcausal.sweeps.scores import score as score
+
+
 _HOMES = {
-    "Panel": "panel",
-    "Estimate": "estimate",
-    "Effect": "effect",
-    "Status": "status",
-    "Fit": "method",
-    "Method": "method",
-    "fit_many": "batching",
+    "Panel": "core.panel",
+    "Estimate": "core.estimate",
+    "Effect": "core.effect",
+    "Status": "core.status",
+    "Fit": "core.method",
+    "Method": "core.method",
+    "fit_many": "core.batching",
+    "DataError": "core.errors",
+    "FitError": "core.errors",
+    "StudyWarning": "core.errors",
     "CausalTransfer": "methods.transfer",
     "CausalArima": "methods.arima",
     "RegArima": "methods.arima",
@@ -25,28 +61,24 @@ _HOMES = {
     "BayesianImputation": "methods.imputation",
     "SpatialImpact": "methods.spatial",
     "score": "sweeps.scores",
-    "sweep": "tables.sweeping",
-    "SweepResult": "tables.sweeping",
-    "DataError": "tables",
-    "FitError": "tables",
-    "Study": "tables",
-    "StudyWarning": "tables",
-    "analyze": "tables",
-    "load": "tables",
-    "plan": "tables",
+    "sweep": "study.sweeping",
+    "SweepResult": "study.sweeping",
+    "Study": "study.study",
+    "analyze": "study.analysis",
+    "load": "study.study",
+    "plan": "study.planning",
 }
-_SUBPACKAGES = ("checks", "inference", "kernels", "simulate")
+_SUBPACKAGES = ("checks", "extend", "inference", "kernels", "simulate")
 
-__all__ = sorted([*_HOMES, *_SUBPACKAGES])
+if not TYPE_CHECKING:  # To a type checker, this would make a misspelt name valid.
+    __all__ = sorted([*_HOMES, *_SUBPACKAGES])
 
+    def __getattr__(name: str) -> Any:
+        if name in (*_SUBPACKAGES, "tables"):
+            return importlib.import_module(f"{__name__}.{name}")
+        if name in _HOMES:
+            return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
-def __getattr__(name: str) -> Any:
-    if name in _SUBPACKAGES:
-        return importlib.import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

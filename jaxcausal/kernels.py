@@ -1,5 +1,6 @@
 """The public array kernels: pure functions that work under `jit`, `vmap` and `grad`."""
 
+from jaxcausal_kernels.linalg.svt import threshold_singular_values
 from jaxcausal_kernels.statespace import components
 from jaxcausal_kernels.statespace.filtering import Filtered, Forecast, forecast, kalman_filter, log_likelihood
 from jaxcausal_kernels.statespace.model import StateSpace
@@ -8,7 +9,6 @@ from jaxcausal_kernels.statespace.particle import Particles, particle_filter, pa
 from jaxcausal_kernels.statespace.sampling import simulate, simulation_smoother
 from jaxcausal_kernels.statespace.smoothing import Smoothed, kalman_smoother
 from jaxcausal_kernels.statespace.unscented import unscented_filter, unscented_smoother
-from jaxcausal_kernels.svt import threshold_singular_values
 
 __all__ = [
     "Filtered",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcausal as jc
-from jaxcausal import batching, chunks, workers
+from jaxcausal.core import batching, chunks, workers
 from jaxcausal_kernels.compiler.call import assumed_platform
 from tests.support import assert_trees_close, count_compilations
 

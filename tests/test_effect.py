@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxcausal import estimate
-from jaxcausal.effect import effect_from_draws, effect_from_moments, effect_from_steps
+from jaxcausal.core import estimate
+from jaxcausal.core.effect import effect_from_draws, effect_from_moments, effect_from_steps
 from tests.support import assert_trees_close, assert_verdicts_agree
 
 ACTIVE = np.array([False, False, True, True, True, False])

@@ -16,8 +16,8 @@ import pytest
 
 import jaxcausal as jc
 from jaxcausal.cli.program import build_parser
+from jaxcausal.core.registry import BUILT_IN, method_class
 from jaxcausal.report.checks.check import Check
-from jaxcausal.tables.catalogue import METHODS, method_class
 
 ROOT = Path(__file__).parents[1]
 PINNED = ROOT / "tests" / "public_surface.txt"
@@ -71,7 +71,7 @@ def test_public_names_signatures_and_flags_are_pinned():
     assert surface() == PINNED.read_text().splitlines()
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", BUILT_IN)
 def test_a_methods_fit_can_be_handed_to_jit(name):
     method = method_class(name)(level=jnp.array(0.9))
     assert hash(method.fit) == hash(method_class(name)(level=jnp.array(0.9)).fit)

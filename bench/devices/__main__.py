@@ -17,7 +17,7 @@ import jax
 import jaxcausal as jc
 from bench import common
 from bench.devices.jobs import BATCH, JOBS, KEY
-from jaxcausal.workers import core_count
+from jaxcausal.core.workers import core_count
 
 PAGE = Path(__file__).parents[2] / "docs" / "accelerators.md"
 HEADER = (

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxcausal as jc
 from bench import common
-from jaxcausal.batching import map_batch
+from jaxcausal.core.batching import map_batch
 from jaxcausal.methods.arima.forecast import fit_unit
 from jaxcausal.methods.arima.search import given_model
 from jaxcausal.methods.arima.units import split_panel

@@ -9,8 +9,8 @@ import numpy as np
 import jaxcausal as jc
 from bench import common
 from bench.spatial import DAY_INDEX, DAYS, STUDY, first_stage, runs
-from jaxcausal.batching import map_batch
-from jaxcausal.effect import effect_from_draws
+from jaxcausal.core.batching import map_batch
+from jaxcausal.core.effect import effect_from_draws
 from jaxcausal.methods.spatial.sampler import Variant, run_chains
 from jaxcausal.methods.spatial.trend_test import trend_test
 from jaxcausal.simulate.spatial import spatial_impact

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 import jaxcausal as jc
 from bench import common
-from jaxcausal.batching import map_batch
+from jaxcausal.core.batching import map_batch
 from jaxcausal.simulate.synth import robust_synth
 
 RUNS = 100

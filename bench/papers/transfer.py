@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import jaxcausal as jc
 from bench import common
 from bench.transfer_studies import KEY, score, simulations, terms
-from jaxcausal.batching import map_batch
+from jaxcausal.core.batching import map_batch
 
 RUNS, PAST, FUTURE = 100, 300, 100
 NEW_UNIT = {"x_pre": 0.5, "g": 0.0}

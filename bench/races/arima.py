@@ -8,8 +8,8 @@ import numpy as np
 import jaxcausal as jc
 from bench import common
 from bench.races import Race, Verdict
+from jaxcausal.core.workers import core_count
 from jaxcausal.simulate.arima import causal_arima
-from jaxcausal.workers import core_count
 
 KEY = jax.random.key(0)
 TIMES, START = 1095, 911

@@ -9,7 +9,7 @@ import jaxcausal as jc
 from bench import common
 from bench.peers import spatial as peer
 from bench.races import Race, Verdict
-from jaxcausal.workers import core_count
+from jaxcausal.core.workers import core_count
 
 WARMUP, DRAWS, TREATED = 100, 300, 20
 

@@ -11,8 +11,8 @@ from bench.common import first
 from bench.peers import synth as peer
 from bench.races import Race, Verdict
 from bench.synth import KEY, overall_effect, stack, treating, wide
-from jaxcausal.batching import map_batch
-from jaxcausal.workers import core_count
+from jaxcausal.core.batching import map_batch
+from jaxcausal.core.workers import core_count
 
 RANK, RIDGE = 2, 1.0
 

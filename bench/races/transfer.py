@@ -11,8 +11,8 @@ from bench.common import first
 from bench.peers import transfer as peer
 from bench.races import Race, Verdict
 from bench.transfer import KEY, TERMS, panels_of
-from jaxcausal.batching import map_batch
-from jaxcausal.workers import core_count
+from jaxcausal.core.batching import map_batch
+from jaxcausal.core.workers import core_count
 
 
 def fits(inference, scale):

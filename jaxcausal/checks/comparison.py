@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.checks import time, trials
-from jaxcausal.estimate import Estimate
-from jaxcausal.method import Method, check_count
-from jaxcausal.panel import Panel
-from jaxcausal.status import Status
-from jaxcausal_kernels import loops
+from jaxcausal.core.estimate import Estimate
+from jaxcausal.core.method import Method, check_count
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.registry import describe
+from jaxcausal.core.status import Status
+from jaxcausal_kernels.compiler import loops
 
 
 class Comparison(eqx.Module):
@@ -51,7 +52,7 @@ def compare(
         raise ValueError("methods must be a list of one or more method objects.")
     for method in methods:
         trials.check_arguments(method, panel)
-        if (estimand := getattr(method, "estimand", "att")) != "att":
+        if (estimand := describe(method).estimand_of(method)) != "att":
             raise ValueError(
                 f"{type(method).__name__} has estimand={estimand!r}, but methods are compared on the effect "
                 'on the treated. Give it estimand="att".'

@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.checks import trials, windows
 from jaxcausal.checks.trials import Refit, Result, Trial
-from jaxcausal.method import Method, check_count
-from jaxcausal.panel import Panel
-from jaxcausal.status import Status, fault, first_fault
-from jaxcausal_kernels import loops
+from jaxcausal.core.method import Method, check_count
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.status import Status, fault, first_fault
+from jaxcausal_kernels.compiler import loops
 
 
 class Power(Result):

@@ -9,13 +9,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcausal.checks.trials import Result, check_arguments, mean_where
-from jaxcausal.method import Method, check_count
-from jaxcausal.methods.synth import ClassicSynth, RobustSynth, SynthFit
-from jaxcausal.methods.synth.refit import residual_maker
-from jaxcausal.panel import Panel
-from jaxcausal.status import Fault, Status, fault, first_fault
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import precise
+from jaxcausal.core import registry
+from jaxcausal.core.method import Fit, Method, check_count
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.status import Fault, Status, fault, first_fault
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import precise
 
 _HALVINGS = 40
 # Effects tried on each side, in standard errors. One that is accepted at the last has no bound.
@@ -58,12 +57,12 @@ def conformal(
     """
     check_arguments(method, panel)
     permutations = None if permutations is None else check_count("permutations", permutations)
-    if not isinstance(method, RobustSynth | ClassicSynth):
+    if (residual_maker := registry.describe(method).residuals) is None:
+        able = " or ".join(registry.offering(lambda other: other.residuals).values())
         raise ValueError(
-            f"Conformal inference needs RobustSynth or ClassicSynth, not {type(method).__name__}. "
-            "Use placebos in time instead."
+            f"Conformal inference needs {able}, not {type(method).__name__}. Use placebos in time instead."
         )
-    return _invert(method.fit(panel, key), panel, key, method.level, permutations, constant)
+    return _invert(residual_maker, permutations, method.fit(panel, key), panel, key, method.level, constant)
 
 
 def _bisect(holds: Callable[[Array], Array], inside: Array, outside: Array) -> Array:
@@ -90,13 +89,20 @@ def _rearranged(
     return jnp.vstack([after, ranks < after.sum()]), jnp.ones(permutations + 1, bool)
 
 
-@partial(loops.program, static_argnums=4)
+@partial(loops.program, static_argnums=(0, 1))
 @precise
 def _invert(
-    fit: SynthFit, panel: Panel, key: PRNGKeyArray, level: Array, permutations: int | None, constant: Array
+    residual_maker: Callable[..., Callable[[Array], Array]],
+    permutations: int | None,
+    fit: Fit,
+    panel: Panel,
+    key: PRNGKeyArray,
+    level: Array,
+    constant: Array,
 ) -> Conformal:
     active, dtype = fit.effect.active, panel.outcome.dtype
-    series = mean_where(panel.outcome, fit.treated)
+    treated = panel.treated.any(axis=0)
+    series = mean_where(panel.outcome, treated)
     used = (active | (jnp.cumsum(active) == 0)) & ~jnp.isnan(series) & ~jnp.isnan(fit.effect.counterfactual)
     after = active & used
     residuals_of = residual_maker(fit, used, after & ~jnp.asarray(constant))
@@ -138,7 +144,7 @@ def _invert(
 
     unusable = first_fault(
         Fault(fit.status, fit.culprit),
-        fault(Status.UNEQUAL_TREATMENT_TIMES, fit.treated & (panel.treated != active[:, None]).any(axis=0)),
+        fault(Status.UNEQUAL_TREATMENT_TIMES, treated & (panel.treated != active[:, None]).any(axis=0)),
         fault(Status.NO_TREATED_OUTCOME, ~after.any()),
     )
     found = first_fault(unusable, fault(Status.TOO_FEW_PLACEBOS, accepted(1 / total)))

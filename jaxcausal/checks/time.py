@@ -8,11 +8,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.checks import trials, windows
 from jaxcausal.checks.trials import Refit, Result, Trial
-from jaxcausal.estimate import Estimate
-from jaxcausal.method import Method, check_count
-from jaxcausal.panel import Panel
-from jaxcausal.status import Fault, first_fault
-from jaxcausal_kernels import loops
+from jaxcausal.core.estimate import Estimate
+from jaxcausal.core.method import Method, check_count
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.status import Fault, first_fault
+from jaxcausal_kernels.compiler import loops
 
 
 class TimePlacebos(Result):

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxcausal.batching import map_batch
-from jaxcausal.estimate import Estimate
-from jaxcausal.method import Method
-from jaxcausal.methods.synth import ClassicSynth, RobustSynth
-from jaxcausal.methods.synth.pool import checked_mask
-from jaxcausal.panel import Panel
-from jaxcausal.status import Status
+from jaxcausal.core.batching import map_batch
+from jaxcausal.core.estimate import Estimate
+from jaxcausal.core.method import Method, check_method, replaced
+from jaxcausal.core.panel import Panel, checked_mask
+from jaxcausal.core.registry import describe
+from jaxcausal.core.status import Status
 
 SKIPPED = -1
 
@@ -87,8 +86,8 @@ def sources(members: Bool[Array, "*batch unit"]) -> Int[Array, "*batch unit"]:
 
 
 def allowed_units(method: Method, panel: Panel) -> Bool[Array, " unit"]:
-    if isinstance(method, RobustSynth | ClassicSynth) and method.donors is not None:
-        return checked_mask(method.donors, panel.outcome.shape[1])
+    if (option := describe(method).donors) and (mask := getattr(method, option)) is not None:
+        return checked_mask(mask, panel.outcome.shape[1])
     return jnp.ones(panel.outcome.shape[1], bool)
 
 
@@ -111,11 +110,11 @@ def _run_trial(shared: tuple[Method, Panel, PRNGKeyArray], trial: Trial) -> Refi
     outcome = jnp.where(window, panel.outcome * (1 + trial.lift) + trial.shift, panel.outcome)
     hidden = (windowed & (time >= trial.stop)) | trial.excluded
     outcome = jnp.where(hidden, jnp.nan, outcome)
-    if isinstance(method, RobustSynth | ClassicSynth):
+    if option := describe(method).donors:
         # A donor with nothing left to show is a fault only if the user's own data made it so.
         emptied = jnp.isnan(outcome).all(axis=0) & ~jnp.isnan(panel.outcome).all(axis=0)
         donors = allowed_units(method, panel) & ~trial.excluded & ~emptied
-        method = eqx.tree_at(lambda old: old.donors, method, donors, is_leaf=lambda leaf: leaf is None)
+        method = replaced(method, **{option: donors})
 
     def refit() -> Refit:
         fit = method.fit(Panel(outcome, treatment, panel.covariates), key)
@@ -140,7 +139,6 @@ def mean_where(values: Array, where: Array, axis: int = -1) -> Array:
 
 
 def check_arguments(method: Any, panel: Any) -> None:
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be a method object, such as jaxcausal.RobustSynth(); got {method!r}.")
+    check_method(method)
     if not isinstance(panel, Panel) or panel.outcome.ndim != 2:
         raise TypeError("panel must be one Panel. For a table, call the check on the study.")

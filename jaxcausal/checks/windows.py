@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcausal.checks.trials import Refit
-from jaxcausal.panel import Panel
-from jaxcausal.status import Fault, Status, fault, first_fault
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.status import Fault, Status, fault, first_fault
 
 _FEWEST_WINDOWS = 2
 

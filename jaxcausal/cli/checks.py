@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import console, flags, results
 from jaxcausal.cli.cache import use_cache
-from jaxcausal.cli.settings import build_method, leaves_baseline_open, split_names
-from jaxcausal.tables.catalogue import METHODS
-from jaxcausal.tables.errors import DataError
+from jaxcausal.cli.settings import build_method, setting_names, split_names
+from jaxcausal.core import registry
+from jaxcausal.core.errors import DataError
 
 if TYPE_CHECKING:
     from jaxcausal.report.checks.check import Check
@@ -109,7 +109,7 @@ def _register_compare(subparsers: Any) -> None:
         "--method",
         **repeated,
         dest="methods",
-        choices=METHODS,
+        choices=registry.names(),
         metavar="NAME",
         help="only this; may be repeated",
     )
@@ -126,7 +126,7 @@ def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 def _placebo(arguments: argparse.Namespace) -> None:
     method, data = flags.method_and_data(arguments, flags.request_from(arguments))
-    from jaxcausal.tables import checking
+    from jaxcausal.study import checking
 
     kind = arguments.kind or ("time" if data.ever_treated.all() else "space")
     for other, (_, names) in _KINDS.items():
@@ -142,7 +142,7 @@ def _power(arguments: argparse.Namespace) -> None:
     arguments.wide |= arguments.unit is None and bool(arguments.candidates)
     request = flags.request_from(arguments)
     method, data = flags.method_and_data(arguments, request, needs_treatment=False)
-    from jaxcausal.tables import checking, planning
+    from jaxcausal.study import checking, planning
 
     options = _given(arguments, "effects", "durations", "starts", "min_history", "target")
     sets = [[text] if text in data.units else split_names(text) for text in arguments.candidates or ()]
@@ -155,27 +155,28 @@ def _power(arguments: argparse.Namespace) -> None:
 
 def _compare(arguments: argparse.Namespace) -> None:
     request = flags.request_from(arguments)
-    settings: dict[str, list[str]] = {name: [] for name in arguments.methods or METHODS}
+    settings: dict[str, list[str]] = {name: [] for name in arguments.methods or registry.names()}
     for setting in arguments.settings:
         name, _, rest = setting.partition(".")
         if name not in settings:
             raise DataError(f"--set must start with a method compared, as in synth.rank=2; got {setting!r}.")
         settings[name].append(rest)
     use_cache(arguments)
-    from jaxcausal.tables import comparing
-    from jaxcausal.tables.analysis import read_for
-    from jaxcausal.tables.defaults import default_method
-    from jaxcausal.tables.matrices import with_matrices
+    from jaxcausal.reading.matrices import with_matrices
+    from jaxcausal.study import comparing
+    from jaxcausal.study.preparation import read_for
 
     level = 0.95 if arguments.level is None else arguments.level
     built = {name: build_method(name, given, level) for name, given in settings.items() if given}
     with console.progress("Reading"):
         data = read_for([method for method, _ in built.values()], arguments.file, request)
-    contenders = {}
+    contenders: dict[str, comparing.Contender | str] = {}
     for name, given in settings.items():
-        method, matrices = built.get(name) or (default_method(name, data, level), {})
-        method, data = with_matrices(method, data, matrices)
-        contenders[name] = comparing.Contender(method, leaves_baseline_open(name, given))
+        if name in built:
+            method, data = with_matrices(built[name][0], data, built[name][1])
+            contenders[name] = comparing.Contender(method, setting_names(given))
+        else:
+            contenders[name] = comparing.by_name(name, data, level)
     for notice in data.notices:
         console.say("note", notice)
     options = _given(arguments, "starts", "duration", "min_history")
@@ -183,7 +184,7 @@ def _compare(arguments: argparse.Namespace) -> None:
 
 
 def _report(arguments: argparse.Namespace, name: str, run: Callable[[], "Check"]) -> None:
-    from jaxcausal.tables.writing import json_text, write_text
+    from jaxcausal.report.writing import json_text, write_text
 
     folder = results.out_folder(arguments)
     with results.fitting(arguments, {"check": name, "status": None, "p_value": None, "table": None}):

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import console, flags, results
-from jaxcausal.tables.errors import DataError
+from jaxcausal.core import registry
+from jaxcausal.core.errors import DataError
 
 if TYPE_CHECKING:
-    from jaxcausal.tables.study import Study
+    from jaxcausal.study.study import Study
 
 _EXAMPLES = """\
 examples:
@@ -38,13 +39,14 @@ def register(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.forecast is not None:
-        from jaxcausal.tables.queries import check_steps
+        from jaxcausal.report.queries import check_steps
 
-        if arguments.method != "transfer":
-            raise DataError("--forecast needs --method transfer.")
+        if "forecast" not in registry.describe(registry.method_class(arguments.method)).questions:
+            able = " or ".join(registry.offering(lambda method: "forecast" in method.questions))
+            raise DataError(f"--forecast needs --method {able}.")
         check_steps(arguments.forecast)
     method, data = flags.method_and_data(arguments, flags.request_from(arguments))
-    from jaxcausal.tables.analysis import fit_study
+    from jaxcausal.study.analysis import fit_study
 
     folder = results.out_folder(arguments)
     blank = {"method": arguments.method, "status": None, "level": method.level}
@@ -62,7 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _result(study: "Study", arguments: argparse.Namespace) -> str:
     from jaxcausal.report import formats, summary
-    from jaxcausal.tables.writing import json_text
+    from jaxcausal.report.writing import json_text
 
     future = None
     if steps := arguments.forecast:
@@ -80,7 +82,7 @@ def _result(study: "Study", arguments: argparse.Namespace) -> str:
 
 def _write_all(study: "Study", folder: Path, steps: int | None) -> None:
     from jaxcausal.report.plots import ready
-    from jaxcausal.tables.writing import csv_text, write_text
+    from jaxcausal.report.writing import csv_text, write_text
 
     write_text(folder / "summary.txt", study.summary() + "\n")
     study.to_json(folder / "result.json")

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import console
 from jaxcausal.cli.cache import add_cache_flag, use_cache
-from jaxcausal.cli.settings import build_method, leaves_baseline_open, split_names
-from jaxcausal.tables.catalogue import METHODS
-from jaxcausal.tables.errors import DataError
-from jaxcausal.tables.reading.request import DATE_ORDERS, FREQUENCIES, Request
+from jaxcausal.cli.settings import build_method, setting_names, split_names
+from jaxcausal.core import registry
+from jaxcausal.core.errors import DataError
+from jaxcausal.reading.request import DATE_ORDERS, FREQUENCIES, Request
 
 if TYPE_CHECKING:
-    from jaxcausal.tables.reading.dataset import Dataset
+    from jaxcausal.reading.dataset import Dataset
 
 
 def add_command(subparsers: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
@@ -30,7 +30,8 @@ def add_command(subparsers: Any, name: str, summary: str, examples: str) -> argp
 
 def add_method_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method")
-    group.add_argument("--method", required=True, choices=METHODS, metavar="NAME", help=", ".join(METHODS))
+    names = registry.names()
+    group.add_argument("--method", required=True, choices=names, metavar="NAME", help=", ".join(names))
     group.add_argument(
         "--set",
         action="append",
@@ -95,14 +96,12 @@ def method_and_data(
 ) -> tuple[Any, "Dataset"]:
     """Switch on the cache, build the method, read the table for it and print the notices."""
     use_cache(arguments)
-    from jaxcausal.tables.analysis import prepare
-    from jaxcausal.tables.defaults import with_default_baseline
+    from jaxcausal.study.preparation import prepare
 
     method, matrices = build_method(arguments.method, arguments.settings, arguments.level)
     with console.progress("Reading"):
         method, data = prepare(arguments.file, method, request, needs_treatment=needs_treatment, **matrices)
-    if leaves_baseline_open(arguments.method, arguments.settings):
-        method, data = with_default_baseline(method, data)
+    method, data = registry.describe(method).apply("settle", method, data, setting_names(arguments.settings))
     for notice in data.notices:
         console.say("note", notice)
     return method, data

@@ -9,9 +9,9 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 
-import jaxcausal
 from jaxcausal.cli import checks, console, estimate, sweep
-from jaxcausal.tables.errors import FitError, MissingExtraError
+from jaxcausal.core.errors import FitError, MissingExtraError
+from jaxcausal.version import __version__
 
 # Each has `register(subparsers)`, whose parser sets the default `run(arguments)`.
 COMMANDS = (estimate, checks, sweep)
@@ -32,7 +32,7 @@ def build_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"jaxcausal {jaxcausal.__version__}")
+    parser.add_argument("--version", action="version", version=f"jaxcausal {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in COMMANDS:
         command.register(subparsers)

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import console
-from jaxcausal.files import atomic
-from jaxcausal.tables.errors import FitError, MissingExtraError
+from jaxcausal.core.errors import FitError, MissingExtraError
+from jaxcausal.core.files import atomic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +34,7 @@ def writable(folder: Path, mode: int = 0o777) -> Path:
 @contextlib.contextmanager
 def fitting(arguments: argparse.Namespace, blank: dict[str, Any]) -> Iterator[None]:
     """Show progress. If the fit fails, `--json` prints `blank` with the status filled in."""
-    from jaxcausal.tables.writing import json_text
+    from jaxcausal.report.writing import json_text
 
     try:
         with console.progress("Compiling and fitting"):

@@ -7,13 +7,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from jaxcausal.tables.catalogue import MATRICES, method_class
-from jaxcausal.tables.errors import DataError
+from jaxcausal.core import registry
+from jaxcausal.core.description import Description
+from jaxcausal.core.errors import DataError
 
 _WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": None, "null": None}
-_COLUMN_LISTS = ("baseline", "effect", "propensity", "coordinates")
-_COLUMNS = ("weights", "clusters", "region")
-_BASELINE_SETTINGS = {"baseline", "pre_period", "propensity", "unit_states"}
 
 
 def split_names(text: str) -> list[str]:
@@ -24,9 +22,8 @@ def _setting_name(setting: str) -> str:
     return setting.partition("=")[0].strip().replace("-", "_")
 
 
-def leaves_baseline_open(name: str, settings: Sequence[str]) -> bool:
-    """Whether this is Causal Transfer with no word on how to adjust for the units' differences."""
-    return name == "transfer" and _BASELINE_SETTINGS.isdisjoint(map(_setting_name, settings))
+def setting_names(settings: Sequence[str]) -> list[str]:
+    return list(map(_setting_name, settings))
 
 
 def _parse_value(text: str) -> Any:
@@ -40,18 +37,18 @@ def _parse_value(text: str) -> Any:
         return tuple(map(_parse_value, split_names(text))) if "," in text else text
 
 
-def _parse_setting(name: str, text: str) -> Any:
+def _parse_setting(description: Description, name: str, text: str) -> Any:
     # A column may be called "2019" or "no".
-    if name in _COLUMN_LISTS:
+    if description.columns.get(name) in ("regressors", "numbers"):
         return tuple(
             part.strip("'\"") for part in split_names(text.strip().removeprefix("[").removesuffix("]"))
         )
-    if name in _COLUMNS:
+    if name in description.columns:
         return text.strip() or None
     value = _parse_value(text)
-    if name == "graph" and isinstance(value, tuple) and math.isqrt(len(value)) ** 2 == len(value):
+    if description.matrices.get(name) == "square" and isinstance(value, tuple):
         side = math.isqrt(len(value))
-        if all(isinstance(item, int | float) for item in value):
+        if side**2 == len(value) and all(isinstance(item, int | float) for item in value):
             return [value[row * side : (row + 1) * side] for row in range(side)]
     return value
 
@@ -60,7 +57,8 @@ def build_method(
     name: str, settings: Sequence[str], level: float | None = None
 ) -> tuple[Any, dict[str, str]]:
     """The method, and the files that hold its labelled matrices."""
-    cls = method_class(name)
+    cls = registry.method_class(name)
+    description = registry.describe(cls)
     parameters = inspect.signature(cls.__init__).parameters
     known = [parameter for parameter in parameters if parameter != "self"]
     options: dict[str, Any] = {} if level is None else {"level": level}
@@ -73,8 +71,10 @@ def build_method(
             raise DataError(f"--method {name} has no setting {option!r}.{near} It has: {', '.join(known)}.")
         if option == "priors":
             raise DataError("priors takes NumPyro distributions, so it can only be set from Python.")
-        options[option] = _parse_setting(option, text)
-    files = {matrix: options.pop(matrix) for matrix in MATRICES if isinstance(options.get(matrix), str)}
+        options[option] = _parse_setting(description, option, text)
+    files = {
+        matrix: options.pop(matrix) for matrix in description.matrices if isinstance(options.get(matrix), str)
+    }
     for option, value in options.items():
         _check_kind(option, value, parameters[option])
     try:

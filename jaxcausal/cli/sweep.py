@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import console, flags, results
 from jaxcausal.cli.cache import use_cache
-from jaxcausal.tables.errors import DataError, require
+from jaxcausal.core.errors import DataError, require
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxcausal.tables.sweeping import SweepResult
+    from jaxcausal.study.sweeping import SweepResult
 
 _MEASURES = ("bias", "mse", "coverage", "width", "power", "failures")
 _EXAMPLES = """\
@@ -56,10 +56,10 @@ def run(arguments: argparse.Namespace) -> None:
     import jax
     import pandas as pd
 
-    from jaxcausal.tables.arrays import double_precision
-    from jaxcausal.tables.sweep_config import read_config
-    from jaxcausal.tables.sweeping import sweep
-    from jaxcausal.tables.writing import csv_text, json_text, write_text
+    from jaxcausal.reading.arrays import double_precision
+    from jaxcausal.report.writing import csv_text, json_text, write_text
+    from jaxcausal.study.sweep_config import read_config
+    from jaxcausal.study.sweeping import sweep
 
     with double_precision():
         config, tables = read_config(arguments.config), []

@@ -1,11 +1,14 @@
 """Fit a model of your own with the tools that the methods use."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxcausal.inference.diagnostics import Diagnostics
 from jaxcausal.inference.laplace import laplace_moments
 from jaxcausal.inference.mle import Optimum, fit_mle, maximize
 from jaxcausal.inference.nuts import Samples, StateSpaceSamples, fit_nuts, sample_nuts
+
+if TYPE_CHECKING:
+    from jaxcausal.inference.distribution import LinearGaussian
 
 __all__ = [
     "Diagnostics",

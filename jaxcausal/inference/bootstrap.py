@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcausal_kernels.linalg import divide, safe_sqrt
+from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 
 
 def resample(residuals: Float[Array, " time"], normals: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, biject_to, constraints
 
-from jaxcausal.method import check_count
+from jaxcausal.core.method import check_count
 from jaxcausal_kernels.statespace.filtering import log_likelihood
 from jaxcausal_kernels.statespace.model import StateSpace, split_by_time
 from jaxcausal_kernels.statespace.sampling import simulate

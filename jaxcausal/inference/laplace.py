@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxcausal.inference.mle import Optimum, positive_definite
 from jaxcausal.inference.parameters import Params
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import precise, psd_inverse, psd_root
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import precise, psd_inverse, psd_root
 
 # Where the likelihood is flat the normal approximation is too wide to mean anything, so its standard
 # deviation is held to this many times the parameter's scale.

@@ -10,7 +10,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler import loops
 
 ValueAndGradient = Callable[[Array], tuple[Array, Array]]
 
@@ -120,7 +120,19 @@ def minimize(
         lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
         preconditioner.init(start),
     )
-    initial = Search(start, zero, still, still, zero, open_bracket, none, memory, none, no, no)
+    initial = Search(
+        position=start,
+        value=zero,
+        gradient=still,
+        direction=still,
+        step=zero,
+        bracket=open_bracket,
+        trials=none,
+        memory=memory,
+        evaluations=none,
+        converged=no,
+        stuck=no,
+    )
     passes = 0 if probes is None else len(probes)
     search, _, gradients = lax.while_loop(
         lambda state: searching(state[0]) | (state[1] < passes), iterate, (initial, none, probes)

@@ -11,12 +11,13 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxcausal import kernels
+from jaxcausal.core.status import Status
 from jaxcausal.inference import lbfgs
 from jaxcausal.inference.parameters import Constraint, ParameterSpace, Params
-from jaxcausal.status import Status
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import precise, psd_inverse, safe_sqrt, symmetric
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import precise, psd_inverse, safe_sqrt, symmetric
+from jaxcausal_kernels.statespace import filtering
+from jaxcausal_kernels.statespace.model import StateSpace
 
 # A direction flatter than this, in scaled units, is one that the data do not determine.
 _FLAT = 1e-6
@@ -41,7 +42,7 @@ class Optimum(eqx.Module):
 
 
 def fit_mle(
-    build: Callable[[Params], kernels.StateSpace],
+    build: Callable[[Params], StateSpace],
     start: Mapping[str, ArrayLike],
     observations: ArrayLike,
     **options: Any,
@@ -49,7 +50,7 @@ def fit_mle(
     """Fit the state-space model `build(params)` to `observations`. The options are those of `maximize`."""
     data = jnp.asarray(observations)
     start = {name: jnp.asarray(value, jnp.result_type(data, float)) for name, value in start.items()}
-    return maximize(lambda params: kernels.log_likelihood(build(params), data), start, **options)
+    return maximize(lambda params: filtering.log_likelihood(build(params), data), start, **options)
 
 
 @precise

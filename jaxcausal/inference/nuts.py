@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxcausal.core.method import check_count
 from jaxcausal.inference.coordinates import coordinates
 from jaxcausal.inference.diagnostics import MIN_DRAWS, Diagnostics, diagnose
 from jaxcausal.inference.parameters import Params
-from jaxcausal.method import check_count
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import precise
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import precise
 from jaxcausal_kernels.statespace import filtering
 from jaxcausal_kernels.statespace.model import StateSpace
 from jaxcausal_kernels.statespace.sampling import simulation_smoother

@@ -1,1 +1,1 @@
-"""One module or folder for each method."""
+"""A folder for each method, with its mathematics, its `description` and its `presenter`."""

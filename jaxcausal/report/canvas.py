@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.tables.errors import require
+from jaxcausal.core.errors import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,14 +8,13 @@ from html import escape
 from importlib import resources
 from typing import TYPE_CHECKING
 
-import jaxcausal
+from jaxcausal.core.errors import require
 from jaxcausal.report import formats, plots, summary
-from jaxcausal.tables.errors import require
+from jaxcausal.report.view import StudyView
+from jaxcausal.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from jaxcausal.tables.study import Study
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MAX_ROWS = 500
@@ -42,14 +41,14 @@ def _items(heading: str, items: Sequence[str], kind: str) -> str:
     return f'<section class="{kind}"><h2>{heading}</h2><ul>{listed}</ul></section>' if items else ""
 
 
-def _overview(study: "Study") -> str:
+def _overview(study: StudyView) -> str:
     return (
         _table(summary.estimates(study))
         + f"<p>{escape(summary.finding(study))}</p><p>{escape(summary.assumptions(study))}</p>"
     )
 
 
-def notebook(study: "Study") -> str:
+def notebook(study: StudyView) -> str:
     """No style sheet, so that it takes the notebook's theme."""
     facts = "<br>".join(
         f"<b>{escape(name)}</b> {escape(text)}" for name, text in summary.facts(study).items()
@@ -75,7 +74,7 @@ def _image(figure: "Figure", vector: bool) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _figures(study: "Study") -> list[str]:
+def _figures(study: StudyView) -> list[str]:
     figures = []
     for plot in plots.ready(study).values():
         caption = escape((plot.__doc__ or "").partition("\n")[0])
@@ -86,7 +85,7 @@ def _figures(study: "Study") -> list[str]:
     return figures
 
 
-def _details(study: "Study") -> str:
+def _details(study: StudyView) -> str:
     sections = []
     for name in (*study.tables[2:], "series"):
         frame = study.to_frame(name)
@@ -102,7 +101,7 @@ def _details(study: "Study") -> str:
     return "".join(sections)
 
 
-def page(study: "Study") -> str:
+def page(study: StudyView) -> str:
     title = escape(summary.title(study))
     style = resources.files("jaxcausal.report").joinpath("report.css").read_text()
     facts = "".join(
@@ -122,6 +121,6 @@ def page(study: "Study") -> str:
         *other_plots,
         f"<h2>Tables</h2>{_details(study)}",
         _items("How the data were read", study.notices, "notices"),
-        f"<footer>jaxcausal {jaxcausal.__version__}, seed {study.seed}</footer></main></body></html>\n",
+        f"<footer>jaxcausal {__version__}, seed {study.seed}</footer></main></body></html>\n",
     ]
     return "\n".join(parts)

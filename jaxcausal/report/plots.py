@@ -6,21 +6,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxcausal.core.errors import listing
+from jaxcausal.reading.names import find
 from jaxcausal.report import canvas, formats
-from jaxcausal.report.methods.presenter import Plot
-from jaxcausal.tables.catalogue import presenter_for
-from jaxcausal.tables.errors import listing
-from jaxcausal.tables.reading.names import find
+from jaxcausal.report.presenter import Plot, presenter_for
+from jaxcausal.report.view import StudyView
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxcausal.tables.study import Study
-
 _FEWEST_RESIDUALS = 8
 
 
-def available(study: "Study") -> dict[str, Plot]:
+def available(study: StudyView) -> dict[str, Plot]:
     kinds: dict[str, Plot] = {"effect": effect}
     # A model with one effect for all has nothing to show by unit.
     if (
@@ -34,7 +32,7 @@ def available(study: "Study") -> dict[str, Plot]:
     return kinds
 
 
-def ready(study: "Study") -> dict[str, Plot]:
+def ready(study: StudyView) -> dict[str, Plot]:
     """The plots that need no further argument."""
     return {
         kind: plot
@@ -43,14 +41,14 @@ def ready(study: "Study") -> dict[str, Plot]:
     }
 
 
-def draw(study: "Study", kind: str, **options: Any) -> "Figure":
+def draw(study: StudyView, kind: str, **options: Any) -> "Figure":
     kinds = available(study)
     if kind not in kinds:
         raise ValueError(f"This study has no plot {kind!r}; it has {listing(list(kinds), 20)}.")
     return kinds[kind](study, **options)
 
 
-def treated_unit(study: "Study", name: str | None) -> int:
+def treated_unit(study: StudyView, name: str | None) -> int:
     """The index of the treated unit that a plot is asked for, or of the first."""
     treated = np.flatnonzero(study.data.ever_treated)
     return int(
@@ -58,7 +56,7 @@ def treated_unit(study: "Study", name: str | None) -> int:
     )
 
 
-def effect(study: "Study") -> "Figure":
+def effect(study: StudyView) -> "Figure":
     """What happened against what was expected, and the difference. Treated times are tinted."""
     series, level = study.to_frame(), formats.level(study.level)
     figure, panels = canvas.new_figure(3, height=2.6, sharex=True)
@@ -84,7 +82,7 @@ def effect(study: "Study") -> "Figure":
     return figure
 
 
-def units(study: "Study") -> "Figure":
+def units(study: StudyView) -> "Figure":
     """Each unit's average effect over its treated times."""
     return canvas.intervals(
         study.to_frame("units").sort_values("value", ascending=False),
@@ -93,17 +91,17 @@ def units(study: "Study") -> "Figure":
     )
 
 
-def pre_period_gaps(study: "Study") -> np.ndarray:
+def pre_period_gaps(study: StudyView) -> np.ndarray:
     series = study.to_frame()
     return np.where(series["active"].cumsum() == 0, series["observed"] - series["counterfactual"], np.nan)
 
 
-def residuals(study: "Study") -> "Figure":
+def residuals(study: StudyView) -> "Figure":
     """The gaps before treatment. A trend or a pattern in them means that the model misses something."""
     return residual_panels(study, pre_period_gaps(study), "Gap before treatment")
 
 
-def residual_panels(study: "Study", values: np.ndarray, title: str, lags: int = 24) -> "Figure":
+def residual_panels(study: StudyView, values: np.ndarray, title: str, lags: int = 24) -> "Figure":
     """Residuals over time, their autocorrelations and their normal quantiles."""
     known = np.isfinite(values)
     count, span = int(known.sum()), slice(known.argmax(), len(known) - known[::-1].argmax())

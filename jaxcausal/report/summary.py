@@ -1,15 +1,12 @@
 """A study in a table and in plain words. Every verdict is read off the interval that is printed."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from jaxcausal.core.errors import counted
+from jaxcausal.core.registry import describe
 from jaxcausal.report import formats
-from jaxcausal.tables.catalogue import presenter_for
-from jaxcausal.tables.errors import counted
-
-if TYPE_CHECKING:
-    from jaxcausal.tables.study import Study
+from jaxcausal.report.presenter import presenter_for
+from jaxcausal.report.view import StudyView
 
 _MAX_R_HAT = 1.05
 _MIN_ESS = 100
@@ -22,22 +19,22 @@ class Summary(str):
         return str(self)
 
 
-def title(study: "Study") -> str:
-    return f"{presenter_for(study.method).title}: effect on {study.data.outcome_label}"
+def title(study: StudyView) -> str:
+    return f"{describe(study.method).title}: effect on {study.data.outcome_label}"
 
 
-def headline(study: "Study") -> str:
+def headline(study: StudyView) -> str:
     overall = study.to_frame("summary").loc["overall"]
     value, lower, upper = (formats.number(overall[field]) for field in ("value", "lower", "upper"))
     return f"{title(study)} {value} ({formats.level(study.level)} interval {lower} to {upper})"
 
 
-def _treated_names(study: "Study") -> str:
+def _treated_names(study: StudyView) -> str:
     names = [study.units[index] for index in np.flatnonzero(study.data.ever_treated)]
     return ", ".join(names) if len(names) <= 4 else f"{len(names):,} units"
 
 
-def facts(study: "Study") -> dict[str, str]:
+def facts(study: StudyView) -> dict[str, str]:
     data, timeline = study.data, study.data.timeline
     active = np.flatnonzero(study.fit.effect.active)
     when, extent = (
@@ -49,7 +46,7 @@ def facts(study: "Study") -> dict[str, str]:
     return {"Data": extent, "Treated": when} | presenter_for(study.method).facts(study)
 
 
-def estimates(study: "Study") -> list[list[str]]:
+def estimates(study: StudyView) -> list[list[str]]:
     """The headline table, with its header."""
     labels = {"overall": "Average effect", "cumulative": "Cumulative effect", "relative": "Relative effect"}
     rows = [["", "estimate", "s.d.", f"{formats.level(study.level)} interval", "p-value"]]
@@ -71,7 +68,7 @@ def estimates(study: "Study") -> list[list[str]]:
     return rows
 
 
-def finding(study: "Study") -> str:
+def finding(study: StudyView) -> str:
     presenter, period = presenter_for(study.method), study.data.timeline.period
     overall, cumulative, relative = (row for _, row in study.to_frame("summary").iterrows())
     effect, level = study.fit.effect, formats.level(study.level)
@@ -124,14 +121,14 @@ def finding(study: "Study") -> str:
     return " ".join([*sentences, *presenter.remarks(study)])
 
 
-def assumptions(study: "Study") -> str:
+def assumptions(study: StudyView) -> str:
     return (
         "This is a causal effect only under these assumptions: "
         f"{presenter_for(study.method).assumptions(study)}. The interval does not allow for their failing."
     )
 
 
-def common_warnings(study: "Study") -> list[str]:
+def common_warnings(study: StudyView) -> list[str]:
     found = []
     if np.isinf(study.fit.effect.overall.upper):
         found.append("The interval is unbounded: there are too few draws for this level. Raise draws.")
@@ -163,7 +160,7 @@ def common_warnings(study: "Study") -> list[str]:
     return found
 
 
-def summarise(study: "Study", *, with_messages: bool = True) -> Summary:
+def summarise(study: StudyView, *, with_messages: bool = True) -> Summary:
     labelled = facts(study)
     width = max(map(len, labelled)) + 2
     blocks = [

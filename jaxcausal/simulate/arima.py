@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxcausal.method import check_count
-from jaxcausal.panel import Panel
+from jaxcausal.core.method import check_count
+from jaxcausal.core.panel import Panel
 from jaxcausal.simulate.simulation import Simulation
-from jaxcausal_kernels import arma
+from jaxcausal_kernels.structured import arma
 
 # The irregular effect as (days since the start, share of the untreated outcome). The paper gives its shape
 # in words and a figure: 10% at once, a steady rise to 40%, a decline, and a second rise near the end.

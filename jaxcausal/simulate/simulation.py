@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcausal.panel import Panel
+from jaxcausal.core.panel import Panel
 
 
 class Simulation(eqx.Module):

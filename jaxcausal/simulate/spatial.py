@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxcausal.panel import Panel
+from jaxcausal.core.panel import Panel
 from jaxcausal.simulate.simulation import Simulation, autoregression
-from jaxcausal_kernels.linalg import precise
+from jaxcausal_kernels.linalg.basics import precise
 
 
 @precise

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxcausal.panel import Panel
+from jaxcausal.core.panel import Panel
 from jaxcausal.simulate.simulation import Simulation
 
 

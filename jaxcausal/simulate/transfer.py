@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxcausal.method import check_choice
-from jaxcausal.panel import Panel
+from jaxcausal.core.method import check_choice
+from jaxcausal.core.panel import Panel
 from jaxcausal.simulate.simulation import Simulation, autoregression
 
 # The share treated among the units with g = 0 and with g = 1.

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.files import PathLike, atomic
+from jaxcausal.core.files import PathLike, atomic
 
 FORMAT, VERSION = "jaxcausal-sweep", 1
 _FIELDS = ("id", "key", "replications", "grid", "outputs", "chunk_size", "chunks", "probe", "setting")

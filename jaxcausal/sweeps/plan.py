@@ -14,9 +14,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxcausal.chunks import Route, resolve_route
-from jaxcausal.method import check_count
-from jaxcausal_kernels.loops import first_shapes
+from jaxcausal.core.chunks import Route, resolve_route
+from jaxcausal.core.method import check_count
+from jaxcausal_kernels.compiler.loops import first_shapes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxcausal import workers
-from jaxcausal.files import PathLike
-from jaxcausal.method import check_count
+from jaxcausal.core import workers
+from jaxcausal.core.files import PathLike
+from jaxcausal.core.method import check_count
 from jaxcausal.sweeps import identity
 from jaxcausal.sweeps.folder import Folder
 from jaxcausal.sweeps.plan import Plan

@@ -5,7 +5,7 @@ import threading
 import jax
 import numpy as np
 
-from jaxcausal import chunks
+from jaxcausal.core import chunks
 from jaxcausal.sweeps.identity import PROBES
 from jaxcausal.sweeps.plan import Plan
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcausal.estimate import Estimate
-from jaxcausal.method import Fit
+from jaxcausal.core.estimate import Estimate
+from jaxcausal.core.method import Fit
 
 
 def score(fit: Fit, truth: Float[Array, " time"]) -> dict[str, Array]:

@@ -11,8 +11,8 @@ from scipy import stats
 import jaxcausal as jc
 from jaxcausal import checks
 from jaxcausal.checks.trials import mean_where
-from jaxcausal.effect import effect_from_moments
-from jaxcausal.status import fault
+from jaxcausal.core.effect import effect_from_moments
+from jaxcausal.core.status import fault
 from tests import support
 
 pytestmark = pytest.mark.quick_compile

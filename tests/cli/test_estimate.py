@@ -8,7 +8,8 @@ import pytest
 import jaxcausal as jc
 from jaxcausal.cli import flags, main
 from jaxcausal.cli.settings import build_method
-from jaxcausal.tables import FitError, analysis
+from jaxcausal.study import analysis
+from jaxcausal.tables import FitError
 from tests.tables.helpers import stores
 
 pytestmark = pytest.mark.quick_compile

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from jaxcausal.cli import flags, main, sweep
-from jaxcausal.tables import analysis
+from jaxcausal.study import analysis
 from tests.tables.helpers import stores
 from tests.tables.studies import saved
 

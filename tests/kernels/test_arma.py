@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 from jaxcausal import kernels
-from jaxcausal_kernels import arma, arma_score
 from jaxcausal_kernels.compiler import small_calls
+from jaxcausal_kernels.structured import arma, arma_score
 
 pytestmark = pytest.mark.quick_compile
 

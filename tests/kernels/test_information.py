@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from jaxcausal import kernels
-from jaxcausal_kernels.linalg import symmetric
-from jaxcausal_kernels.statespace import chain as chains
-from jaxcausal_kernels.statespace import information
+from jaxcausal_kernels.linalg.basics import symmetric
+from jaxcausal_kernels.structured import chain as chains
+from jaxcausal_kernels.structured import information
 from tests.kernels import dense
 from tests.support import as_float32, assert_trees_close
 

@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.affine import affine_scan
-from jaxcausal_kernels.chaining import one_step_errors
+from jaxcausal_kernels.compiler import loops
 from jaxcausal_kernels.compiler.call import assumed_platform
-from jaxcausal_kernels.indexing import for_range
-from jaxcausal_kernels.svt import decompose
+from jaxcausal_kernels.compiler.indexing import for_range
+from jaxcausal_kernels.linalg.svt import decompose
+from jaxcausal_kernels.structured.affine import affine_scan
+from jaxcausal_kernels.structured.chaining import one_step_errors
 from tests.support import as_float32, assert_trees_close
 
 pytestmark = pytest.mark.quick_compile

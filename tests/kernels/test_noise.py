@@ -3,7 +3,7 @@ import numpy as np
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxcausal_kernels import noise
+from jaxcausal_kernels.draws import noise
 
 
 def test_the_bits_are_those_of_jax():

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from jaxcausal_kernels.compiler.call import assumed_platform
-from jaxcausal_kernels.order_statistics import largest, mean_and_squares, smaller_tail, tail_values
+from jaxcausal_kernels.draws.order_statistics import largest, mean_and_squares, smaller_tail, tail_values
 
 pytestmark = pytest.mark.quick_compile
 

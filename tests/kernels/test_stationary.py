@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from jaxcausal_kernels.stationary import diagonal_stable, make_stable, stable_matrix, update_stable
+from jaxcausal_kernels.draws.stationary import diagonal_stable, make_stable, stable_matrix, update_stable
 from tests import support
 
 build = jax.jit(stable_matrix)

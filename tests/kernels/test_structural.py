@@ -8,8 +8,8 @@ import pytest
 from jaxcausal import kernels
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
-from jaxcausal_kernels.statespace.structural import draw_states, one_step_forecasts, simulator
-from jaxcausal_kernels.statespace.structural_products import whitened_products
+from jaxcausal_kernels.structured.structural import draw_states, one_step_forecasts, simulator
+from jaxcausal_kernels.structured.structural_products import whitened_products
 
 pytestmark = pytest.mark.quick_compile
 TIMES, START = 80, 72

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcausal_kernels.completion import complete
-from jaxcausal_kernels.eigen import iterate_subspace
-from jaxcausal_kernels.svt import decompose_to_rank, ridge_inverse, threshold_singular_values
+from jaxcausal_kernels.linalg.completion import complete
+from jaxcausal_kernels.linalg.eigen import iterate_subspace
+from jaxcausal_kernels.linalg.svt import decompose_to_rank, ridge_inverse, threshold_singular_values
 
 truncate = jax.jit(threshold_singular_values)
 

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from jaxcausal_kernels import nonnegative
-from jaxcausal_kernels.selected import for_selected
-from jaxcausal_kernels.student import two_sided_tail
+from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels.draws.student import two_sided_tail
+from jaxcausal_kernels.linalg import nonnegative
 
 nnls = jax.jit(nonnegative.nonnegative_least_squares)
 simplex = jax.jit(nonnegative.simplex_least_squares)

@@ -5,8 +5,8 @@ import pytest
 
 from jaxcausal.kernels import StateSpace, kalman_smoother
 from jaxcausal_kernels.statespace import components
-from jaxcausal_kernels.statespace import vector_trend as trend
-from jaxcausal_kernels.statespace import vector_trend_moments as moments
+from jaxcausal_kernels.structured import vector_trend as trend
+from jaxcausal_kernels.structured import vector_trend_moments as moments
 
 pytestmark = pytest.mark.quick_compile
 

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcausal.method import replaced
+from jaxcausal.core.method import replaced
+from jaxcausal.core.registry import BUILT_IN
 from jaxcausal.report import formats
-from jaxcausal.tables.catalogue import METHODS
 from tests.tables.helpers import STORES
 from tests.tables.studies import saved
 
@@ -89,7 +89,7 @@ def test_every_method_has_its_summary_and_a_self_contained_report(name, phrases,
     assert all(link.startswith("data:") for link in page.links) and "script" not in page.tags
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", BUILT_IN)
 def test_json_is_strict_and_matches_the_fit(name, tmp_path):
     study = saved(name)
     study.to_json(tmp_path / "result.json")

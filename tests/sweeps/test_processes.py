@@ -114,7 +114,7 @@ def test_the_workers_hardware_chooses_the_route(tmp_path, client, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "told"), [("jax.__version__", "JAX"), ("jaxcausal.workers.__version__", "jaxcausal")]
+    ("name", "told"), [("jax.__version__", "JAX"), ("jaxcausal.core.workers.__version__", "jaxcausal")]
 )
 def test_a_worker_with_another_release_is_refused(client, monkeypatch, name, told):
     monkeypatch.setattr(name, "0.0.1")
@@ -195,7 +195,7 @@ def test_an_axis_of_whole_numbers_stays_whole_beside_a_method_that_lacks_it(tmp_
         zeros = np.zeros((*map(len, grid.values()), replications))
         return jc.SweepResult(dict.fromkeys(names, zeros), grid, replications)
 
-    monkeypatch.setattr("jaxcausal.tables.sweeping.sweep", scores_of_zero)
+    monkeypatch.setattr("jaxcausal.study.sweeping.sweep", scores_of_zero)
     (tmp_path / "study.toml").write_text(CONFIG + '[[method]]\nname = "classic-synth"')
     assert main(["sweep", str(tmp_path / "study.toml"), "--no-cache", "--json"]) == 0
     ranks = [row["method.rank"] for row in json.loads(capsys.readouterr().out)["results"]]

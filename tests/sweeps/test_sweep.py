@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcausal as jc
-from jaxcausal import chunks
+from jaxcausal.core import chunks
 from tests.support import assert_trees_close, count_compilations
 
 KEY = jax.random.key(0)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import polars
 
+from jaxcausal.reading.dataset import read_dataset
+from jaxcausal.reading.request import Request
 from jaxcausal.tables import DataError
-from jaxcausal.tables.reading.dataset import read_dataset
-from jaxcausal.tables.reading.request import Request
 
 STORES = ["Aberdeen", "Bath", "Cardiff", "Derby", "Exeter", "Fife", "Glasgow", "Hull", "Ipswich", "Jarrow"]
 DAYS = pd.date_range("2024-01-01", periods=40)

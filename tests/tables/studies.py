@@ -10,8 +10,8 @@ import warnings
 from pathlib import Path
 
 import jaxcausal as jc
+from jaxcausal.core.registry import BUILT_IN
 from jaxcausal.tables import StudyWarning
-from jaxcausal.tables.catalogue import METHODS
 from tests.tables.helpers import COLUMNS, DAYS, START, stores
 
 FOLDER = Path(__file__).parent / "version1"
@@ -57,6 +57,6 @@ def saved(name):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or METHODS:
+    for name in sys.argv[1:] or BUILT_IN:
         fitted(name).save(FOLDER / f"{name}.jaxcausal")
         (FOLDER / f"{name}.csv").write_text(fitted(name).to_frame("summary").to_csv())

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from jaxcausal.reading.arrays import raise_for_status
 from jaxcausal.tables import DataError, FitError, StudyWarning
-from jaxcausal.tables.arrays import raise_for_status
 from tests.support import assert_trees_close
 from tests.tables.helpers import COLUMNS, DAYS, START, STORES, stores
 from tests.tables.studies import fitted, saved

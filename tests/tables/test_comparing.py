@@ -5,15 +5,15 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
+from jaxcausal.study.defaults import default_method
 
 import jaxcausal as jc
 from jaxcausal.checks import comparison
 from jaxcausal.cli import checks as commands
 from jaxcausal.cli import flags, main
-from jaxcausal.tables import checking
-from jaxcausal.tables.analysis import prepare
-from jaxcausal.tables.defaults import default_method
-from jaxcausal.tables.reading.request import Request
+from jaxcausal.reading.request import Request
+from jaxcausal.study import checking
+from jaxcausal.study.preparation import prepare
 from tests.tables.helpers import COLUMNS, STORES, read, series_text, stores
 from tests.tables.studies import saved
 

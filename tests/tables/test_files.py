@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxcausal.reading import sources
 from jaxcausal.tables import DataError
-from jaxcausal.tables.reading import sources
 from tests.tables.helpers import COLUMNS, DAYS, START, STORES, assert_same_data, read, stores
 
 openpyxl = pytest.importorskip("openpyxl")

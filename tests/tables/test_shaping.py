@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from jaxcausal.reading.request import Request
+from jaxcausal.study.preparation import prepare
 from jaxcausal.tables import DataError
-from jaxcausal.tables.analysis import prepare
-from jaxcausal.tables.reading.request import Request
 from tests.tables.helpers import COLUMNS, DAYS, START, STORES, read, stores
 
 FRAME = stores(treated=4)

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.files import atomic
+from jaxcausal.core.files import atomic
+from jaxcausal.core.registry import BUILT_IN, method_class
+from jaxcausal.reading.timeline import Timeline
 from jaxcausal.tables import DataError
-from jaxcausal.tables.catalogue import METHODS, method_class
-from jaxcausal.tables.reading.timeline import Timeline
 from tests.tables.studies import FOLDER, saved
 
 SYNTH = FOLDER / "synth.jaxcausal"
@@ -29,7 +29,7 @@ def edited(path, change, members=None):
     return path
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", BUILT_IN)
 def test_version_1_opens_with_the_results_that_were_saved(name, tmp_path):
     study = saved(name)
     assert type(study.method) is method_class(name)

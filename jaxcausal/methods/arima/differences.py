@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Unit, arrange, difference
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide
 
 _KPSS_CRITICAL = 0.463  # At 5% (Kwiatkowski, Phillips, Schmidt and Shin 1992).
 _SEASONAL_STRENGTH = 0.64

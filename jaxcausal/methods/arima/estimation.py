@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.inference.mle import Optimum, maximize
 from jaxcausal.methods.arima import factors, likelihood, objective
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Series, Unit, lagged
-from jaxcausal.status import Fault, Status, fault, first_fault
 
 # Below this many residual degrees of freedom a t distribution has no standard deviation.
 _MIN_DF = 3

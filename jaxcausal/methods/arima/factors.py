@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxcausal.methods.arima.orders import Family
-from jaxcausal_kernels import arma
+from jaxcausal_kernels.structured import arma
 
 FACTORS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
 Partials = Float[Array, "lag 4"]

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.inference.laplace import sigma_points
 from jaxcausal.methods.arima import estimation, factors, likelihood
 from jaxcausal.methods.arima.orders import LONG_PERIOD, Family
 from jaxcausal.methods.arima.search import Choice
 from jaxcausal.methods.arima.series import Series, Unit, rolled
-from jaxcausal.status import Fault, Status, fault, first_fault
-from jaxcausal_kernels import arma, loops
-from jaxcausal_kernels.linalg import divide, safe_sqrt
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
+from jaxcausal_kernels.structured import arma
 
 # The sigma points lie at least the root of this many standard errors out. Nearer ones miss how fast a long
 # forecast's variance grows towards a unit root, and intervals on short, persistent series fall short.

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 from jaxcausal.methods.arima.factors import Stationary
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Series
-from jaxcausal_kernels import arma
-from jaxcausal_kernels.arma_score import residual_weights
-from jaxcausal_kernels.linalg import divide, invert_unit_lower, ldl, safe_sqrt
+from jaxcausal_kernels.linalg.basics import divide, invert_unit_lower, ldl, safe_sqrt
+from jaxcausal_kernels.structured import arma
+from jaxcausal_kernels.structured.arma_score import residual_weights
 
 
 class Sums(NamedTuple):

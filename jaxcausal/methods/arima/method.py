@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxcausal import estimate
-from jaxcausal.effect import Effect, effect_from_draws, effect_from_moments, shown_shares
+from jaxcausal.core import estimate
+from jaxcausal.core.effect import Effect, effect_from_draws, effect_from_moments, shown_shares
+from jaxcausal.core.method import Method, check_choice, check_level
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.status import Fault, Status, first_fault
 from jaxcausal.inference.bootstrap import correlated_normals, shared_correlation
 from jaxcausal.inference.diagnostics import Diagnostics, diagnose
 from jaxcausal.inference.nuts import check_sizes
-from jaxcausal.method import Method, check_choice, check_level
 from jaxcausal.methods.arima import paths, posterior
 from jaxcausal.methods.arima.forecast import UnitFit, fit_unit
 from jaxcausal.methods.arima.orders import Family, model_family
@@ -27,10 +29,8 @@ from jaxcausal.methods.arima.units import (
     split_panel,
     variance_of_sum,
 )
-from jaxcausal.panel import Panel
-from jaxcausal.status import Fault, Status, first_fault
-from jaxcausal_kernels.linalg import divide
-from jaxcausal_kernels.masks import shares_of
+from jaxcausal_kernels.linalg.basics import divide
+from jaxcausal_kernels.linalg.masks import shares_of
 
 
 class _Forecasts(NamedTuple):
@@ -87,7 +87,15 @@ class _Arima(Method[ArimaFit]):
         level: float = 0.95,
     ):
         self.family = model_family(
-            order, seasonal, period, intercept, drift, differences, criterion, max_order, max_terms
+            order=order,
+            seasonal=seasonal,
+            period=period,
+            intercept=intercept,
+            drift=drift,
+            differences=differences,
+            criterion=criterion,
+            max_order=max_order,
+            max_terms=max_terms,
         )
         self.inference = check_choice("inference", inference, ("laplace", "mle", "bootstrap", "nuts"))
         self.log = bool(check_choice("log", log, (True, False)))

@@ -15,8 +15,9 @@ from jaxcausal.methods.arima import likelihood
 from jaxcausal.methods.arima.factors import Stationary
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Series
-from jaxcausal_kernels import arma, arma_score, loops
-from jaxcausal_kernels.linalg import precise
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import precise
+from jaxcausal_kernels.structured import arma, arma_score
 
 ValueAndGradient = tuple[Float[Array, ""], Stationary]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.method import check_choice, check_count
+from jaxcausal.core.method import check_choice, check_count
 
 # Past this season length the state is so large that the search economises.
 LONG_PERIOD = 24

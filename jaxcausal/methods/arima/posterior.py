@@ -11,8 +11,8 @@ from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.arima import factors, likelihood
 from jaxcausal.methods.arima.forecast import UnitFit, regression_law
 from jaxcausal.methods.arima.orders import Family
-from jaxcausal_kernels import arma
-from jaxcausal_kernels.linalg import divide, invert_unit_lower, ldl, safe_sqrt
+from jaxcausal_kernels.linalg.basics import divide, invert_unit_lower, ldl, safe_sqrt
+from jaxcausal_kernels.structured import arma
 
 _REGRESSION = ("intercept", "drift", "shift", "coefficients")
 

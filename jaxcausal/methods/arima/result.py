@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcausal.core.method import Fit, check_count
 from jaxcausal.inference.diagnostics import Diagnostics
-from jaxcausal.method import Fit, check_count
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide
 
 
 class Candidates(eqx.Module):

@@ -17,7 +17,7 @@ from jaxcausal.methods.arima.estimation import criteria, maximize_likelihood, st
 from jaxcausal.methods.arima.orders import LONG_PERIOD, Family
 from jaxcausal.methods.arima.result import Candidates
 from jaxcausal.methods.arima.series import Series, Unit, arrange
-from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler import loops
 from jaxcausal_kernels.compiler.call import Target
 
 # Ranking needs less accuracy than the final fit, which starts from the winner's optimum.

@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.methods.arima.orders import Family
-from jaxcausal_kernels import arma, loops
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.structured import arma
 
 
 class Unit(NamedTuple):

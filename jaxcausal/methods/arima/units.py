@@ -9,10 +9,10 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
+from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
 from jaxcausal.methods.arima.series import Unit
-from jaxcausal.panel import Panel, covariate_names, stack_covariates
-from jaxcausal.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
-from jaxcausal_kernels.linalg import safe_sqrt
+from jaxcausal_kernels.linalg.basics import safe_sqrt
 
 
 class Roles(NamedTuple):

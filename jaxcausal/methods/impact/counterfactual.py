@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
-from jaxcausal import estimate
-from jaxcausal.effect import Effect, effect_from_steps
+from jaxcausal.core import estimate
+from jaxcausal.core.effect import Effect, effect_from_steps
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
-from jaxcausal_kernels import noise
-from jaxcausal_kernels.products import weighted_sum
+from jaxcausal_kernels.draws import noise
+from jaxcausal_kernels.linalg.products import weighted_sum
 from jaxcausal_kernels.statespace.smoothing import kalman_smoother
-from jaxcausal_kernels.statespace.structural import States, one_step_forecasts, simulator
+from jaxcausal_kernels.structured.structural import States, one_step_forecasts, simulator
 
 _FILTERED_DRAWS = 128  # The noise is integrated out of forecasts one step ahead, so they need few draws.
 

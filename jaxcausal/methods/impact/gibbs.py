@@ -1,6 +1,6 @@
 """The Gibbs sampler, with the states integrated out of every step.
 
-It runs in rounds. Each round draws a pool of parameters, whitens the outcome and the regressors under every
+It runs in rounds. Each round draws a set of proposals, whitens the outcome and the regressors under every
 member, and sweeps on their cross-products.
 """
 
@@ -14,17 +14,18 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.impact.counterfactual import Draws
-from jaxcausal.methods.impact.pool import Mixture, Pool, adapt, draw_pool
 from jaxcausal.methods.impact.priors import Priors
+from jaxcausal.methods.impact.proposals import Mixture, Proposals, adapt, draw_proposals
 from jaxcausal.methods.impact.regression import Evidence, Regression, Sweep, run_sweeps
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
-from jaxcausal_kernels import loops, noise
-from jaxcausal_kernels.indexing import join_blocks, store
-from jaxcausal_kernels.statespace.structural import States, draw_states
-from jaxcausal_kernels.statespace.structural_products import whitened_products
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.compiler.indexing import join_blocks, store
+from jaxcausal_kernels.draws import noise
+from jaxcausal_kernels.structured.structural import States, draw_states
+from jaxcausal_kernels.structured.structural_products import whitened_products
 
-# Sweeps in a round after warm-up. A pool costs the square of the number of regressors, so many use it longer.
+# Sweeps in a round after warm-up. A set costs the square of the number of regressors, so many use it longer.
 _SWEEPS, _MANY_REGRESSORS, _SWEEPS_FOR_MANY = 200, 25, 500
 _USUAL_WARM_ROUNDS = 7
 _WANDERING = -1.0  # The coordinate of a level whose steps are a quarter of the outcome's s.d.
@@ -80,10 +81,10 @@ def sample_chain(
         )
 
     @loops.whole
-    def propose(chain: _Chain, stream: Array) -> tuple[Pool, Params, Array]:
-        pool = draw_pool(chain.mixture, chain.free, seed, stream)
-        params, log_prior = priors.locate(pool.members)
-        return pool, params, log_prior.sum(axis=0) - pool.log_density
+    def propose(chain: _Chain, stream: Array) -> tuple[Proposals, Params, Array]:
+        proposals = draw_proposals(chain.mixture, chain.free, seed, stream)
+        params, log_prior = priors.locate(proposals.members)
+        return proposals, params, log_prior.sum(axis=0) - proposals.log_density
 
     @jax.jit
     def run_round(chain: _Chain) -> tuple[_Chain, _Round]:
@@ -92,12 +93,12 @@ def sample_chain(
         )
         warming = (chain.rounds * short < warmup) | ~searched
         stream = jnp.uint32(1 + chain.rounds * (length + 1))
-        pool, params, log_weights = propose(chain, stream)
+        proposals, params, log_weights = propose(chain, stream)
         # Products of residuals keep their digits when the regression explains nearly all of the outcome.
         residual = series.outcome - regression.design @ chain.coefficients
         columns = jnp.column_stack([regression.design, residual])
         if count:
-            rough = partial(whiten_roughly, pool.current)
+            rough = partial(whiten_roughly, proposals.current)
             log_determinant, products, states = lax.cond(warming, rough, whiten, params, columns)
         else:
             log_determinant, products, states = whiten(params, columns)
@@ -105,10 +106,12 @@ def sample_chain(
         evidence = Evidence(log_weights, products, params["observation_sd"], chain.coefficients)
         steps = jnp.uint32(jnp.where(warming, short, length))
         sweeps, included, log_weights = run_sweeps(
-            regression, evidence, pool.current, chain.included, steps, length, seed, stream + 1
+            regression, evidence, proposals.current, chain.included, steps, length, seed, stream + 1
         )
-        mixture = lax.cond(warming, lambda: adapt(chain.mixture, pool, log_weights), lambda: chain.mixture)
-        free, coefficients = pool.members[:, sweeps.member[steps - 1]], sweeps.coefficients[steps - 1]
+        mixture = lax.cond(
+            warming, lambda: adapt(chain.mixture, proposals, log_weights), lambda: chain.mixture
+        )
+        free, coefficients = proposals.members[:, sweeps.member[steps - 1]], sweeps.coefficients[steps - 1]
         following = _Chain(chain.rounds + 1, chain.kept + ~warming, free, included, coefficients, mixture)
         return following, _Round(params, states, chain.coefficients, sweeps)
 

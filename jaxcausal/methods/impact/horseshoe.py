@@ -17,7 +17,7 @@ from jaxcausal.methods.impact.priors import Priors
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
 from jaxcausal_kernels.statespace.forward import forward
-from jaxcausal_kernels.statespace.structural import draw_states
+from jaxcausal_kernels.structured.structural import draw_states
 
 _SLAB_SD = 2.0  # Of the largest standardised coefficients.
 

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcausal import estimate
-from jaxcausal.estimate import Estimate
+from jaxcausal.core import estimate
+from jaxcausal.core.estimate import Estimate
+from jaxcausal.core.method import Fit, Method, check_choice, check_count, check_level
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.status import Status, fault, first_fault
 from jaxcausal.inference.diagnostics import Diagnostics, diagnose
 from jaxcausal.inference.nuts import check_sizes, map_chains
-from jaxcausal.method import Fit, Method, check_choice, check_count, check_level
 from jaxcausal.methods.impact.counterfactual import Draws, decompose, estimate_effect
 from jaxcausal.methods.impact.gibbs import sample_chain
 from jaxcausal.methods.impact.horseshoe import sample_horseshoe
@@ -22,11 +24,9 @@ from jaxcausal.methods.impact.priors import SdPrior, check_priors, make_priors
 from jaxcausal.methods.impact.regression import spike_and_slab
 from jaxcausal.methods.impact.series import Series, to_series
 from jaxcausal.methods.impact.structure import Structure
-from jaxcausal.panel import Panel
-from jaxcausal.status import Status, fault, first_fault
-from jaxcausal_kernels import noise
-from jaxcausal_kernels.indexing import join_blocks
-from jaxcausal_kernels.linalg import safe_sqrt
+from jaxcausal_kernels.compiler.indexing import join_blocks
+from jaxcausal_kernels.draws import noise
+from jaxcausal_kernels.linalg.basics import safe_sqrt
 
 _DEFAULT_RUN = {"gibbs": (100, 1), "nuts": (500, 2)}  # Warm-up draws and chains.
 

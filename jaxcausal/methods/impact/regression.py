@@ -1,4 +1,4 @@
-"""The spike-and-slab regression, and Gibbs sweeps over it and the members of one pool.
+"""The spike-and-slab regression, and Gibbs sweeps over it and one set of proposals.
 
 A sweep selects regressors, draws their coefficients, and chooses a member. It needs only cross-products, so
 its cost does not grow with the series.
@@ -13,9 +13,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Float32, UInt32
 
 from jaxcausal.methods.impact.series import Series
-from jaxcausal_kernels import loops, noise
-from jaxcausal_kernels.indexing import for_range, store, sum_selected
-from jaxcausal_kernels.selection import Pivots, Precisions, choose, gibbs_sweep, relative_weights
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.compiler.indexing import for_range, store, sum_selected
+from jaxcausal_kernels.draws import noise
+from jaxcausal_kernels.draws.selection import Pivots, Precisions, choose, gibbs_sweep, relative_weights
 
 _SLAB_WEIGHT = 0.01  # How many observations the slab is worth.
 _NOISE_BLOCK = 20  # Sweeps whose random numbers are drawn together.
@@ -30,7 +31,7 @@ class Regression(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """All that sweeps need of a pool. `products` are of the regressors and the residual at `reference`."""
+    """What sweeps need of proposals. `products` are of the regressors and the residual at `reference`."""
 
     log_weights: Float[Array, " member"]  # The part that does not involve the coefficients.
     products: Float[Array, "column column member"]

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcausal.panel import Panel, covariate_names, stack_covariates
-from jaxcausal.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide
+from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
+from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide
 
 
 class Series(NamedTuple):

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxcausal.core.method import check_choice, check_count
 from jaxcausal.inference.parameters import Params
-from jaxcausal.method import check_choice, check_count
 from jaxcausal.methods.impact.series import Series
 from jaxcausal_kernels.statespace import components
 from jaxcausal_kernels.statespace.components import Component
-from jaxcausal_kernels.statespace.structural import Lanes, dummy_season_frame, trigonometric_frame
+from jaxcausal_kernels.structured.structural import Lanes, dummy_season_frame, trigonometric_frame
 
 _TREND_PARAMETERS = {
     "level": ("level_sd",),

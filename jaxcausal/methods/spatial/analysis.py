@@ -1,7 +1,6 @@
 """From a panel to regions, and from the regions' results to a fit."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +8,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxcausal.effect import effect_from_draws, shown_shares
+from jaxcausal.core.effect import effect_from_draws, shown_shares
+from jaxcausal.core.method import blank_unless
+from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
 from jaxcausal.inference.diagnostics import diagnose
-from jaxcausal.method import blank_unless
 from jaxcausal.methods.spatial.faults import find_fault
 from jaxcausal.methods.spatial.fit import SpatialFit
 from jaxcausal.methods.spatial.layout import Layout, by_column, lay_out
+from jaxcausal.methods.spatial.options import Options
 from jaxcausal.methods.spatial.packing import pack
 from jaxcausal.methods.spatial.region import Members, Region, Share, fit_region
 from jaxcausal.methods.spatial.series import interpolate
-from jaxcausal.panel import Panel, covariate_names, stack_covariates
-from jaxcausal_kernels import loops
-
-if TYPE_CHECKING:
-    from jaxcausal.methods.spatial.method import SpatialImpact
+from jaxcausal_kernels.compiler import loops
 
 _REGIONS_AT_ONCE = 32  # On an accelerator. Each holds all its draws, a quarter of a gigabyte at the defaults.
 
 
-def fit_panel(method: "SpatialImpact", panel: Panel, key: PRNGKeyArray) -> SpatialFit:
+def fit_panel(method: Options, panel: Panel, key: PRNGKeyArray) -> SpatialFit:
     layout = lay_out(method, panel)
     members, shares = _fit_regions(method, panel, layout, key)
     if len(shares.counterfactuals) == 1:
@@ -62,9 +59,7 @@ def fit_panel(method: "SpatialImpact", panel: Panel, key: PRNGKeyArray) -> Spati
     )
 
 
-def _fit_regions(
-    method: "SpatialImpact", panel: Panel, layout: Layout, key: PRNGKeyArray
-) -> tuple[Members, Share]:
+def _fit_regions(method: Options, panel: Panel, layout: Layout, key: PRNGKeyArray) -> tuple[Members, Share]:
     """The members' results in the order of the test units, and the regions' shares, stacked."""
     widest = max(batch.shape[1] for batch in layout.batches)
 
@@ -92,9 +87,7 @@ def _fit_regions(
     return jax.tree.map(in_test_order, *members), jax.tree.map(lambda *x: jnp.concatenate(x), *shares)
 
 
-def gather_region(
-    method: "SpatialImpact", panel: Panel, layout: Layout, places: Int[Array, " unit"]
-) -> Region:
+def gather_region(method: Options, panel: Panel, layout: Layout, places: Int[Array, " unit"]) -> Region:
     """The data of the test units at `places`. Their candidates are every unit, then every covariate."""
     used, columns, allowed = places >= 0, layout.test_units[places], layout.allowed_covariates
     outcome, treated = jnp.where(used, panel.outcome[:, columns], jnp.nan), panel.treated[:, columns] & used
@@ -108,16 +101,16 @@ def gather_region(
     eligible = layout.pools[places] & mostly_known(treated) & mostly_known(~treated)
     weights, mean_outcome = _weights(panel)
     return Region(
-        outcome,
-        treated,
-        used,
-        layout.graph[places][:, places] & used[:, None] & used,
-        interpolate(panel.outcome),
-        jnp.where(allowed, jnp.nan_to_num(covariates), 0),
-        jnp.hstack([eligible, jnp.tile(allowed, (len(places), 1))]) & used[:, None],
-        layout.slots,
-        weights[:, columns],
-        mean_outcome,
+        outcome=outcome,
+        treated=treated,
+        used=used,
+        graph=layout.graph[places][:, places] & used[:, None] & used,
+        controls=interpolate(panel.outcome),
+        covariates=jnp.where(allowed, jnp.nan_to_num(covariates), 0),
+        eligible=jnp.hstack([eligible, jnp.tile(allowed, (len(places), 1))]) & used[:, None],
+        slots=layout.slots,
+        weights=weights[:, columns],
+        mean_outcome=mean_outcome,
     )
 
 

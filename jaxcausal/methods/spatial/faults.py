@@ -1,25 +1,21 @@
 """What is wrong with the settings or the data, if anything."""
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxcausal.method import panel_fault
+from jaxcausal.core.method import panel_fault
+from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
+from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.methods.spatial.layout import Layout, by_column
+from jaxcausal.methods.spatial.options import Options
 from jaxcausal.methods.spatial.region import Flags
-from jaxcausal.panel import Panel, covariate_names, stack_covariates
-from jaxcausal.status import Fault, Status, fault, first_fault
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.masks import varies
-
-if TYPE_CHECKING:
-    from jaxcausal.methods.spatial.method import SpatialImpact
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.masks import varies
 
 _MIN_HISTORY = 5  # Untreated outcomes beyond one seasonal cycle.
 
 
-def find_fault(method: "SpatialImpact", panel: Panel, layout: Layout, flags: Flags) -> Fault:
+def find_fault(method: Options, panel: Panel, layout: Layout, flags: Flags) -> Fault:
     """The faults that all methods share are among these, so that they blank the results by unit too."""
     by_unit = by_column(jnp.stack(flags, axis=1), layout.test_units, panel.outcome.shape[1], False)
     return first_fault(
@@ -30,9 +26,7 @@ def find_fault(method: "SpatialImpact", panel: Panel, layout: Layout, flags: Fla
     )
 
 
-def _data_fault(
-    method: "SpatialImpact", panel: Panel, allowed: Bool[Array, " covariate"], flags: Flags
-) -> Fault:
+def _data_fault(method: Options, panel: Panel, allowed: Bool[Array, " covariate"], flags: Flags) -> Fault:
     is_test = panel.treated.any(axis=0)
     observed = ~jnp.isnan(panel.outcome) & is_test
     seen = observed & ~panel.treated
@@ -52,7 +46,7 @@ def _data_fault(
     )
 
 
-def _settings_are_valid(method: "SpatialImpact") -> Bool[Array, ""]:
+def _settings_are_valid(method: Options) -> Bool[Array, ""]:
     spikes = jnp.asarray(method.spike_variances)
     priors = [method.state_scale, method.prior_df, method.persistence_sd]
     emvs = [method.annealing, spikes.min(), method.slab_variance - spikes.max()]

@@ -3,9 +3,9 @@
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcausal.effect import Effect
+from jaxcausal.core.effect import Effect
+from jaxcausal.core.method import Fit
 from jaxcausal.inference.diagnostics import Diagnostics
-from jaxcausal.method import Fit
 
 
 class Selection(eqx.Module):

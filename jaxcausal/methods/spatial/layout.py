@@ -1,18 +1,15 @@
 """Where the test units go. Sizes come from the settings alone, because who is treated is traced."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxcausal.core.panel import Panel, covariate_names
+from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.methods.spatial.graphs import batches_by_size
-from jaxcausal.panel import Panel, covariate_names
-from jaxcausal.status import Fault, Status, fault, first_fault
-
-if TYPE_CHECKING:
-    from jaxcausal.methods.spatial.method import SpatialImpact
+from jaxcausal.methods.spatial.options import Options, as_array
 
 MAX_DEFAULT_REGION = 15  # The paper's own limit.
 
@@ -32,15 +29,7 @@ class Layout(NamedTuple):
     fault: Fault
 
 
-def as_array(value: Any) -> Any:
-    """A NumPy array unless the value itself is traced, so that it can fix sizes even inside `jit`."""
-    try:
-        return np.asarray(value)
-    except jax.errors.TracerArrayConversionError:
-        return jnp.asarray(value)
-
-
-def check_sizes(method: "SpatialImpact", panel: Panel) -> None:
+def check_sizes(method: Options, panel: Panel) -> None:
     """Refuse settings that do not fit the panel. Under `jit` the count of test units becomes a status."""
     units = panel.outcome.shape[1]
     count, treatment = None, as_array(panel.treatment)
@@ -67,7 +56,7 @@ def check_sizes(method: "SpatialImpact", panel: Panel) -> None:
         raise ValueError(f"max_treated is {method.max_treated}, but the panel has {have}. Raise it.")
 
 
-def lay_out(method: "SpatialImpact", panel: Panel) -> Layout:
+def lay_out(method: Options, panel: Panel) -> Layout:
     is_test = panel.treated.any(axis=0)
     units, count = len(is_test), is_test.sum()
     over_test_units = method.graph is not None and len(method.graph) < units

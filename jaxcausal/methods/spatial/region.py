@@ -1,24 +1,22 @@
 """Both stages and both estimands, for one region."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxcausal.effect import effect_from_draws
+from jaxcausal.core.effect import effect_from_draws
 from jaxcausal.methods.spatial import regression
 from jaxcausal.methods.spatial.fit import Selection
+from jaxcausal.methods.spatial.options import Options
 from jaxcausal.methods.spatial.packing import Packed, pack
 from jaxcausal.methods.spatial.sampler import Draw, Target, Variant, run_chains
 from jaxcausal.methods.spatial.selection import Problem, selection_path
 from jaxcausal.methods.spatial.series import Detrended, detrend, screen
 from jaxcausal.methods.spatial.trend_test import trend_test
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide
-
-if TYPE_CHECKING:
-    from jaxcausal.methods.spatial.method import SpatialImpact
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide
 
 _PERFECT_FIT = 1e-3
 
@@ -76,7 +74,7 @@ class Prepared(NamedTuple):
 
 
 def fit_region(
-    method: "SpatialImpact", region: Region, key: PRNGKeyArray, number: Int[Array, ""], widest: int
+    method: Options, region: Region, key: PRNGKeyArray, number: Int[Array, ""], widest: int
 ) -> tuple[Members, Share]:
     """Fit region `number`. Matrices over its members are padded to the size of the `widest` region."""
     prepared = select_controls(method, region)
@@ -113,7 +111,7 @@ def fit_region(
 
 
 def _effects(
-    method: "SpatialImpact", region: Region, counterfactuals: Float[Array, "draw time unit"]
+    method: Options, region: Region, counterfactuals: Float[Array, "draw time unit"]
 ) -> tuple[Packed, Share]:
     share = jnp.where(region.used, region.weights * counterfactuals, 0).sum(axis=-1)
     series = (
@@ -125,7 +123,7 @@ def _effects(
     return jax.tree.map(lambda x: x[:-1], effects), Share(share, jax.tree.map(lambda x: x[-1], effects))
 
 
-def select_controls(method: "SpatialImpact", region: Region) -> Prepared:
+def select_controls(method: Options, region: Region) -> Prepared:
     """Standardise, run EMVS, and set the sampler's target from what the chosen controls leave."""
     seasons, stationary, dtype = method.seasons, method.slope == "stationary", region.outcome.dtype
     units, slots, observed = len(region.used), region.slots, ~jnp.isnan(region.outcome)
@@ -164,19 +162,19 @@ def select_controls(method: "SpatialImpact", region: Region) -> Prepared:
     scale = outcome_scale * unexplained if method.scale is None else jnp.full(units, method.scale, dtype)
     scale = jnp.where(region.used & (scale > 0), scale, 1)
     target = Target(
-        jnp.where(observed, residuals / scale, 0),
-        seen,
-        design * (outcome_scale / scale)[:, None],
-        selected,
-        estimate,
-        region.graph,
-        region.used,
-        regression.initial_variances(units, seasons, stationary, dtype),
-        jnp.full_like(prior_scale, method.prior_df),
-        prior_scale,
-        slab,
-        jnp.ones((), dtype),
-        jnp.asarray(method.persistence_sd, dtype),
+        values=jnp.where(observed, residuals / scale, 0),
+        seen=seen,
+        design=design * (outcome_scale / scale)[:, None],
+        selected=selected,
+        estimate=estimate,
+        graph=region.graph,
+        used=region.used,
+        initial_var=regression.initial_variances(units, seasons, stationary, dtype),
+        prior_df=jnp.full_like(prior_scale, method.prior_df),
+        prior_scale=prior_scale,
+        slab_variance=slab,
+        slope_mean_sd=jnp.ones((), dtype),
+        persistence_sd=jnp.asarray(method.persistence_sd, dtype),
     )
     if method.univariate:
         target = _with_univariate_priors(target, jnp.var(filled / scale, where=seen, ddof=1))
@@ -202,7 +200,7 @@ def _with_univariate_priors(target: Target, variance: Array) -> Target:
 
 
 def _posterior(
-    method: "SpatialImpact", prepared: Prepared, draws: Draw, counted: Bool[Array, "time unit"], widest: int
+    method: Options, prepared: Prepared, draws: Draw, counted: Bool[Array, "time unit"], widest: int
 ) -> Packed:
     """Draws in the data's units, as (unit, chain, draw, ...)."""
     target, _, series, _, scale, _ = prepared

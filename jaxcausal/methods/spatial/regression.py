@@ -6,7 +6,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.statespace.vector_trend import Gains, VectorTrend, innovations
+from jaxcausal_kernels.structured.vector_trend import Gains, VectorTrend, innovations
 
 _VAGUE = 100.0
 

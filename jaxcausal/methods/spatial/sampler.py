@@ -11,9 +11,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcausal.methods.spatial import regression
 from jaxcausal.methods.spatial.packing import Packed, pack
-from jaxcausal_kernels import gwishart, loops
-from jaxcausal_kernels.products import matmul
-from jaxcausal_kernels.statespace.vector_trend import (
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.draws import gwishart
+from jaxcausal_kernels.draws.stationary import Stable, diagonal_stable, update_stable
+from jaxcausal_kernels.linalg.products import matmul
+from jaxcausal_kernels.linalg.whitening import restrict, whitener
+from jaxcausal_kernels.structured.vector_trend import (
     Gains,
     Path,
     VectorTrend,
@@ -21,9 +24,7 @@ from jaxcausal_kernels.statespace.vector_trend import (
     filter_gains,
     run_forward,
 )
-from jaxcausal_kernels.statespace.vector_trend_moments import informed_times
-from jaxcausal_kernels.stationary import Stable, diagonal_stable, update_stable
-from jaxcausal_kernels.whitening import restrict, whitener
+from jaxcausal_kernels.structured.vector_trend_moments import informed_times
 
 SWEEPS_A_ROUND = 10  # The coefficients cost about a sweep and mix at once, so they are drawn once a round.
 _METROPOLIS_STEPS_A_UNIT = 8

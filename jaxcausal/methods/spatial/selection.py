@@ -13,11 +13,11 @@ from jax.scipy.special import betaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcausal.methods.spatial import regression
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import safe_sqrt
-from jaxcausal_kernels.statespace.vector_trend import VectorTrend, filter_gains, innovations
-from jaxcausal_kernels.statespace.vector_trend_moments import expected_moments, informed_times
-from jaxcausal_kernels.whitening import restrict, whitener
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import safe_sqrt
+from jaxcausal_kernels.linalg.whitening import restrict, whitener
+from jaxcausal_kernels.structured.vector_trend import VectorTrend, filter_gains, innovations
+from jaxcausal_kernels.structured.vector_trend_moments import expected_moments, informed_times
 
 _MAX_PASSES = 50  # Of the filter and smoother, at each spike variance.
 _MIN_PASSES = 2

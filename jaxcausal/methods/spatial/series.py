@@ -7,9 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide, ldl
-from jaxcausal_kernels.products import matmul
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide, ldl
+from jaxcausal_kernels.linalg.products import matmul
 
 # A change across a gap counts only where there are no others.
 _GAP_WEIGHT = 1e-6

@@ -17,11 +17,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxcausal.methods.spatial import regression
 from jaxcausal.methods.spatial.fit import TrendTest
 from jaxcausal.methods.spatial.sampler import Draw, State, Target, drift_path, trend_model
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.indexing import for_range
-from jaxcausal_kernels.linalg import safe_sqrt
-from jaxcausal_kernels.statespace.vector_trend import filter_gains
-from jaxcausal_kernels.statespace.vector_trend_moments import LevelSums, add_to_level_sums
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.compiler.indexing import for_range
+from jaxcausal_kernels.linalg.basics import safe_sqrt
+from jaxcausal_kernels.structured.vector_trend import filter_gains
+from jaxcausal_kernels.structured.vector_trend_moments import LevelSums, add_to_level_sums
 
 # Distribution functions are counted in bins, so that memory does not grow with the draws.
 _BINS = 256

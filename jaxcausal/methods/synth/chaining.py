@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcausal.methods.synth.pool import Pool
+from jaxcausal.methods.synth.donors import DonorPool
 from jaxcausal.methods.synth.regression import blocks_of, lasso_weights
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.chaining import one_step_errors
-from jaxcausal_kernels.selected import for_selected
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels.structured.chaining import one_step_errors
 
 _LASSO_ORIGINS = 5
 _FEW_PREDICTIONS = 9
@@ -32,7 +32,7 @@ def highest_rank(values: Array, donors: Array, length: Array) -> Array:
     return jnp.clip(jnp.sum(values > 0), 1, limit)
 
 
-def error_surface(grid: Grid, pool: Pool, *, sparse: bool, block: int) -> Float[Array, "rank penalty"]:
+def error_surface(grid: Grid, pool: DonorPool, *, sparse: bool, block: int) -> Float[Array, "rank penalty"]:
     """The mean squared error over the later half of each treated unit's history, averaged over the units.
 
     The earlier half only trains: predictions from a handful of times would drown the others.
@@ -55,7 +55,9 @@ def choose(error: Float[Array, "rank penalty"], penalties: Array, predictions: A
     return jnp.argmin(error[:, column]), column
 
 
-def _unit_surface(shared: tuple[Grid, Pool], unit: Array, *, sparse: bool, block: int) -> tuple[Array, None]:
+def _unit_surface(
+    shared: tuple[Grid, DonorPool], unit: Array, *, sparse: bool, block: int
+) -> tuple[Array, None]:
     grid, pool = shared
     target = pool.target(unit)
     blocks = blocks_of(target, block)

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from jaxcausal.method import Method, check_level
+from jaxcausal.core.method import Method, check_level
+from jaxcausal.core.panel import Panel
 from jaxcausal.methods.synth import errors
+from jaxcausal.methods.synth.donors import DonorPool, Target, as_mask, build_pool
 from jaxcausal.methods.synth.fit import SynthFit
-from jaxcausal.methods.synth.pool import Pool, Target, as_mask, build_pool
 from jaxcausal.methods.synth.summary import UnitFit, fit_treated
-from jaxcausal.panel import Panel
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.nonnegative import Solution, simplex_least_squares
-from jaxcausal_kernels.svt import ridge_inverse
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.nonnegative import Solution, simplex_least_squares
+from jaxcausal_kernels.linalg.svt import ridge_inverse
 
 _PLACEBOS = 12
 _LARGEST_WEIGHTS = 48  # Only these count towards the weights' uncertainty.
@@ -44,7 +44,7 @@ class ClassicSynth(Method[SynthFit]):
         return fit_treated(_fit_unit, None, pool, pool.matrix, found, level=self.level)
 
 
-def _fit_unit(_: None, pool: Pool, target: Target) -> UnitFit:
+def _fit_unit(_: None, pool: DonorPool, target: Target) -> UnitFit:
     """Fit the unit and, as placebos, the donors nearest to it."""
     units = len(pool.donors)
     table = jnp.column_stack([pool.matrix, target.outcome]) * target.training[:, None]

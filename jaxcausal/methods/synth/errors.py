@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal.methods.synth.pool import Target
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide
+from jaxcausal.methods.synth.donors import Target
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide
 
 _MAX_AUTOCORRELATION = 0.98
 
@@ -28,7 +28,7 @@ class Variances(NamedTuple):
 class Linearised(NamedTuple):
     """Noise `e` moves the counterfactual by `features @ influence.T @ e`.
 
-    `prior` is the coefficients' covariance beyond that, over the noise variance: the doubt a penalty adds.
+    `prior` is what the ridge prior's covariance adds to the coefficients', over the noise variance.
     """
 
     features: Float[Array, "time k"]

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcausal.method import Fit, blank_unless
-from jaxcausal_kernels.linalg import divide, precise
-from jaxcausal_kernels.svt import decompose
+from jaxcausal.core.method import Fit, blank_unless
+from jaxcausal_kernels.linalg.basics import divide, precise
+from jaxcausal_kernels.linalg.svt import decompose
 
 
 class Validation(eqx.Module):

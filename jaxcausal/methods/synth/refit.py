@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxcausal.methods.synth.fit import SynthFit
-from jaxcausal_kernels.linalg import divide
-from jaxcausal_kernels.nonnegative import lasso, simplex_least_squares
-from jaxcausal_kernels.svt import decompose
+from jaxcausal_kernels.linalg.basics import divide
+from jaxcausal_kernels.linalg.nonnegative import lasso, simplex_least_squares
+from jaxcausal_kernels.linalg.svt import decompose
 
 
 def residual_maker(

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.methods.synth import errors
-from jaxcausal.methods.synth.pool import Pool, Target
+from jaxcausal.methods.synth.donors import DonorPool, Target
 from jaxcausal.methods.synth.summary import UnitFit
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide
-from jaxcausal_kernels.nonnegative import Solution, lasso
-from jaxcausal_kernels.products import product, transposed
-from jaxcausal_kernels.svt import decompose, ridge_inverse
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide
+from jaxcausal_kernels.linalg.nonnegative import Solution, lasso
+from jaxcausal_kernels.linalg.products import product, transposed
+from jaxcausal_kernels.linalg.svt import decompose, ridge_inverse
 
 _PLACEBOS = 40
 _LOW_RANK = 4
@@ -68,7 +68,7 @@ def lasso_weights(design: Array, response: Array, loadings: Array, penalties: Ar
     return loops.map_in_lanes(lambda penalty: lasso(reduced, response @ basis, penalty), penalties)
 
 
-def fit_unit(components: Components, pool: Pool, target: Target, **options: Any) -> UnitFit:
+def fit_unit(components: Components, pool: DonorPool, target: Target, **options: Any) -> UnitFit:
     """The rank is traced, so the components are padded. On a long panel a low rank leaves the padding out."""
     scores, loadings, penalty = components
     fit: Callable[[Components], UnitFit] = partial(_regress, pool=pool, target=target, **options)
@@ -79,7 +79,7 @@ def fit_unit(components: Components, pool: Pool, target: Target, **options: Any)
 
 
 def _regress(
-    components: Components, pool: Pool, target: Target, *, sparse: bool, noise: str, block: int
+    components: Components, pool: DonorPool, target: Target, *, sparse: bool, noise: str, block: int
 ) -> UnitFit:
     scores, loadings, penalty = components
     blocks = blocks_of(target, block)
@@ -130,7 +130,7 @@ def sample_variance(target: Target) -> Array:
 
 
 def _placebo_variances(
-    components: Components, inverse: Array, influence: Array, blocks: Blocks, pool: Pool, target: Target
+    components: Components, inverse: Array, influence: Array, blocks: Blocks, pool: DonorPool, target: Target
 ) -> errors.Variances:
     """Donors' squared errors after the start, each over its own sum of squares before.
 

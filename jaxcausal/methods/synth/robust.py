@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from jaxcausal.method import Method, check_choice, check_count, check_level
+from jaxcausal.core.method import Method, check_choice, check_count, check_level
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.status import MIN_PRE_PERIOD, Status, fault, first_fault
 from jaxcausal.methods.synth.chaining import Grid, choose, error_surface, highest_rank
+from jaxcausal.methods.synth.donors import DonorPool, as_mask, build_pool
 from jaxcausal.methods.synth.fit import SynthFit, Validation
-from jaxcausal.methods.synth.pool import Pool, as_mask, build_pool
 from jaxcausal.methods.synth.regression import Components, fit_unit, make_blocks, sample_variance
 from jaxcausal.methods.synth.summary import fit_treated
-from jaxcausal.panel import Panel
-from jaxcausal.status import MIN_PRE_PERIOD, Status, fault, first_fault
-from jaxcausal_kernels.selected import for_selected
-from jaxcausal_kernels.svt import Decomposition, decompose, decompose_to_rank
+from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels.linalg.svt import Decomposition, decompose, decompose_to_rank
 
 _RANKS_TRIED = 10
 _SMALL_RANK = 16
@@ -166,7 +166,7 @@ class RobustSynth(Method[SynthFit]):
             params["block"] = jnp.asarray(self.block)
         return dataclasses.replace(fit, params=params, singular_values=spectrum, validation=validation)
 
-    def _decompose(self, pool: Pool) -> tuple[Decomposition, Array]:
+    def _decompose(self, pool: DonorPool) -> tuple[Decomposition, Array]:
         """Step 1, and the fewest rows that any unit's regression has."""
         matrix, length = pool.matrix, pool.shortest
         if self.block > 1:
@@ -182,7 +182,7 @@ class RobustSynth(Method[SynthFit]):
         loadings = loadings * pool.donors[:, None]
         return Decomposition(values, pool.matrix @ loadings if self.block > 1 else scores, loadings), length
 
-    def _given_rank(self, pool: Pool, spectrum: Array, factor: Array, allowed: Array) -> Array | None:
+    def _given_rank(self, pool: DonorPool, spectrum: Array, factor: Array, allowed: Array) -> Array | None:
         if self.threshold is not None:
             return jnp.sum((spectrum >= self.threshold) & (spectrum > 0))
         if not self.universal:
@@ -197,7 +197,7 @@ class RobustSynth(Method[SynthFit]):
         )
 
 
-def _noise_variance(pool: Pool, unit: Array, *, detrended: bool) -> tuple[Array, None]:
+def _noise_variance(pool: DonorPool, unit: Array, *, detrended: bool) -> tuple[Array, None]:
     """For the universal threshold, which is needed before there are residuals."""
     target = pool.target(unit)
     pairs = target.training[1:] & target.training[:-1]

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcausal import estimate
-from jaxcausal.effect import effect_from_moments
+from jaxcausal.core import estimate
+from jaxcausal.core.effect import effect_from_moments
+from jaxcausal.core.status import Fault, Status, fault, first_fault
+from jaxcausal.methods.synth.donors import DonorPool, Target
 from jaxcausal.methods.synth.errors import Variances, autocorrelation
 from jaxcausal.methods.synth.fit import SynthFit
-from jaxcausal.methods.synth.pool import Pool, Target
-from jaxcausal.status import Fault, Status, fault, first_fault
-from jaxcausal_kernels.linalg import divide, safe_sqrt
-from jaxcausal_kernels.selected import for_selected
+from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 
 
 class UnitFit(NamedTuple):
@@ -30,7 +30,7 @@ class UnitFit(NamedTuple):
     converged: Bool[Array, ""]
 
 
-FitUnit = Callable[[Any, Pool, Target], UnitFit]
+FitUnit = Callable[[Any, DonorPool, Target], UnitFit]
 
 
 class _Spread(NamedTuple):
@@ -59,7 +59,7 @@ def _residual_variances(residual: Array, common: Array) -> Array:
     )
 
 
-def _visit(fit_unit: FitUnit, shared: tuple[Any, Pool, Array], unit: Array) -> tuple[dict, dict]:
+def _visit(fit_unit: FitUnit, shared: tuple[Any, DonorPool, Array], unit: Array) -> tuple[dict, dict]:
     inputs, pool, common = shared
     target = pool.target(unit)
     fit = fit_unit(inputs, pool, target)
@@ -92,7 +92,7 @@ def _visit(fit_unit: FitUnit, shared: tuple[Any, Pool, Array], unit: Array) -> t
 def fit_treated(
     fit_unit: FitUnit,
     inputs: Any,
-    pool: Pool,
+    pool: DonorPool,
     denoised: Float[Array, "time unit"],
     found: Fault,
     *,

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxcausal.methods.transfer.design import Columns
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.methods.transfer.states import Side, join
-from jaxcausal_kernels.statespace.chain import Dynamics
+from jaxcausal_kernels.structured.chain import Dynamics
 
 
 class Block(eqx.Module):

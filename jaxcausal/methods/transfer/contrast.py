@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal.methods.transfer.design import Design
-from jaxcausal_kernels.masks import masked_mean, shares_of
+from jaxcausal_kernels.linalg.masks import masked_mean, shares_of
 
 ESTIMANDS = ("ate", "att", "sate", "sarte")
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal.panel import Panel, stack_covariates
-from jaxcausal_kernels.linalg import divide, psd_inverse, safe_sqrt
-from jaxcausal_kernels.masks import masked_mean
+from jaxcausal.core.panel import Panel, stack_covariates
+from jaxcausal_kernels.linalg.basics import divide, psd_inverse, safe_sqrt
+from jaxcausal_kernels.linalg.masks import masked_mean
 
 # Scores outside this range have no counterpart in the other group (Crump and others 2009).
 _COMMON_SUPPORT = (0.1, 0.9)

@@ -14,13 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxcausal.core.panel import Panel
 from jaxcausal.methods.transfer.covariates import pre_period_window
 from jaxcausal.methods.transfer.settings import Model
-from jaxcausal.panel import Panel
-from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler import loops
 from jaxcausal_kernels.compiler.call import Target
-from jaxcausal_kernels.linalg import divide, safe_sqrt
-from jaxcausal_kernels.masks import fold, masked_mean, varies
+from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
+from jaxcausal_kernels.linalg.masks import fold, masked_mean, varies
 
 _SLAB_ELEMENTS = 2**20  # For each fit, or for a whole batch on a TPU, which pads them.
 
@@ -51,7 +51,7 @@ class Working(NamedTuple):
 
     values: Float[Array, "time unit"]
     precision: Float[Array, "time unit"]
-    worth: Float[Array, " unit"]  # How many observations each unit is worth.
+    effective_count: Float[Array, " unit"]  # Each unit's observations, less what robust weights remove.
 
 
 class Design(NamedTuple):
@@ -67,8 +67,8 @@ class Design(NamedTuple):
     # What one standard unit of each coefficient is in the data's units.
     baseline_unit: Float[Array, " column"]
     effect_unit: Float[Array, " column"]
-    # How far from zero the covariates lie, which the intercepts' priors must span.
-    reach: Float[Array, ""]
+    # On the intercepts' prior variance, which must span the covariates' distance from zero.
+    prior_multiplier: Float[Array, ""]
 
     @property
     def seen(self) -> Bool[Array, "time unit"]:
@@ -106,11 +106,11 @@ def build_design(model: Model, panel: Panel) -> Design:
     dose_scale = lax.stop_gradient(masked_mean(jnp.abs(panel.treatment), used & panel.treated))
     dose_scale = jnp.where(dose_scale > 0, dose_scale, 1)
     one = jnp.ones((), dtype)
-    standard, sds, reach = {}, {}, one
+    standard, sds, prior_multiplier = {}, {}, one
     for name in dict.fromkeys([*model.baseline, *model.effect]):
         mean, sds[name] = _moments(panel.covariates[name], used)
         standard[name] = jnp.nan_to_num(panel.covariates[name]) / sds[name]
-        reach += (mean / sds[name]) ** 2
+        prior_multiplier += (mean / sds[name]) ** 2
     baseline, effect = (
         (one[None, None], *(standard[name] for name in names)) for names in (model.baseline, model.effect)
     )
@@ -120,18 +120,18 @@ def build_design(model: Model, panel: Panel) -> Design:
     if model.joint_units is not None:
         baseline = (baseline[0], *(_varying_part(column, used) for column in baseline[1:]))
     return Design(
-        Columns(baseline, effect, panel.treatment / dose_scale),
-        Working(values, jnp.where(used, weights, 0), used.sum(axis=0, dtype=dtype)),
-        panel.outcome,
-        weights,
-        present,
-        used,
-        centre,
-        spread,
-        dose_scale,
-        baseline_unit,
-        effect_unit / dose_scale,
-        reach,
+        columns=Columns(baseline, effect, panel.treatment / dose_scale),
+        working=Working(values, jnp.where(used, weights, 0), used.sum(axis=0, dtype=dtype)),
+        outcome=panel.outcome,
+        weights=weights,
+        present=present,
+        used=used,
+        centre=centre,
+        spread=spread,
+        dose_scale=dose_scale,
+        baseline_unit=baseline_unit,
+        effect_unit=effect_unit / dose_scale,
+        prior_multiplier=prior_multiplier,
     )
 
 

@@ -1,6 +1,6 @@
 """Maximum likelihood for the regression, by reweighted least squares where it is not linear and Gaussian."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,9 @@ from jaxcausal.inference.mle import Optimum, maximize
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.transfer.design import Design, Working
 from jaxcausal.methods.transfer.likelihood import Likelihood, build_likelihood
+from jaxcausal.methods.transfer.options import Options
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.methods.transfer.start import Start, centre, residuals
-
-if TYPE_CHECKING:
-    from jaxcausal.methods.transfer.method import CausalTransfer
 
 _CONSTRAINTS = {"noise_sd": "positive", "baseline_sd": "nonnegative", "effect_sd": "nonnegative"}
 _ROUNDS, _REWEIGHTINGS = 3, 6
@@ -32,7 +30,7 @@ class Estimation(NamedTuple):
     weights: Float[Array, "time unit"] | None  # What robustness made of each observation.
 
 
-def estimate(method: "CausalTransfer", model: Model, design: Design, key: PRNGKeyArray) -> Estimation:
+def estimate(method: Options, model: Model, design: Design, key: PRNGKeyArray) -> Estimation:
     def solve(likelihood: Likelihood, working: Working, weights: Array | None) -> Estimation:
         likelihood, start = centre(likelihood, design, working)
         optimum = maximize(
@@ -71,17 +69,24 @@ def estimate(method: "CausalTransfer", model: Model, design: Design, key: PRNGKe
     return jax.tree.map(lambda leaf: leaf[-1], rounds)
 
 
-def _linearise(model: Model, design: Design, fitted: Array, weights: Array, worth: Array) -> Working:
-    """The Gaussian regression that matches the link at `fitted`."""
+def _linearise(
+    model: Model, design: Design, fitted: Array, weights: Array, effective_count: Array
+) -> Working:
+    """The working response and weights of iteratively reweighted least squares, at `fitted`."""
     predictor = design.centre + design.spread * fitted
     mean, slope = jax.jvp(model.mean, (predictor,), (jnp.ones_like(predictor),))
     values = fitted + jnp.where(design.used, design.outcome - mean, 0) / (slope * design.spread)
     precision = jnp.where(design.used, design.weights * weights * slope**2, 0)
-    return Working(values, precision, jnp.where(design.used, worth, 0).sum(axis=0))
+    return Working(values, precision, jnp.where(design.used, effective_count, 0).sum(axis=0))
+
+
+def _hampel_weights(size: Array) -> Array:
+    """psi(r) / r for the three-part redescending psi with knots at 2, 4 and 8 (Hampel et al. 1986)."""
+    return 2 / jnp.maximum(size, 2) * jnp.clip((8 - size) / 4, 0, 1)
 
 
 def _reweight(
-    method: "CausalTransfer",
+    method: Options,
     model: Model,
     design: Design,
     likelihood: Likelihood,
@@ -98,10 +103,10 @@ def _reweight(
     # Outliers inflate the first noise estimate, so the first round takes its scale from the median.
     median = jnp.nanmedian(jnp.where(design.used & (size > 0), lax.stop_gradient(size), jnp.nan))
     size = size / jnp.where(first_round, median / _NORMAL_MAD, 1)
-    weights = worth = jnp.ones_like(size)
-    if method.noise_df is not None:
+    weights = effective_count = jnp.ones_like(size)
+    if method.noise_df is not None:  # The E-step for Student t noise (Lange, Little and Taylor 1989).
         weights = ((method.noise_df + 1) / (method.noise_df + size**2)).astype(size.dtype)
     elif method.robust:
-        weights = 2 / jnp.maximum(size, 2) * jnp.clip((8 - size) / 4, 0, 1)
-        worth = _HAMPEL_CONSISTENCY * weights
-    return _linearise(model, design, fitted, weights, worth), weights
+        weights = _hampel_weights(size)
+        effective_count = _HAMPEL_CONSISTENCY * weights
+    return _linearise(model, design, fitted, weights, effective_count), weights

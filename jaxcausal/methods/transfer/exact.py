@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcausal import estimate
-from jaxcausal.effect import Base, Effect, effect_from_moments, running_sum
-from jaxcausal.estimate import Estimate
+from jaxcausal.core import estimate
+from jaxcausal.core.effect import Base, Effect, effect_from_moments, running_sum
+from jaxcausal.core.estimate import Estimate
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.transfer.blocks import Block, each_block, total
 from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean, unit_shares
 from jaxcausal.methods.transfer.design import Columns, Design, Working, at_time, map_time
 from jaxcausal.methods.transfer.likelihood import Likelihood
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.masks import shares_of
-from jaxcausal_kernels.statespace.chain import Chain, chain_covs, chain_means, running_moments
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.masks import shares_of
+from jaxcausal_kernels.structured.chain import Chain, chain_covs, chain_means, running_moments
 
 # The weighted sums that are followed. The third, the first two added, gives their covariance.
 _EFFECT, _BASE, _BOTH, _SHOWN = range(4)

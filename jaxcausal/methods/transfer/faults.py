@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.methods.transfer.design import Columns, Design, map_time
 from jaxcausal.methods.transfer.settings import PRE_OUTCOME, Model
-from jaxcausal.panel import Panel
-from jaxcausal.status import Fault, Status, fault, first_fault
-from jaxcausal_kernels.linalg import ldl
-from jaxcausal_kernels.masks import varies
+from jaxcausal_kernels.linalg.basics import ldl
+from jaxcausal_kernels.linalg.masks import varies
 
 
 def column_gram(design: Design) -> Float[Array, "column column"]:

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcausal import estimate
-from jaxcausal.effect import Effect, running_sum
-from jaxcausal.estimate import Estimate
+from jaxcausal.core import estimate
+from jaxcausal.core.effect import Effect, running_sum
+from jaxcausal.core.estimate import Estimate
+from jaxcausal.core.method import Fit, blank_unless, check_count
+from jaxcausal.core.panel import Panel
 from jaxcausal.inference.diagnostics import Diagnostics
-from jaxcausal.method import Fit, blank_unless, check_count
 from jaxcausal.methods.transfer import growth
 from jaxcausal.methods.transfer.contrast import build_contrast
 from jaxcausal.methods.transfer.design import build_design
 from jaxcausal.methods.transfer.posterior import RegressionPosterior
 from jaxcausal.methods.transfer.sampled import CellDraw
-from jaxcausal.panel import Panel
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide, precise
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide, precise
 
 Covariates = Mapping[str, ArrayLike]
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
+from jaxcausal.core.panel import Panel
 from jaxcausal.methods.transfer.posterior import RegressionPosterior
-from jaxcausal.panel import Panel
 
 
 def _latest(values: Array, valid: Array) -> Array:

@@ -15,11 +15,11 @@ from jaxcausal.methods.transfer.design import Columns, Design, Working, at_time,
 from jaxcausal.methods.transfer.faults import factor
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.methods.transfer.states import Side
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import precise, symmetric
-from jaxcausal_kernels.products import matmul, product
-from jaxcausal_kernels.statespace.chain import Chain, Dynamics, chain_means
-from jaxcausal_kernels.statespace.information import log_evidence, posterior_chain
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import precise, symmetric
+from jaxcausal_kernels.linalg.products import matmul, product
+from jaxcausal_kernels.structured.chain import Chain, Dynamics, chain_means
+from jaxcausal_kernels.structured.information import log_evidence, posterior_chain
 
 
 class Likelihood(eqx.Module):
@@ -35,7 +35,7 @@ class Likelihood(eqx.Module):
     effect_age: Int[Array, " time"]
     effect_settled: Bool[Array, " time"]
     spread: Float[Array, ""]
-    reach: Float[Array, ""]
+    prior_multiplier: Float[Array, ""]
     baseline_unit: Float[Array, " column"]
     effect_unit: Float[Array, " column"]
     least_noise: Float[Array, ""]
@@ -72,8 +72,8 @@ class Likelihood(eqx.Module):
             # shrink their vague prior, which the likelihood would reward.
             persistence = jnp.where(self.effect_settled[:, None], params["persistence"], 1)
         return (
-            baseline.dynamics(jnp.arange(len(self.effect_age)), baseline_var, self.reach),
-            effect.dynamics(self.effect_age, effect_var, self.reach, persistence),
+            baseline.dynamics(jnp.arange(len(self.effect_age)), baseline_var, self.prior_multiplier),
+            effect.dynamics(self.effect_age, effect_var, self.prior_multiplier, persistence),
         )
 
     def problems(self, params: Params) -> tuple[tuple[Array, Dynamics, Array], ...]:
@@ -98,7 +98,7 @@ class Likelihood(eqx.Module):
         )
 
     def with_data(self, columns: Columns, working: Working, paths: tuple[Array, ...]) -> "Likelihood":
-        count = working.worth if self.blocks[0].units is not None else working.worth.sum()
+        count = working.effective_count if self.blocks[0].units is not None else working.effective_count.sum()
         reduced = _reduce(self.blocks, columns, working, paths)
         return eqx.tree_at(lambda old: (old.paths, old.reduced, old.count), self, (paths, reduced, count))
 
@@ -129,18 +129,18 @@ def build_likelihood(model: Model, design: Design, working: Working) -> Likeliho
     paths = each_block(zero_path, blocks)
     log_weights = jnp.where(design.used, jnp.log(design.weights) - math.log(2 * math.pi), 0).sum()
     likelihood = Likelihood(
-        blocks,
-        paths,
-        _reduce(blocks, design.columns, working, paths),
-        working.worth if model.joint_units is not None else working.worth.sum(),
-        log_weights / 2,
-        jnp.arange(times) - jnp.argmax((design.columns.dose != 0).any(axis=1)),
-        jnp.arange(times) >= _settling_time(*lax.stop_gradient((design.columns, design.used))),
-        design.spread,
-        design.reach,
-        design.baseline_unit,
-        design.effect_unit,
-        jnp.zeros((), dtype),
+        blocks=blocks,
+        paths=paths,
+        reduced=_reduce(blocks, design.columns, working, paths),
+        count=working.effective_count if model.joint_units is not None else working.effective_count.sum(),
+        constant=log_weights / 2,
+        effect_age=jnp.arange(times) - jnp.argmax((design.columns.dose != 0).any(axis=1)),
+        effect_settled=jnp.arange(times) >= _settling_time(*lax.stop_gradient((design.columns, design.used))),
+        spread=design.spread,
+        prior_multiplier=design.prior_multiplier,
+        baseline_unit=design.baseline_unit,
+        effect_unit=design.effect_unit,
+        least_noise=jnp.zeros((), dtype),
     )
     constant = likelihood.constant + _prior_volume(likelihood, design)
     return eqx.tree_at(lambda old: old.constant, likelihood, constant)
@@ -166,7 +166,7 @@ def _prior_volume(likelihood: Likelihood, design: Design) -> Float[Array, ""]:
     """What the vague priors take from the log-likelihood. Adding it back gives the diffuse likelihood."""
     (baseline, _), _ = likelihood.sides.values()
     on_baseline, on_effect = (
-        jnp.log(side.prior_variance(design.reach)) / 2 + jnp.log(unit)
+        jnp.log(side.prior_variance(design.prior_multiplier)) / 2 + jnp.log(unit)
         for side, unit in likelihood.sides.values()
     )
     if likelihood.blocks[0].units is not None:

@@ -13,11 +13,11 @@ from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.transfer.design import Design, Working, at_time
 from jaxcausal.methods.transfer.likelihood import Likelihood
 from jaxcausal.methods.transfer.settings import Model
-from jaxcausal_kernels.statespace.chain import chain_covs, chain_means
 from jaxcausal_kernels.statespace.nonlinear import NonlinearStateSpace
 from jaxcausal_kernels.statespace.particle import particle_smoother
 from jaxcausal_kernels.statespace.sampling import simulation_smoother
 from jaxcausal_kernels.statespace.unscented import unscented_model
+from jaxcausal_kernels.structured.chain import chain_covs, chain_means
 
 # The unscented filter's first states have this many times the working posterior's variance.
 _WIDENING = 25.0

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxcausal import estimate
-from jaxcausal.effect import Effect
-from jaxcausal.estimate import Estimate
+from jaxcausal.core import estimate
+from jaxcausal.core.effect import Effect
+from jaxcausal.core.estimate import Estimate
+from jaxcausal.core.panel import Panel
 from jaxcausal.inference.laplace import mixture_moments
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.transfer import exact, nonlinear
@@ -30,8 +31,7 @@ from jaxcausal.methods.transfer.sampled import (
 )
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.methods.transfer.start import centre
-from jaxcausal.panel import Panel
-from jaxcausal_kernels.statespace.chain import Chain, chain_covs, chain_path
+from jaxcausal_kernels.structured.chain import Chain, chain_covs, chain_path
 
 
 class RegressionPosterior(eqx.Module):
@@ -117,7 +117,7 @@ class DynamicPosterior(RegressionPosterior):
         """Added times and units have no data, and a new unit has the typical noise."""
         working = design.working if self.working is None else Working(*self.working)
         working = jax.tree.map(_pad_like, working, design.working)
-        added = len(working.worth) - self.panel.outcome.shape[1]
+        added = len(working.effective_count) - self.panel.outcome.shape[1]
 
         def grow(params: Params) -> Params:
             if self.model.joint_units is None:
@@ -166,15 +166,15 @@ class DynamicPosterior(RegressionPosterior):
             )
         elif self.filter == "particle":
             paths = nonlinear.particle_paths(
-                self.model,
-                design,
-                working,
-                likelihood,
-                params,
-                self.noise_df,
-                self.key(4),
-                self.particles,
-                self.draws,
+                model=self.model,
+                design=design,
+                working=working,
+                likelihood=likelihood,
+                params=params,
+                noise_df=self.noise_df,
+                key=self.key(4),
+                particles=self.particles,
+                draws=self.draws,
             )
         # A nonlinear filter runs once. Other parameters move its paths as they move the working mean.
         errors = None if paths is None else paths - likelihood.smoothed(params)[0]

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcausal import estimate
-from jaxcausal.effect import Effect, effect_from_draws, running_sum
-from jaxcausal.estimate import Estimate
+from jaxcausal.core import estimate
+from jaxcausal.core.effect import Effect, effect_from_draws, running_sum
+from jaxcausal.core.estimate import Estimate
 from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean
 from jaxcausal.methods.transfer.design import Design
 from jaxcausal.methods.transfer.settings import Model
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide
-from jaxcausal_kernels.masks import shares_of
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide
+from jaxcausal_kernels.linalg.masks import shares_of
 
 _CELLS_AT_ONCE = 2**17  # Of all the draws that an accelerator makes together for one fit.
 

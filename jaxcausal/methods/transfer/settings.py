@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcausal.panel import Panel, covariate_names
+from jaxcausal.core.panel import Panel, covariate_names
 
 PRE_OUTCOME = "pre_outcome"
 PROPENSITY = "propensity"

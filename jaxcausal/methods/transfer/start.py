@@ -13,9 +13,9 @@ from jaxcausal.methods.transfer.blocks import Block, cell_values, coefficients, 
 from jaxcausal.methods.transfer.design import Design, Working
 from jaxcausal.methods.transfer.likelihood import Likelihood
 from jaxcausal.methods.transfer.states import Side
-from jaxcausal_kernels.linalg import divide
-from jaxcausal_kernels.statespace.chain import chain_covs, chain_means, noise_variances
-from jaxcausal_kernels.statespace.information import posterior_chain
+from jaxcausal_kernels.linalg.basics import divide
+from jaxcausal_kernels.structured.chain import chain_covs, chain_means, noise_variances
+from jaxcausal_kernels.structured.information import posterior_chain
 
 _ROUNDS = 2  # Each costs about one evaluation of the likelihood, and a third would save no more.
 
@@ -94,15 +94,15 @@ class _Pilot(NamedTuple):
 
     paths: tuple[Array, ...]
     steps: tuple[Array, ...]
-    learnt: tuple[Array, ...]  # The share of each step's variance that the data remove.
+    leverage: tuple[Array, ...]  # The share of each step's prior variance that the data remove.
 
 
 def _smooth(likelihood: Likelihood, params: Params) -> _Pilot:
     def of_block(_: Block, problem: tuple, path: Array) -> tuple[Array, Array, Array]:
         chain, dynamics = posterior_chain(*problem), problem[1]
         means, left = chain_means(chain), noise_variances(chain, chain_covs(chain), dynamics)
-        learnt = divide(dynamics.variance - left, dynamics.variance, dynamics.variance > 0)
-        return path + means, means - dynamics.expected(means), jnp.clip(learnt, 0, 1)
+        leverage = divide(dynamics.variance - left, dynamics.variance, dynamics.variance > 0)
+        return path + means, means - dynamics.expected(means), jnp.clip(leverage, 0, 1)
 
     parts = each_block(of_block, likelihood.blocks, likelihood.problems(params), likelihood.paths)
     return _Pilot(*zip(*parts, strict=True))
@@ -111,14 +111,14 @@ def _smooth(likelihood: Likelihood, params: Params) -> _Pilot:
 def _noise(likelihood: Likelihood, design: Design, working: Working, pilot: _Pilot) -> tuple[Start, Array]:
     """The start for the observation noise, and its pooled variance in standard units."""
     errors = residuals(likelihood, design, working.values, pilot.paths)
-    squares, count = (working.precision * errors**2).sum(axis=0), working.worth.sum()
-    absorbed = sum(learnt.sum() for learnt in pilot.learnt)
+    squares, count = (working.precision * errors**2).sum(axis=0), working.effective_count.sum()
+    absorbed = sum(leverage.sum() for leverage in pilot.leverage)
     inflation = count / jnp.maximum(count - absorbed, count / 2)
     tolerance = (30 * jnp.finfo(count.dtype).eps) ** 2 if count.dtype != jnp.float64 else 1e-16
     rounding = tolerance * working.precision.sum()
     own_var = pooled = jnp.maximum(squares.sum(), rounding) / count * inflation
     if likelihood.count.ndim:
-        own_var = (squares * inflation + pooled / 100) / (working.worth + 0.01)
+        own_var = (squares * inflation + pooled / 100) / (working.effective_count + 0.01)
     sd = jnp.sqrt(own_var) * design.spread
     scale = sd / jnp.sqrt(2 * jnp.maximum(likelihood.count, 1))
     return Start({"noise_sd": sd}, {"noise_sd": scale}, squares.sum() <= rounding), pooled
@@ -136,29 +136,36 @@ def _scoring_step(
     ages = jnp.arange(len(likelihood.effect_age)), likelihood.effect_age
     by_side = zip(*(coefficients(likelihood.blocks, part) for part in pilot), strict=True)
     for (name, (side, unit)), age, parts in zip(likelihood.sides.items(), ages, by_side, strict=True):
-        path, steps, learnt = map(jnp.atleast_3d, parts)
+        path, steps, leverage = map(jnp.atleast_3d, parts)
         moving = age[1:, None, None] > 0
-        size, pull, squares, learnt = (
+        # The sums of a regression of each step on the state before it.
+        state_squares, cross_products, step_squares, leverage = (
             jnp.where(moving, x, 0).sum(axis=(0, 2))
-            for x in (path[:-1] ** 2, path[:-1] * steps[1:], steps[1:] ** 2, learnt[1:])
+            for x in (path[:-1] ** 2, path[:-1] * steps[1:], steps[1:] ** 2, leverage[1:])
         )
         decays = name == "effect" and "persistence" in params
-        slope = divide(pull, size, (size > 0) & (decays and side.trend == "walk"))
+        slope = divide(cross_products, state_squares, (state_squares > 0) & (decays and side.trend == "walk"))
         sd = params[f"{name}_sd"] * rescale
         step_sd = side.noise_of_state.astype(sd.dtype) @ sd / unit
-        squares = _to_noises(side, divide(squares - slope * pull, step_sd**2, step_sd > 0))
-        learnt = _to_noises(side, learnt)
-        share = jnp.clip(learnt / jnp.maximum(moving.sum(dtype=size.dtype), 1) / path.shape[2], 1e-3, 0.99)
+        residual_squares = _to_noises(
+            side, divide(step_squares - slope * cross_products, step_sd**2, step_sd > 0)
+        )
+        leverage = _to_noises(side, leverage)
+        share = jnp.clip(
+            leverage / jnp.maximum(moving.sum(dtype=state_squares.dtype), 1) / path.shape[2], 1e-3, 0.99
+        )
 
-        # One imagined step of the present size steadies a short series.
-        change = jnp.clip(((squares + 1) / (learnt + 1)) ** (1 / (1 + share**2)), 1 / 3, 10)
+        # One pseudo-observation of the present size steadies a short series.
+        change = jnp.clip(((residual_squares + 1) / (leverage + 1)) ** (1 / (1 + share**2)), 1 / 3, 10)
         sd, new_share = sd * change, share * change / jnp.sqrt(1 + share**2 * (change**2 - 1))
-        information = learnt * new_share / share * (1 + new_share**2)
+        information = leverage * new_share / share * (1 + new_share**2)
         start[f"{name}_sd"], scale[f"{name}_sd"] = sd, sd / jnp.sqrt(jnp.maximum(information, 1))
         if decays:
-            slope, size, sd, unit, share = (x[: side.columns] for x in (slope, size, sd, unit, new_share))
+            slope, state_squares, sd, unit, share = (
+                x[: side.columns] for x in (slope, state_squares, sd, unit, new_share)
+            )
             start["persistence"], followed = _persistence(params["persistence"], slope, share)
-            scale["persistence"] = jnp.clip(sd / unit / jnp.sqrt(size * followed), 1e-4, 0.1)
+            scale["persistence"] = jnp.clip(sd / unit / jnp.sqrt(state_squares * followed), 1e-4, 0.1)
     return start, scale
 
 

@@ -9,7 +9,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxcausal_kernels.statespace import components
-from jaxcausal_kernels.statespace.chain import Dynamics
+from jaxcausal_kernels.structured.chain import Dynamics
 
 TRENDS = ("walk", "drift", "linear")
 # The prior variance of a first coefficient in standard units: flat for all practical purposes.
@@ -76,7 +76,7 @@ class Side:
         self,
         age: Array,
         variance: Array,
-        reach: Array,
+        prior_multiplier: Array,
         persistence: Float[Array, "time column"] | None = None,
     ) -> Dynamics:
         """States are zero until `age` is, then drawn from their vague prior."""
@@ -89,11 +89,11 @@ class Side:
             own, coupling = own * jnp.diagonal(matrix), matrix - jnp.diag(jnp.diagonal(matrix))
         if persistence is not None:
             own = jnp.concatenate([persistence, own[:, self.columns :]], axis=1)
-        variance = jnp.where(age > 0, variance, jnp.where(age == 0, self.prior_variance(reach), 0))
+        variance = jnp.where(age > 0, variance, jnp.where(age == 0, self.prior_variance(prior_multiplier), 0))
         return Dynamics(jnp.where(age > 0, own, 0), coupling, jnp.zeros_like(own), variance)
 
-    def prior_variance(self, reach: Array) -> Float[Array, " state"]:
-        return VAGUE * jnp.where(np.arange(self.size) == 0, reach, 1)
+    def prior_variance(self, prior_multiplier: Array) -> Float[Array, " state"]:
+        return VAGUE * jnp.where(np.arange(self.size) == 0, prior_multiplier, 1)
 
 
 def join(parts: list[Dynamics]) -> Dynamics:

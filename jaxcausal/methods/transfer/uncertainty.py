@@ -1,28 +1,22 @@
 """The sets of parameters that the intervals average over."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcausal.core.panel import Panel, stack_covariates
 from jaxcausal.inference.laplace import sigma_points
 from jaxcausal.inference.nuts import Samples, sample_nuts
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.transfer.estimation import Estimation
+from jaxcausal.methods.transfer.options import Options
 from jaxcausal.methods.transfer.settings import expand_factors
-from jaxcausal.panel import Panel, stack_covariates
-
-if TYPE_CHECKING:
-    from jaxcausal.methods.transfer.method import CausalTransfer
 
 # Each set gives exact moments, so a few hundred leave little Monte Carlo error.
 _MAX_SETS = 200
 
 
-def parameter_sets(
-    method: "CausalTransfer", found: Estimation, key: PRNGKeyArray
-) -> tuple[Params, Samples | None]:
+def parameter_sets(method: Options, found: Estimation, key: PRNGKeyArray) -> tuple[Params, Samples | None]:
     params = found.optimum.params
     if method.inference == "mle":
         return jax.tree.map(lambda leaf: leaf[None], params), None
@@ -47,7 +41,7 @@ def _growth_limit(found: Estimation, persistence: Array) -> Array:
     return jnp.maximum(jnp.abs(persistence), 1) + 1 / times
 
 
-def _sample(method: "CausalTransfer", found: Estimation, key: PRNGKeyArray) -> Samples:
+def _sample(method: Options, found: Estimation, key: PRNGKeyArray) -> Samples:
     from numpyro import distributions
 
     params, start = found.optimum.params, found.start

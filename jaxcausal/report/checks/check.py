@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxcausal.files import PathLike
+from jaxcausal.core.files import PathLike
 from jaxcausal.report import formats
 from jaxcausal.report.summary import Summary
-from jaxcausal.tables.writing import csv_text, json_text, plain, write_text
+from jaxcausal.report.writing import csv_text, json_text, plain, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

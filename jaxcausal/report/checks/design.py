@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.core.errors import counted, listing
+from jaxcausal.core.status import Status
+from jaxcausal.reading.dataset import Dataset
 from jaxcausal.report import formats
 from jaxcausal.report.checks import plots, wording
 from jaxcausal.report.checks.check import Check
-from jaxcausal.status import Status
-from jaxcausal.tables.errors import counted, listing
-from jaxcausal.tables.reading.dataset import Dataset
 
 _BY_DESIGN = ("rank", "minimum_detectable", "false_positive_rate", "poor_coverage", "independent_windows")
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.core.errors import counted, listing
+from jaxcausal.core.method import level_of
+from jaxcausal.core.status import Status
+from jaxcausal.reading.dataset import Dataset
 from jaxcausal.report import formats
 from jaxcausal.report.checks import plots, wording
 from jaxcausal.report.checks.check import Check
-from jaxcausal.status import Status
-from jaxcausal.tables.catalogue import level_of
-from jaxcausal.tables.errors import counted, listing
-from jaxcausal.tables.reading.dataset import Dataset
 
 
 def placebo_in_space(result: Any, method: Any, data: Dataset) -> Check:

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.reading.dataset import Dataset
 from jaxcausal.report import canvas, formats
 from jaxcausal.report.canvas import BLUE, GREY, INK, ORANGE
 from jaxcausal.report.checks import wording
-from jaxcausal.tables.reading.dataset import Dataset
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

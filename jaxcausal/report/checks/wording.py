@@ -4,21 +4,22 @@ from typing import Any
 
 import numpy as np
 
+from jaxcausal.core.method import level_of
+from jaxcausal.core.registry import describe
+from jaxcausal.core.status import Status
+from jaxcausal.reading.dataset import Dataset
 from jaxcausal.report import formats
-from jaxcausal.status import Status
-from jaxcausal.tables.catalogue import level_of, method_name, presenter_for
-from jaxcausal.tables.reading.dataset import Dataset
 
 FIELDS = ("value", "lower", "upper", "p_value")
 
 
 def title(check: str, method: Any, data: Dataset) -> str:
-    return f"{check}: {presenter_for(method).title}, effect on {data.outcome_label}"
+    return f"{check}: {describe(method).title}, effect on {data.outcome_label}"
 
 
 def header(check: str, method: Any, result: Any) -> dict[str, Any]:
     status = Status(int(result.status)).name.lower()
-    return {"check": check, "method": method_name(method), "status": status, "level": level_of(method)}
+    return {"check": check, "method": describe(method).name, "status": status, "level": level_of(method)}
 
 
 def columns(estimate: Any) -> dict[str, np.ndarray]:

@@ -1,1 +1,1 @@
-"""How a recursion that is written for one fit is laid out for many, on each platform. `loops` applies it."""
+"""Loops that compile well for one fit or many on each platform, and workarounds for XLA's faults."""

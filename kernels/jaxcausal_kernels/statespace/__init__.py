@@ -1,1 +1,1 @@
-"""Linear and nonlinear state-space models."""
+"""The general engine, for any linear or nonlinear state-space model."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcausal_kernels import linalg
+from jaxcausal_kernels.linalg import basics as linalg
 
 
 class FlatPosterior(NamedTuple):

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import precise
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import precise
 from jaxcausal_kernels.statespace.diffuse import flat_posterior, widen
 from jaxcausal_kernels.statespace.forward import forward
 from jaxcausal_kernels.statespace.model import StateSpace, observation_noise, split_by_time

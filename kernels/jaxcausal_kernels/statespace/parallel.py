@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcausal_kernels.linalg import symmetric
+from jaxcausal_kernels.linalg.basics import symmetric
 from jaxcausal_kernels.statespace import recursions
 from jaxcausal_kernels.statespace.recursions import Gains, Means
 from jaxcausal_kernels.statespace.steps import Steps
@@ -60,13 +60,13 @@ def filter_means(steps: Steps, gains: Gains) -> Means:
 def later_scores(steps: Steps, gains: Gains, means: Means) -> Float[Array, "time state column"]:
     zero = jnp.zeros_like(means.filtered)
     weighted = means.innovation * gains.precision[..., None]
-    own = jax.vmap(recursions.retract_score)(zero, steps.design, gains.gain, weighted)
+    own = jax.vmap(recursions.r_recursion)(zero, steps.design, gains.gain, weighted)
     return _affine_recursion(_closed_loop(steps, gains).mT[::-1], own[::-1], zero[0])[::-1]
 
 
 def later_information(steps: Steps, gains: Gains) -> Float[Array, "time state state"]:
     zero = jnp.zeros_like(gains.filtered_cov)
-    own = jax.vmap(recursions.retract_information)(zero, steps.design, gains.gain, gains.precision)
+    own = jax.vmap(recursions.n_recursion)(zero, steps.design, gains.gain, gains.precision)
 
     def join(later: tuple[Array, Array], earlier: tuple[Array, Array]) -> tuple[Array, Array]:
         return later[0] @ earlier[0], earlier[0].mT @ later[1] @ earlier[0] + earlier[1]

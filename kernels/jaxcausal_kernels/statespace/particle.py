@@ -11,7 +11,8 @@ from jax import lax
 from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxcausal_kernels import linalg, loops
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg import basics as linalg
 from jaxcausal_kernels.statespace.nonlinear import NonlinearStateSpace, over_time
 
 LogDensity = Callable[[Float[Array, " series"], Float[Array, " state"], Array], Float[Array, " series"]]
@@ -98,7 +99,7 @@ def particle_smoother(
         # Where there is no noise only a particle's own parent can precede it, up to rounding.
         pivots = jnp.maximum(pivots, eps * means.var(axis=0) + (8 * eps) ** 2 * (means**2).mean(axis=0))
         whiten = linalg.divide(linalg.invert_unit_lower(lower).T, linalg.safe_sqrt(pivots), pivots > 0)
-        # A loop over the states: JAX 0.10 sums wrongly on a CPU if it fuses a product with its broadcast.
+        # A loop over the states, as a caller's `jit` may keep the fusion that `compiler.options` avoids.
         distance = lax.scan(
             lambda total, pair: (total + (pair[0][:, None] - pair[1]) ** 2, None),
             jnp.zeros((draws, particles), data.dtype),

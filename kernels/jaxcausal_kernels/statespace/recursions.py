@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import divide, symmetric
-from jaxcausal_kernels.products import matmul
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide, symmetric
+from jaxcausal_kernels.linalg.products import matmul
 from jaxcausal_kernels.statespace.steps import Steps, at
 
 
@@ -93,8 +93,8 @@ def filter_means(steps: Steps, gains: Gains) -> Means:
     return loops.scan(step, steps.initial_mean, inputs)[1]
 
 
-def retract_score(score: Array, design: Array, gain: Array, weighted_innovation: Array) -> Array:
-    """Carry the score of later data back through one time's observations."""
+def r_recursion(score: Array, design: Array, gain: Array, weighted_innovation: Array) -> Array:
+    """r <- Z' v / F + L' r, with L = I - K Z, back through one time's observations (their section 6.4.2)."""
 
     def observe(score: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
         row, row_gain, weighted = inputs
@@ -103,8 +103,8 @@ def retract_score(score: Array, design: Array, gain: Array, weighted_innovation:
     return lax.scan(observe, score, (design, gain, weighted_innovation), reverse=True)[0]
 
 
-def retract_information(information: Array, design: Array, gain: Array, precision: Array) -> Array:
-    """Carry the information in later data back through one time's observations."""
+def n_recursion(information: Array, design: Array, gain: Array, precision: Array) -> Array:
+    """N <- Z' Z / F + L' N L, the variance of r, back through one time's observations."""
 
     def observe(matrix: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
         row, row_gain, weight = inputs
@@ -115,24 +115,24 @@ def retract_information(information: Array, design: Array, gain: Array, precisio
 
 
 def later_scores(steps: Steps, gains: Gains, means: Means) -> Float[Array, "time state column"]:
-    """The score of the data after each time, with respect to the next predicted state."""
+    """Durbin and Koopman's r: the score of the data after each time, in the next predicted state."""
 
     def step(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         t, *observed = inputs
-        return retract_score(matmul(at(steps.transition, t).T, score), *observed), score
+        return r_recursion(matmul(at(steps.transition, t).T, score), *observed), score
 
     inputs = (_times(steps), steps.design, gains.gain, means.innovation * gains.precision[..., None])
     return loops.scan(step, jnp.zeros_like(steps.initial_mean), inputs, reverse=True)[1]
 
 
 def later_information(steps: Steps, gains: Gains) -> Float[Array, "time state state"]:
-    """The variance of `later_scores`."""
+    """Their N, the variance of `later_scores`."""
 
     def step(information: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         t, *observed = inputs
         transition = at(steps.transition, t)
         moved = symmetric(matmul(matmul(transition.T, information), transition))
-        return retract_information(moved, *observed), information
+        return n_recursion(moved, *observed), information
 
     inputs = (_times(steps), steps.design, gains.gain, gains.precision)
     return loops.scan(step, jnp.zeros_like(steps.initial_cov), inputs, reverse=True)[1]

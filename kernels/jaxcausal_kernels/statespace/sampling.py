@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg import precise, psd_root, safe_sqrt
-from jaxcausal_kernels.products import matmul
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import precise, psd_root, safe_sqrt
+from jaxcausal_kernels.linalg.products import matmul
 from jaxcausal_kernels.statespace.forward import forward
 from jaxcausal_kernels.statespace.model import StateSpace, split_by_time
 from jaxcausal_kernels.statespace.smoothing import smoothed_columns

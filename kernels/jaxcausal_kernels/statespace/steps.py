@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcausal_kernels import linalg
+from jaxcausal_kernels.linalg import basics as linalg
 from jaxcausal_kernels.statespace.model import StateSpace, split_by_time
 
 
@@ -72,15 +72,15 @@ def prepare(
         spread = jax.lax.stop_gradient(_natural_spread(model.state_cov, design, variance))
         initial_cov += jnp.diag(jnp.where(jnp.array(model.diffuse), spread, 0))
     return Steps(
-        model.transition,
-        model.state_cov,
-        jnp.broadcast_to(model.state_offset, (times, states)),
-        design,
-        variance,
-        seen,
-        values,
-        jnp.concatenate([model.initial_mean[:, None], loadings, unmoved], axis=1),
-        initial_cov,
+        transition=model.transition,
+        state_cov=model.state_cov,
+        state_offset=jnp.broadcast_to(model.state_offset, (times, states)),
+        design=design,
+        variance=variance,
+        seen=seen,
+        values=values,
+        initial_mean=jnp.concatenate([model.initial_mean[:, None], loadings, unmoved], axis=1),
+        initial_cov=initial_cov,
     )
 
 

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcausal_kernels import linalg, loops
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg import basics as linalg
 from jaxcausal_kernels.statespace import recursions
 from jaxcausal_kernels.statespace.filtering import Filtered, kalman_filter
 from jaxcausal_kernels.statespace.model import StateSpace
@@ -22,15 +23,15 @@ from jaxcausal_kernels.statespace.steps import decorrelate
 def _regress(function: Callable[[Array], Array], mean: Array, cov: Array) -> tuple[Array, Array, Array]:
     """Slope, intercept and residual covariance of `function` over the sigma points."""
     size = len(mean)
-    reach = max(size, 3)  # Matches the normal's fourth moment where no weight must turn negative for it.
+    scaling = max(size, 3)  # Matches the normal's fourth moment where no weight must turn negative for it.
     lower, pivots = linalg.ldl(cov)
-    steps = linalg.safe_sqrt(reach * pivots)
+    steps = linalg.safe_sqrt(scaling * pivots)
     moves = (lower * steps).T
     values = jax.vmap(function)(mean + jnp.concatenate([moves, -moves, 0 * moves[:1]]))
     up, down, centre = jnp.split(values.astype(mean.dtype), [size, 2 * size])
     slope = linalg.divide((up - down).T, 2 * steps, steps > 0) @ linalg.invert_unit_lower(lower)
     middles = jnp.concatenate([(up + down) / 2, centre])
-    weights = jnp.array([1 / reach] * size + [1 - size / reach], mean.dtype)
+    weights = jnp.array([1 / scaling] * size + [1 - size / scaling], mean.dtype)
     average = weights @ middles
     return slope, average - slope @ mean, (middles - average).T * weights @ (middles - average)
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcausal as jc
-from jaxcausal.status import Status
+from jaxcausal.core.status import Status
 from tests import support
 
 pytestmark = pytest.mark.quick_compile

@@ -14,7 +14,7 @@ from jaxcausal.methods.impact.priors import SdPrior, make_priors
 from jaxcausal.methods.impact.regression import spike_and_slab
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
-from jaxcausal_kernels import noise
+from jaxcausal_kernels.draws import noise
 from tests import support
 
 

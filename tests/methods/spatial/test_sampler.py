@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxcausal.methods.spatial.sampler import State, Target, Variant, run_round, with_gains
-from jaxcausal_kernels.stationary import make_stable
+from jaxcausal_kernels.draws.stationary import make_stable
 
 TIMES, ROUNDS = 8, 6000
 DF, SCALE = 9.0, np.array([12.0, 3.0, 2.0, 4.0])

@@ -9,7 +9,7 @@ from scipy import stats
 
 from jaxcausal.methods.spatial.sampler import Draw, State, Target
 from jaxcausal.methods.spatial.trend_test import trend_test
-from jaxcausal_kernels.stationary import Stable
+from jaxcausal_kernels.draws.stationary import Stable
 
 pytestmark = pytest.mark.quick_compile
 

@@ -1,0 +1,1 @@
+"""What all methods share: the types, the registry and batching."""

@@ -1,0 +1,164 @@
+"""Many fits at once, by the fastest route on the hardware.
+
+Under `vmap` the fits are lanes that run in lockstep, which suits accelerators. A CPU does as well or better
+with one fit after another and a thread a core.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxcausal.core import chunks, workers
+from jaxcausal.core.chunks import Function, Mapper, Route, resolve_route
+from jaxcausal.core.method import FitType, Method
+from jaxcausal.core.panel import Panel
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.compiler.call import Target
+
+# A loop's chunks have one size whatever the batch's, so that a new batch size compiles nothing.
+_LOOP_CHUNK = 8
+_CHUNK_BYTES = 2**25  # Of a loop's input.
+_LEAST_TASKS = 8  # On a cluster.
+
+_program = lru_cache(maxsize=64)(chunks.compile_chunk)
+
+
+def fit_many(
+    method: Method[FitType],
+    panels: Panel,
+    key: PRNGKeyArray,
+    *,
+    route: Route = "auto",
+    executor: Any = None,
+    progress: bool | None = None,
+) -> FitType:
+    """Fit a batch of panels, whose leaves are stacked on a first axis; so are the result's.
+
+    Panel `i` gets `jax.random.split(key, n)[i]`.
+
+    Args:
+        route: Force the CPU's way ("loop") or an accelerator's ("vmap").
+        executor: A `dask.distributed.Client` to compute the fits on.
+        progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+    """
+    if not isinstance(panels, Panel) or panels.outcome.ndim != 3:
+        raise ValueError(
+            "panels must be one Panel whose outcome has shape (batch, time, unit). "
+            "Stack a list with jax.tree.map(lambda *leaves: jnp.stack(leaves), *panels)."
+        )
+    keys = jax.random.split(key, len(panels.outcome))
+    return map_batch(_fit_one, method, (panels, keys), route=route, executor=executor, progress=progress)
+
+
+def _fit_one(method: Method[FitType], item: tuple[Panel, PRNGKeyArray]) -> FitType:
+    return method.fit(*item)
+
+
+def map_batch(
+    function: Function,
+    shared: PyTree,
+    items: PyTree,
+    *,
+    route: Route = "auto",
+    executor: Any = None,
+    progress: bool | None = None,
+) -> PyTree:
+    """`function(shared, item)` for each item along the first axis, stacked.
+
+    Compiled code is kept for each `function` object, so pass one defined at module level.
+    """
+    resolve_route(route)
+    leaves = jax.tree.leaves(items)
+    count = len(leaves[0])
+    if not count or any(leaf.shape[:1] != (count,) for leaf in leaves):
+        raise ValueError(f"Every leaf of a batch needs the same first axis, got {[x.shape for x in leaves]}.")
+    item = loops.first_shapes(items)
+    if loops.is_traced(shared, items):
+        if executor is not None:
+            raise ValueError("executor cannot be used under jit, vmap or grad. Move this call outside them.")
+        if route == "loop":
+            return lax.map(partial(function, shared), items)
+        width = partial(_traced_width, function, jax.eval_shape(lambda: shared), item, count, route)
+        return loops.map_in_lanes(partial(function, shared), items, width=width)
+
+    shapes, structure = jax.tree.flatten(jax.jit(function).eval_shape(shared, item))
+    gathered = [_aligned((count, *x.shape), x.dtype) for x in shapes]
+    items = jax.tree.map(_viewed, jax.device_put(items))
+    build = partial(
+        _Job, function, shared, item, count if executor is None else -(-count // _LEAST_TASKS), route
+    )
+    with (
+        workers.start(build, executor) as (submit, window),
+        workers.progress_bar(count, "fits", progress) as bar,
+    ):
+        size = submit("task_size").result()
+
+        def send(start: int) -> Any:
+            stop = min(start + size, count)
+            if executor is None:  # In this process, the results are written in place.
+                return submit("fill", gathered, items, start, stop)
+            return submit("fill", None, chunks.cut(items, start, stop - start), 0, stop - start)
+
+        for start, parts in workers.as_finished(range(0, count, size), send, window):
+            if parts is not gathered:
+                for everything, part in zip(gathered, parts, strict=True):
+                    everything[start : start + size] = part
+            bar.update(min(size, count - start))
+    return jax.device_put(jax.tree.unflatten(structure, gathered), may_alias=True)
+
+
+class _Job(Mapper):
+    """About `count` items, by the route and in the chunks that suit the machine on which this is built."""
+
+    def __init__(self, function: Function, shared: PyTree, item: PyTree, count: int, route: Route):
+        self.count, self.route = count, resolve_route(route)
+        item_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(item))
+        in_loop = min(_LOOP_CHUNK, max(_CHUNK_BYTES // max(item_bytes, 1), 1))
+        width = in_loop if self.route == "loop" else min(_rounded_up(count), chunks.most_lanes())
+        super().__init__(_program(function, self.route), shared, item, width)
+        if self.route == "vmap":
+            self.narrow_to(None)
+
+    def task_size(self) -> int:
+        """A loop's idle places cost nothing, so a small batch is spread over the threads."""
+        return min(self.width, -(-self.count // self.threads)) if self.route == "loop" else self.width
+
+
+def _rounded_up(count: int) -> int:
+    """A power of two, so that nearby sizes share a program. Past a thousand, padding is held to a quarter."""
+    step = 1 << (count - 1).bit_length() - (3 if count > 1024 else 0)
+    return -(-count // step) * step
+
+
+def _traced_width(
+    function: Callable[..., Any], shared: PyTree, item: PyTree, count: int, route: Route, target: Target
+) -> int:
+    """The lanes of a batch inside a caller's program. Measuring their memory compiles them once more."""
+    if target.platform == "cpu":
+        return 1 if route == "auto" else max(chunks.CPU_LANES // target.lanes, 1)
+    if target.platform != jax.local_devices()[0].platform:  # For a device elsewhere, whose memory is unknown.
+        return count
+    mapper = Mapper(_program(function, "vmap"), shared, item, min(count * target.lanes, chunks.most_lanes()))
+    mapper.narrow_to(None)
+    return max(mapper.width // target.lanes, 1)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that XLA on a CPU can adopt without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _viewed(leaf: Array) -> Any:
+    """On a CPU, NumPy's view of an array, whose slices reach XLA without a copy."""
+    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return leaf if is_key or jax.default_backend() != "cpu" else np.asarray(leaf)

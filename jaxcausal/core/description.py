@@ -1,0 +1,75 @@
+"""What a method says about itself. Code outside its folder knows nothing else about it."""
+
+import dataclasses
+import pkgutil
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+# What an option's column holds. A plural is a list of columns. Only regressors are of use to other methods.
+ColumnKind = Literal["regressors", "numbers", "number", "label"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Description:
+    """`jaxcausal.extend.register` explains the fields that it takes; the comments explain the others.
+
+    `prepare`, `settle` and `presenter` are "module:name", so that pandas loads only with a table.
+    """
+
+    name: str
+    title: str = "Estimate"
+    assumptions: str = "the method's model describes what would have happened without the intervention"
+    stored: Mapping[str, type] = dataclasses.field(default_factory=dict)
+
+    columns: Mapping[str, ColumnKind] = dataclasses.field(default_factory=dict)
+    # The covariates that a method builds itself, which are therefore no columns.
+    derived: Callable[[Any], Sequence[str]] | None = None
+    # Options that may come labelled with unit names, and whether their columns must hold each treated unit.
+    matrices: Mapping[str, Literal["square", "rows"]] = dataclasses.field(default_factory=dict)
+    season: str | None = None
+    # Every season's length in steps, where the option `season` does not give them all.
+    season_lengths: Callable[[Any], Sequence[float]] | None = None
+    estimand: str | None = None  # The option that says whom the effect is averaged over.
+    log: str | None = None  # The option that takes the outcome's logarithm.
+
+    needs_controls: bool = False
+    treats_all_by_default: bool = False  # Whether a start with no treated unit named applies to all.
+    learns_from_later_times: bool = True  # Whether untreated outcomes after a treatment enter the fit.
+
+    donors: str | None = None
+    residuals: Callable[..., Callable[[Any], Any]] | None = None
+    questions: tuple[str, ...] = ()
+
+    # `prepare(method, data, request)` settles what depends on both the method and the table.
+    prepare: str | None = None
+    # `settle(method, data, given)` reads more defaults off the table for a method that was asked for by name,
+    # where `given` names the options that the user set. Both return the method and the data.
+    settle: str | None = None
+    presenter: str = "jaxcausal.report.presenter:Presenter"
+
+    def seasons(self, method: Any) -> Sequence[float]:
+        """Season lengths in steps, which the grid of dates must not shift."""
+        if self.season_lengths:
+            return self.season_lengths(method)
+        return (getattr(method, self.season) or 1,) if self.season else ()
+
+    def named_columns(self, method: Any, *kinds: ColumnKind) -> list[str]:
+        """The columns of these kinds that the method's options name. "column=level" names its column."""
+        derived, names = self.derived(method) if self.derived else (), []
+        for option, kind in self.columns.items():
+            if kind in kinds and (given := getattr(method, option)) is not None:
+                listed = [given] if isinstance(given, str) else given
+                names += [
+                    x.partition("=")[0] if kind == "regressors" else x for x in listed if x not in derived
+                ]
+        return names
+
+    def estimand_of(self, method: Any) -> str:
+        """A method with no estimand to choose estimates the effect on the treated."""
+        return getattr(method, self.estimand) if self.estimand else "att"
+
+    def apply(
+        self, step: Literal["prepare", "settle"], method: Any, data: Any, detail: Any
+    ) -> tuple[Any, Any]:
+        address = getattr(self, step)
+        return pkgutil.resolve_name(address)(method, data, detail) if address else (method, data)

@@ -1,0 +1,163 @@
+"""What every method and every fit have in common."""
+
+import abc
+import copy
+import dataclasses
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxcausal.core.effect import Effect
+from jaxcausal.core.estimate import Estimate
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.status import Fault, Status, fault, first_fault
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.compiler.selected import update_if
+from jaxcausal_kernels.linalg.basics import precise
+
+
+class Fit(eqx.Module):
+    """The result of `method.fit`: arrays only, with no labels and no closures.
+
+    `unit_effects` is each unit's average effect over its treated times, NaN where the method gives none. When
+    `ok` is false the effects are NaN, `Status(fit.status).message` says why, and `culprit` is the index
+    of the covariate, unit or time at fault, or -1.
+    """
+
+    status: Int[Array, ""]
+    culprit: Int[Array, ""]
+    params: dict[str, Array]
+    effect: Effect
+    unit_effects: Estimate
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == int(Status.OK)
+
+
+FitType = TypeVar("FitType", bound=Fit)
+
+
+class Method(eqx.Module, Generic[FitType]):
+    """A way to estimate an effect. Sizes and algorithms are static fields; numbers are traced leaves."""
+
+    level: eqx.AbstractVar[float | Float[Array, ""]]
+
+    def fit(self, panel: Panel, key: PRNGKeyArray) -> FitType:
+        """Estimate the effect. Bad data set `status` on the result; bad shapes raise."""
+        if not isinstance(panel, Panel):
+            raise TypeError(f"panel must be a Panel, got {type(panel).__name__}. For a table use analyze.")
+        if panel.outcome.ndim != 2:
+            raise ValueError(
+                f"panel.outcome must have shape (time, unit), got {panel.outcome.shape}. "
+                "For a batch of panels use fit_many or jax.vmap."
+            )
+        return _checked_fit(self, panel, key)
+
+    def __hash__(self) -> int:
+        """`jax.jit(method.fit)` needs a hash, and arrays and dicts have none."""
+        leaves, structure = jax.tree.flatten(self)
+        return hash((structure, *(id(x) if isinstance(x, jax.core.Tracer) else np.shape(x) for x in leaves)))
+
+    @abc.abstractmethod
+    def _fit(self, panel: Panel, key: PRNGKeyArray) -> FitType:
+        """The method itself. It must end, whatever the data hold; the common faults are added afterwards."""
+
+    def _covariates_used(self, panel: Panel) -> Sequence[str]:
+        """The covariates whose values matter, so that a fault in another cannot fail the fit."""
+        return tuple(panel.covariates)
+
+
+@loops.program
+@precise
+def _checked_fit(method: Method[FitType], panel: Panel, key: PRNGKeyArray) -> FitType:
+    fit = method._fit(panel, key)
+    overall = fit.effect.overall
+    found = first_fault(
+        fault(Status.INVALID_SETTING, ~jnp.logical_and(method.level > 0, method.level < 1)),
+        panel_fault(panel, method._covariates_used(panel)),
+        Fault(fit.status, fit.culprit),
+        fault(Status.NUMERICAL_FAILURE, ~jnp.isfinite(overall.value) | jnp.isnan(overall.sd)),
+    )
+
+    effect, unit_effects = blank_unless(found.status == 0, (fit.effect, fit.unit_effects))
+    effect = dataclasses.replace(effect, observed=fit.effect.observed)
+    return eqx.tree_at(
+        lambda old: (old.status, old.culprit, old.effect, old.unit_effects),
+        fit,
+        (*found, effect, unit_effects),
+    )
+
+
+def blank_unless(ok: Bool[Array, ""], result: Any) -> Any:
+    """NaN in place of every number of a failed fit's result; flags stay."""
+    return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else jnp.where(ok, leaf, jnp.nan), result)
+
+
+def panel_fault(panel: Panel, covariates: Sequence[str]) -> Fault:
+    """What no method can fit. Sums clear a complete panel, at a fraction of the cost of a search."""
+    used = [panel.covariates[name] for name in covariates if name in panel.covariates]
+    data = jax.lax.stop_gradient((panel.outcome, panel.treatment, used))
+    doses = jnp.abs(panel.treatment).sum(axis=0)
+    total = doses + sum(values.sum(axis=0) for values in (panel.outcome, *used))
+    return update_if(_search, ~jnp.isfinite(total).all(), data, fault(Status.NO_TREATED_UNIT, ~doses.any()))
+
+
+def _search(data: tuple[Array, Array, list[Array]], _: Fault) -> Fault:
+    outcome, treatment, covariates = data
+    infinite = functools.reduce(operator.or_, map(jnp.isinf, (outcome, treatment, *covariates)))
+    seen, treated = ~jnp.isnan(outcome), treatment != 0
+    return first_fault(
+        fault(Status.INFINITE_VALUE, infinite.any(axis=0)),
+        fault(Status.MISSING_TREATMENT, jnp.isnan(treatment).any(axis=0)),
+        fault(Status.ALL_MISSING, ~seen.any()),
+        fault(Status.NO_TREATED_UNIT, ~treated.any()),
+        fault(Status.NO_TREATED_OUTCOME, ~(seen & treated).any()),
+    )
+
+
+def replaced(method: Any, **changes: Any) -> Any:
+    """A copy with other settings, made without the constructor, which a subclass may have changed."""
+    method = copy.copy(method)
+    for name, value in changes.items():
+        object.__setattr__(method, name, value)
+    return method
+
+
+def level_of(method: Any) -> float:
+    """As the user wrote it, also if it has been through float32."""
+    return round(float(method.level), 7)
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        hint = f" Call it, as in {method.__name__}()." if isinstance(method, type) else ""
+        raise TypeError(f"method must be a method object, made by calling its class; got {method!r}.{hint}")
+
+
+def check_level(level: Any) -> Any:
+    """Refuse a level outside (0, 1) at once, unless it is traced."""
+    if isinstance(level, int | float) and not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
+    return level
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """A size as a plain integer, which can be static."""
+    is_whole = hasattr(value, "__index__") or (isinstance(value, float | np.floating) and value % 1 == 0)
+    if isinstance(value, bool) or not is_whole or np.ndim(value) or not least <= value == int(value):
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value

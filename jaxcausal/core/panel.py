@@ -1,0 +1,73 @@
+"""The data that every method takes."""
+
+from collections.abc import Mapping, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+
+class Panel(eqx.Module):
+    """Outcomes of units over time, who was treated when, and covariates.
+
+    `outcome` is (time, unit), with NaN for missing; one series is (time, 1). `treatment` has the same shape
+    and holds 0/1 or a dose. Each covariate is (time, unit), (time, 1) or (1, unit). Everything takes the
+    outcome's floating-point type. Stacking the leaves of panels on a new first axis makes a batch.
+    """
+
+    outcome: Float[Array, "time unit"]
+    treatment: Float[Array, "time unit"]
+    covariates: dict[str, Float[Array, "#time #unit"]]
+
+    def __init__(
+        self, outcome: ArrayLike, treatment: ArrayLike, covariates: Mapping[str, ArrayLike] | None = None
+    ):
+        outcome = jnp.asarray(outcome)
+        if outcome.ndim != 2 or not outcome.size:
+            raise ValueError(
+                f"outcome must have shape (time, unit), got {outcome.shape}. For one series use y[:, None]."
+            )
+        dtype = outcome.dtype if outcome.dtype.itemsize >= 4 and outcome.dtype.kind == "f" else float
+        self.outcome = outcome.astype(jnp.dtype(jnp.result_type(dtype)))
+        self.treatment = jnp.asarray(treatment).astype(self.outcome.dtype)
+        if self.treatment.shape != outcome.shape:
+            raise ValueError(
+                f"treatment must have the outcome's shape {outcome.shape}, got {self.treatment.shape}."
+            )
+        times, units = outcome.shape
+        checked = {}
+        for name, given in sorted((covariates or {}).items()):
+            value = jnp.asarray(given).astype(self.outcome.dtype)
+            if value.ndim != 2 or value.shape[0] not in (1, times) or value.shape[1] not in (1, units):
+                raise ValueError(
+                    f"covariate {name!r} must have shape ({times}, {units}), ({times}, 1) or (1, {units}), "
+                    f"got {value.shape}."
+                )
+            checked[name] = value
+        self.covariates = checked
+
+    @property
+    def treated(self) -> Bool[Array, "time unit"]:
+        """Where a unit is under treatment."""
+        return self.treatment != 0
+
+
+def checked_mask(donors: Array, units: int) -> Bool[Array, " unit"]:
+    if donors.shape != (units,):
+        raise ValueError(f"donors must have one entry for each of the {units} units, got {donors.shape}.")
+    return donors
+
+
+def covariate_names(panel: Panel) -> tuple[str, ...]:
+    """The order in which coefficients and `Fit.culprit` count the covariates."""
+    return tuple(sorted(panel.covariates))
+
+
+def stack_covariates(panel: Panel, names: Sequence[str]) -> Float[Array, "time unit covariate"]:
+    for name in names:
+        if name not in panel.covariates:
+            raise ValueError(f"The panel has no covariate {name!r}; it has {list(covariate_names(panel))}.")
+    columns = [jnp.broadcast_to(panel.covariates[name], panel.outcome.shape) for name in names]
+    return (
+        jnp.stack(columns, axis=-1) if columns else jnp.zeros((*panel.outcome.shape, 0), panel.outcome.dtype)
+    )

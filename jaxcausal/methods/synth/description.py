@@ -1,0 +1,37 @@
+"""What the rest of the library knows about the synthetic controls."""
+
+import dataclasses
+
+from jaxcausal.core import registry
+from jaxcausal.core.description import Description
+from jaxcausal.methods.synth.classic import ClassicSynth
+from jaxcausal.methods.synth.fit import SynthFit, Validation
+from jaxcausal.methods.synth.refit import residual_maker
+from jaxcausal.methods.synth.robust import RobustSynth
+
+_CLASSIC = Description(
+    name="classic-synth",
+    title="Synthetic control",
+    assumptions=(
+        "the blend of donors that tracked the treated outcome before would have gone on tracking it; the "
+        "intervention did not reach the donors; nothing else changed the treated outcome at the same time"
+    ),
+    stored={"ClassicSynth": ClassicSynth, "SynthFit": SynthFit},
+    needs_controls=True,
+    learns_from_later_times=False,
+    donors="donors",
+    residuals=residual_maker,
+    prepare="jaxcausal.methods.synth.preparation:prepare",
+    presenter="jaxcausal.methods.synth.presenter:ClassicPresenter",
+)
+registry.add(ClassicSynth, _CLASSIC)
+registry.add(
+    RobustSynth,
+    dataclasses.replace(
+        _CLASSIC,
+        name="synth",
+        title="Robust synthetic control",
+        stored={"RobustSynth": RobustSynth, "SynthFit": SynthFit, "Validation": Validation},
+        presenter="jaxcausal.methods.synth.presenter:RobustPresenter",
+    ),
+)

@@ -1,0 +1,165 @@
+"""Who is treated, who is a donor, and the donors' outcomes with their gaps filled."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcausal.core.panel import Panel, checked_mask
+from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
+from jaxcausal_kernels.compiler.selected import for_selected, update_if
+from jaxcausal_kernels.linalg.completion import complete
+
+
+class Target(NamedTuple):
+    """One treated unit. `share` is its part in the mean over treated units at each time."""
+
+    outcome: Float[Array, " time"]
+    training: Bool[Array, " time"]
+    counted: Bool[Array, " time"]
+    later: Bool[Array, " time"]
+    share: Float[Array, " time"]
+
+
+class DonorPool(NamedTuple):
+    """`matrix` is `(outcome - centre) / scale` for donors at `covered` times, and zero elsewhere."""
+
+    panel: Panel
+    matrix: Float[Array, "time unit"]
+    centre: Float[Array, ""]
+    scale: Float[Array, ""]
+    observed_share: Float[Array, ""]
+    treated: Bool[Array, " unit"]
+    donors: Bool[Array, " unit"]
+    covered: Bool[Array, " time"]  # Some donor is observed.
+    starts: Int[Array, " unit"]
+    shortest: Int[Array, ""]  # The fewest training times of any treated unit.
+    active: Bool[Array, " time"]
+    members: Float[Array, " time"]  # How many observed units the mean at each time is over.
+
+    @property
+    def training(self) -> Bool[Array, "time unit"]:
+        before = jnp.arange(len(self.covered))[:, None] < self.starts
+        return jnp.isfinite(self.panel.outcome) & self.treated & before & self.covered[:, None]
+
+    def target(self, unit: Array) -> Target:
+        outcome, treated = self.panel.outcome[:, unit], self.panel.treatment[:, unit] != 0
+        seen, later = jnp.isfinite(outcome), jnp.arange(len(outcome)) >= self.starts[unit]
+        member = (treated | ~self.active) & (seen | (self.members == 0))
+        return Target(
+            (jnp.where(seen, outcome, self.centre) - self.centre) / self.scale,
+            seen & ~later & self.covered,
+            treated & seen & self.covered,
+            later,
+            member / jnp.maximum(self.members, 1),
+        )
+
+
+def as_mask(donors: Any) -> Array | None:
+    if donors is None:
+        return None
+    try:
+        mask = jnp.asarray(donors)
+    except TypeError:
+        mask = None
+    if mask is None or mask.dtype != bool or mask.ndim != 1:
+        raise ValueError(f"donors must hold True or False for each unit; got {donors!r}.")
+    return mask
+
+
+class _Donors(NamedTuple):
+    matrix: Float[Array, "time unit"]
+    centre: Float[Array, ""]
+    scale: Float[Array, ""]
+    observed_share: Float[Array, ""]
+    covered: Bool[Array, " time"]
+    empty: Bool[Array, " unit"]
+
+
+def _standardise(outcome: Array, seen: Array, lows: Array, highs: Array, centred: bool) -> tuple[Array, ...]:
+    """The range is the donors' alone, so that the effect cannot reach the counterfactual."""
+    low, high = (jnp.where(jnp.isfinite(bound), bound, 0) for bound in (lows.min(), highs.max()))
+    centre = (low + high) / 2 if centred else jnp.zeros_like(low)
+    scale = jnp.maximum(high - centre, centre - low)
+    scale = jnp.where(scale > 0, scale, 1)
+    return (jnp.where(seen, outcome, centre) - centre) * (1 / scale), centre, scale
+
+
+def _complete_donors(outcome: Array, donors: Array, gappy: Array, centred: bool) -> _Donors:
+    usable = donors & ~gappy
+    lows, highs = (
+        jnp.where(usable, outcome.min(axis=0), jnp.inf),
+        jnp.where(usable, outcome.max(axis=0), -jnp.inf),
+    )
+    matrix, centre, scale = _standardise(outcome, usable, lows, highs, centred)
+    return _Donors(matrix, centre, scale, jnp.ones_like(scale), jnp.ones(len(outcome), bool), gappy & False)
+
+
+def _fill(seen: Array, matrix: Array) -> Array:
+    return complete(matrix, seen)
+
+
+def _gappy_donors(shared: tuple[Array, Array], _: _Donors, *, centred: bool, impute: bool) -> _Donors:
+    outcome, donors = shared
+    seen = jnp.isfinite(outcome) & donors
+    lows, highs = jnp.where(seen, outcome, jnp.inf), jnp.where(seen, outcome, -jnp.inf)
+    matrix, centre, scale = _standardise(outcome, seen, lows, highs, centred)
+    covered = seen.any(axis=1)
+    cells = covered.sum() * donors.sum()
+    share = (jnp.maximum(seen.sum(), 1) / jnp.maximum(cells, 1)).astype(outcome.dtype)
+    matrix = update_if(_fill, seen.sum() < cells, seen, matrix) if impute else matrix / share
+    return _Donors(matrix, centre, scale, share, covered, donors & ~seen.any(axis=0))
+
+
+def _visit_treated(shared: tuple[Panel, Array], unit: Array) -> tuple[Array, Array]:
+    """At each time, whether a unit is treated, observed, and both; its start, and its history's length."""
+    panel, covered = shared
+    seen, treated = jnp.isfinite(panel.outcome[:, unit]), panel.treatment[:, unit] != 0
+    start = jnp.argmax(treated)
+    length = jnp.sum(seen & covered & (jnp.arange(len(seen)) < start))
+    dtype = panel.outcome.dtype
+    return jnp.stack([treated, seen, treated & seen]).astype(dtype), jnp.stack([start, length]).astype(dtype)
+
+
+def build_pool(
+    panel: Panel, allowed: Array | None, *, centred: bool, impute: bool
+) -> tuple[DonorPool, Fault]:
+    """Donors are the allowed units that are never treated. A unit trains on the times before its start."""
+    outcome = panel.outcome
+    times, units = outcome.shape
+    treated = jnp.abs(panel.treatment).sum(axis=0) != 0
+    donors = ~treated if allowed is None else ~treated & checked_mask(allowed, units)
+    gappy = donors & ~jnp.isfinite(outcome.sum(axis=0))
+    matrix, centre, scale, share, covered, empty = update_if(
+        partial(_gappy_donors, centred=centred, impute=impute),
+        gappy.any(),
+        (outcome, donors),
+        _complete_donors(outcome, donors, gappy, centred),
+    )
+    (under, seen, both), rows = for_selected(_visit_treated, (jax.lax.stop_gradient(panel), covered), treated)
+    active = under > 0
+    members = jnp.where(active, both, seen)
+    starts, lengths = jnp.where(treated, rows.T, times).astype(jnp.int32)
+    found = first_fault(
+        fault(Status.NO_DONOR, ~donors.any()),
+        fault(Status.EMPTY_DONOR, empty),
+        fault(Status.SHORT_PRE_PERIOD, treated & (lengths < MIN_PRE_PERIOD)),
+        fault(Status.NO_DONOR, ~(active & covered & (members > 0)).any()),
+    )
+    pool = DonorPool(
+        panel=panel,
+        matrix=matrix,
+        centre=centre,
+        scale=scale,
+        observed_share=share,
+        treated=treated,
+        donors=donors,
+        covered=covered,
+        starts=starts,
+        shortest=lengths.min(),
+        active=active,
+        members=members,
+    )
+    return pool, found

@@ -1,0 +1,1 @@
+"""From a file or a data frame to labelled arrays, and from those to a `Panel`."""

@@ -1,0 +1,49 @@
+"""The crossing between labelled NumPy data and the array layer."""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcausal.core.errors import DataError, FitError, quoted
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.status import Status
+from jaxcausal.reading.dataset import Dataset
+
+
+def double_precision() -> contextlib.AbstractContextManager[Any]:
+    """float64 for this block and this thread only, where the device has it."""
+    return jax.enable_x64(True) if jax.default_backend() in ("cpu", "gpu") else contextlib.nullcontext()
+
+
+def to_numpy(tree: Any) -> Any:
+    """NumPy leaves stay float64 after the block, which JAX arrays would not."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def to_panel(data: Dataset) -> Panel:
+    """Call within `double_precision`."""
+    return Panel(np.where(data.lingering, np.nan, data.outcome), data.treatment, data.covariates)
+
+
+def raise_for_status(result: Any, data: Dataset) -> None:
+    """Turn a bad `status` and its `culprit` into an error that names the covariate, unit or time."""
+    status, culprit = Status(int(result.status)), int(result.culprit)
+    if status is Status.OK:
+        return
+    if status in (Status.NOT_CONVERGED, Status.NUMERICAL_FAILURE):
+        raise FitError(status.message, status.name.lower())
+    known: dict[str | None, Any] = {
+        "covariate": sorted(data.covariates),
+        "unit": data.units,
+        "time": data.timeline.labels if status.about == "time" else (),
+    }
+    names = known.get(status.about, ())
+    name = str(names[culprit]) if 0 <= culprit < len(names) else None
+    message = status.describe(name)
+    if status is Status.MISSING_COVARIATE and name in data.covariates:
+        for time, unit in np.argwhere(np.isnan(data.covariates[name]) & ~np.isnan(data.outcome))[:1]:
+            who = f" for unit {quoted(data.units[unit])}" if len(data.units) > 1 else ""
+            message += f" The first gap is at time {data.timeline.label(time)}{who}."
+    raise DataError(message)

@@ -1,0 +1,141 @@
+"""A table as labelled arrays."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.core.errors import DataError, option, quoted
+from jaxcausal.reading.covariates import read_covariates, read_groups
+from jaxcausal.reading.layout import Layout, lay_out
+from jaxcausal.reading.names import tidy
+from jaxcausal.reading.numbers import read_numbers
+from jaxcausal.reading.request import Request
+from jaxcausal.reading.sources import read_table
+from jaxcausal.reading.table import Table
+from jaxcausal.reading.timeline import Timeline
+from jaxcausal.reading.treatment import read_treatment
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Dataset:
+    """The arrays of a `Panel`, with their labels.
+
+    `lingering` marks the treated units' cells after the stated end, which are neither treated nor evidence
+    of what happens without treatment. With `log`, `outcome` is already the logarithm. `factors` holds the
+    levels of text covariates, and `groups` each unit's value in the columns that describe units.
+    """
+
+    outcome: np.ndarray
+    treatment: np.ndarray
+    covariates: dict[str, np.ndarray]
+    lingering: np.ndarray
+    timeline: Timeline
+    units: tuple[str, ...]
+    outcome_name: str
+    time_name: str
+    factors: dict[str, tuple[str, ...]]
+    groups: dict[str, tuple[str, ...]]
+    log: bool
+    notices: tuple[str, ...]
+
+    @property
+    def ever_treated(self) -> np.ndarray:
+        return (self.treatment != 0).any(axis=0)
+
+    @property
+    def active(self) -> np.ndarray:
+        """The times at which somebody is treated."""
+        return (self.treatment != 0).any(axis=1)
+
+    @property
+    def history(self) -> int:
+        """The number of times before anybody is treated."""
+        return int(np.append(self.active, True).argmax())
+
+    @property
+    def outcome_label(self) -> str:
+        return f"log({self.outcome_name})" if self.log else self.outcome_name
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        """The columns that the covariates came from."""
+        indicators = {f"{column}={level}" for column, levels in self.factors.items() for level in levels}
+        return [*self.factors, *(name for name in self.covariates if name not in indicators)]
+
+    def with_group_codes(self, column: str) -> "Dataset":
+        """With a covariate that numbers the groups of `column`."""
+        if column not in self.groups:  # A study that does not report by it has kept only the numbers.
+            return self
+        codes = np.unique(self.groups[column], return_inverse=True)[1]
+        return dataclasses.replace(self, covariates=self.covariates | {column: codes[None].astype(float)})
+
+    def with_notices(self, *notices: str) -> "Dataset":
+        return dataclasses.replace(self, notices=(*self.notices, *notices))
+
+
+def read_dataset(
+    source: Any, request: Request, *, treat_all: bool = False, whole_weeks: bool = False
+) -> Dataset:
+    """Read and shape a table.
+
+    With `treat_all`, a start with no treated unit named applies to every unit. With `whole_weeks`, daily data
+    keep seven steps a week even if some weekday never occurs.
+    """
+    table = read_table(source, request)
+    layout = lay_out(table, request, whole_weeks=whole_weeks)
+    outcome = np.hstack([_read_outcome(table, layout, column, request) for column in layout.outcome_columns])
+    seen = ~np.isnan(outcome)
+    if not seen.any():
+        raise DataError(
+            f"Every outcome in {quoted(request.outcome or 'the table')} is missing. Check the column."
+        )
+    if (blank := ~seen & (layout.rows >= 0)).any():
+        time, unit = np.argwhere(blank)[0]
+        place = table.place(
+            np.broadcast_to(layout.rows, seen.shape)[time, unit], layout.outcome_columns[unit * request.wide]
+        )
+        table.notices.append(
+            f"The outcome is missing in {blank.sum():,} of the cells (the first is in {place})."
+        )
+
+    treatment, end = read_treatment(table, layout, request, seen, treat_all=treat_all)
+    later = np.arange(len(outcome))[:, None] > end
+    lingering = later & (treatment != 0).any(axis=0)
+    treatment = np.where(later, 0.0, treatment)
+    covariates, factors = read_covariates(table, layout, request, seen & ~lingering)
+    return Dataset(
+        outcome=outcome,
+        treatment=treatment,
+        covariates=covariates,
+        lingering=lingering,
+        timeline=layout.timeline,
+        units=layout.units,
+        outcome_name=tidy(request.outcome or "outcome"),
+        time_name=tidy(request.time),
+        factors=factors,
+        groups=read_groups(table, layout, request),
+        log=request.log,
+        notices=tuple(table.notices),
+    )
+
+
+def _read_outcome(table: Table, layout: Layout, column: int, request: Request) -> np.ndarray:
+    try:
+        values = read_numbers(table, column, request.decimal)
+    except DataError as error:
+        if not request.wide:
+            raise
+        raise DataError(
+            f"{error} Each further column was taken as a unit: {option('exclude')} leaves one out, and "
+            f"{option('unit')} reads a long table."
+        ) from None
+    if request.log:
+        if (values <= 0).any():
+            raise table.refuse(
+                int((values <= 0).argmax()),
+                column,
+                f"is zero or negative and has no logarithm. Correct it, or leave out {option('log', True)}.",
+            )
+        values = np.log(values)
+    return layout.spread(values)

@@ -1,0 +1,103 @@
+"""Delimited text, in whatever encoding and with whatever separator it was saved."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+
+from jaxcausal.core.errors import DataError, option
+from jaxcausal.reading.request import Request
+from jaxcausal.reading.table import HEAD_ROWS, Row, Table, find_header, from_rows
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_DELIMITERS = ",;\t|"
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Digits and separators in UTF-16 leave every other byte zero.
+    even, odd = (data[offset:4000:2].count(0) for offset in (0, 1))
+    if max(even, odd) > min(len(data), 4000) / 8 and min(even, odd) < max(even, odd) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text, and a notice if its encoding had to be assumed."""
+    known = encoding or _marked_encoding(data)
+    try:
+        return data.decode(known or "utf-8"), ""
+    except LookupError:
+        raise DataError(f"There is no text encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        lenient = data.decode("utf-8", "replace")
+        flaws = lenient.count("\ufffd")
+        if not known and len(lenient) - len(lenient.encode("ascii", "ignore")) - flaws > 2 * flaws:
+            raise DataError(
+                f"The file is UTF-8 except on line {line}. Retype that line, or name the "
+                f"{option('encoding')}."
+            ) from None
+        if known:
+            raise DataError(
+                f"Line {line} is not valid {known}. Name the file's encoding with {option('encoding')}."
+            ) from None
+    # The five bytes that the code page leaves undefined keep their own number, so names stay distinct.
+    western = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+    return data.decode("latin-1").translate(western), (
+        f"The file is not UTF-8 (see line {line}) and was read as Windows-1252. If names look wrong, give "
+        f"its encoding, such as {option('encoding', 'cp1251')}."
+    )
+
+
+def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            # A quote that is never closed swallows the rows after it without any error.
+            if strict and reader.line_num > line and _swallows_rows(cells, delimiter):
+                raise csv.Error
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error:
+        if strict:
+            raise DataError(f"Line {line} opens a quote that it does not close, or is too long.") from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    later_lines = [line for cell in cells for line in cell.splitlines()[1:]]
+    like_rows = sum(line.count(delimiter) >= max(len(cells) - 1, 1) for line in later_lines)
+    return like_rows > 0 and like_rows >= len(later_lines) - 1 and any(map(str.isdigit, later_lines[0]))
+
+
+def read_text(data: bytes, request: Request) -> Table:
+    text, assumed = decode(data, request.encoding)
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if len(re.findall(r"[\x00-\x08]", text[:4000])) > 40:
+        raise DataError("The file is not text. Save it as CSV, TSV, xlsx or Parquet.")
+
+    def fit(delimiter: str) -> tuple[int, int]:
+        rows = _rows(text[:1_000_000], delimiter, strict=False)
+        return find_header(list(itertools.islice(rows, HEAD_ROWS)), request)[0]
+
+    declared = re.match(r'"?sep=(.)"?\s*[\r\n]', text, re.IGNORECASE)
+    delimiter = declared[1] if declared else max(_DELIMITERS, key=fit)
+    hint = assumed
+    if fit(delimiter)[1] == 1:
+        hint = f"{assumed} Columns must be separated by commas, semicolons, tabs or bars.".lstrip()
+    table = from_rows(_rows(text, delimiter, strict=True), request, delimiter=delimiter, hint=hint)
+    if assumed:
+        table.notices.insert(0, assumed)
+    return table

@@ -1,0 +1,178 @@
+"""From a time column to a timeline and each row's place on it."""
+
+import dataclasses
+import datetime
+import re
+import zoneinfo
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.core.errors import DataError, counted, option, quoted
+from jaxcausal.reading import dates, grid
+from jaxcausal.reading.cells import read_cell
+from jaxcausal.reading.numbers import read_numbers
+from jaxcausal.reading.request import Request
+from jaxcausal.reading.table import Table
+from jaxcausal.reading.timeline import EVERY_DAY, Timeline
+
+_DAY = 86_400_000_000
+_HOUR = _DAY // 24
+_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+
+
+def read_times(table: Table, request: Request, units: np.ndarray, *, whole_weeks: bool) -> grid.Grid:
+    """`units` numbers each row's unit, which tells the two passes of a repeated hour apart."""
+    column = table.index(request.time)
+    values, order = _read_values(table, column, request)
+    if isinstance(values, pd.DatetimeIndex):
+        values = _on_one_clock(values, table, column, request, units)
+    codes, distinct = pd.factorize(values, sort=True)
+    if len(distinct) < 2:
+        raise DataError(f"Column {quoted(request.time)} holds one time only. An effect over time needs more.")
+    try:
+        timeline, positions = _find_grid(distinct, request.frequency, whole_weeks)
+    except dates.DateError as error:
+        raise table.refuse(int((codes == error.index).argmax()), column, error.problem) from None
+
+    if timeline.weekmask != EVERY_DAY and request.frequency is None:
+        skipped = " or ".join(
+            day for day, bit in zip(_WEEKDAYS, timeline.weekmask, strict=True) if bit == "0"
+        )
+        table.notices.append(
+            f"No date is a {skipped}, so a week has {timeline.weekmask.count('1')} steps. For seven, pass "
+            f"{option('frequency', 'day')}."
+        )
+    if absent := len(timeline) - len(distinct):
+        first = np.setdiff1d(np.arange(len(timeline)), positions)[0]
+        table.notices.append(
+            f"{counted(absent, timeline.period)} absent from the data (the first is {timeline.label(first)}) "
+            f"{'was' if absent == 1 else 'were'} added with a missing outcome, to keep the times regular."
+        )
+    return dataclasses.replace(timeline, date_order=order), positions[codes]
+
+
+def _read_values(table: Table, column: int, request: Request) -> tuple[Any, str | None]:
+    """Each row's time as an array of numbers or a DatetimeIndex, and the order of day and month."""
+    cells = table.cells[column]
+    codes, distinct = pd.factorize(cells)
+    if (codes < 0).any():
+        raise table.refuse(int(codes.argmin()), column, "is not a time. Fill it in or remove the row.")
+    if pd.api.types.is_datetime64_any_dtype(cells):
+        return pd.DatetimeIndex(cells).as_unit("us"), None
+    distinct, order = list(distinct), None
+    sample = [read_cell(cell) for cell in distinct[:: max(1, len(distinct) // 200)]]
+    # 01.2024 is a month, though it could pass for a number.
+    months = not pd.api.types.is_numeric_dtype(cells) and all(
+        re.fullmatch(r"\d\d?\.\d{4}", str(cell).strip()) for cell in distinct[:200]
+    )
+    if not months and sum(reading[:2] != (None, None) for reading in sample) > len(sample) / 2:
+        numbers = read_numbers(table, column, request.decimal)
+        if np.isnan(numbers).any():
+            raise table.refuse(
+                int(np.isnan(numbers).argmax()), column, "is not a time. Fill it in or remove the row."
+            )
+        codes, values = pd.factorize(numbers)
+        dated_start = request.start is not None and read_cell(request.start).point is None
+        serial = dated_start or bool(re.search("dat[eu]|day|week|month", str(request.time), re.IGNORECASE))
+        coded = dates.from_numbers(values, serial=serial) or _year_and_month(values)
+        if coded is None:
+            return numbers, None
+        moments, form = coded
+        table.notices.append(f"The numbers in column {quoted(request.time)} were read as dates: {form}.")
+    else:
+        try:
+            moments, order = dates.read_moments(distinct, request.date_order)
+        except dates.DateError as error:
+            raise table.refuse(int((codes == error.index).argmax()), column, error.problem) from None
+        if any(moment.short_year for moment in moments):
+            years = [moment.begin.year for moment in moments]
+            table.notices.append(f"Two-digit years were read as {min(years)} to {max(years)}.")
+
+    stamps = [moment.begin for moment in moments]
+    aware = np.array([stamp.tzinfo is not None for stamp in stamps])
+    if not aware.any():
+        return _index(stamps)[codes], order
+    if not aware.all():
+        raise table.refuse(
+            int(aware[codes].argmin()), column, "has no time zone, unlike other times. Add it."
+        )
+    return _from_offsets(stamps, request.timezone)[codes], order
+
+
+def _year_and_month(values: np.ndarray) -> tuple[list[dates.Moment], str] | None:
+    """2024.01 to 2024.12, which as fractions would leave a gap after each December."""
+    months = values % 1 * 100
+    if (
+        values.min() > 1800
+        and values.max() < 2200
+        and np.allclose(months, np.clip(np.round(months), 1, 12), atol=1e-6)
+    ):
+        pairs = zip(values.astype(int), np.round(months).astype(int), strict=True)
+        moments = [dates.Moment(datetime.datetime(year, month, 1)) for year, month in pairs]
+        return (moments, "YYYY.MM") if len(set(np.round(months))) > 4 else None
+    return None
+
+
+def _index(stamps: list[datetime.datetime]) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(np.array(stamps, object), dtype="datetime64[us]")
+
+
+def _from_offsets(stamps: list[datetime.datetime], timezone: str | None) -> pd.DatetimeIndex:
+    """Stamps with offsets, as local dates where they are whole days apart and as instants otherwise."""
+    wall = _index([stamp.replace(tzinfo=None) for stamp in stamps])
+    offsets = pd.to_timedelta([stamp.utcoffset() for stamp in stamps])
+    if timezone is None and len(np.unique(wall.asi8 % _DAY)) == 1:
+        return wall
+    instants = (wall - offsets).as_unit("us").tz_localize("UTC")
+    # With daylight saving the offset varies. Times without one, such as the start, take the latest.
+    return instants.tz_convert(datetime.timezone(offsets[instants.argmax()].to_pytimedelta()))
+
+
+def _on_one_clock(
+    times: pd.DatetimeIndex, table: Table, column: int, request: Request, units: np.ndarray
+) -> pd.DatetimeIndex:
+    """Plain dates for data a day or more apart; otherwise instants, in the zone that was asked for."""
+    zone = _zone(request.timezone)
+    if zone and times.tz is not None:
+        times = times.tz_convert(zone)
+    wall = times.tz_localize(None)
+    ticks = np.unique(wall.asi8)
+    if len(ticks) < 2 or np.diff(ticks).min() >= _DAY - 2 * _HOUR:
+        # Local midnights seen from another zone can fall on either side of its midnight.
+        clock = ticks % _DAY
+        straddles = clock.max() >= _DAY - _HOUR and clock.min() <= _HOUR
+        return (wall + np.timedelta64(2 if straddles else 0, "h")).normalize()
+    if request.frequency not in (None, "rows"):
+        return wall.normalize()
+    if zone and times.tz is None:
+        seen_before = pd.DataFrame({"unit": units, "time": times}).duplicated().to_numpy()
+        summer = seen_before if times[0] > times[-1] else ~seen_before
+        times = times.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
+        if times.isna().any():
+            raise table.refuse(
+                int(times.isna().argmax()), column, f"does not exist in {zone}: the clocks skip it."
+            )
+    # Steps of several hours follow the wall clock through a change; hourly ones follow real time.
+    coarser_on_wall = np.gcd.reduce(np.diff(ticks)) > np.gcd.reduce(np.diff(np.unique(times.asi8)))
+    return wall if coarser_on_wall else times
+
+
+def _zone(name: str | None) -> zoneinfo.ZoneInfo | None:
+    try:
+        return None if name is None else zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise DataError(f"There is no time zone {name!r}. Use a name such as 'Europe/London'.") from None
+
+
+def _find_grid(distinct: Any, frequency: str | None, whole_weeks: bool) -> grid.Grid:
+    if frequency == "rows":
+        whole = not isinstance(distinct, pd.DatetimeIndex) and (distinct == np.round(distinct)).all()
+        times = pd.Index(distinct.astype(np.int64) if whole else distinct)
+        return Timeline(times, "row"), np.arange(len(times))
+    if not isinstance(distinct, pd.DatetimeIndex):
+        return grid.number_grid(distinct, stated=frequency is not None)
+    if distinct.tz is not None or not distinct.is_normalized:
+        return grid.clock_grid(distinct)
+    return grid.day_grid(distinct.to_numpy().astype("datetime64[D]"), frequency, whole_weeks=whole_weeks)

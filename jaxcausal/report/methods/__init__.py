@@ -1,1 +1,0 @@
-"""What the table layer knows about each method, one module a method."""

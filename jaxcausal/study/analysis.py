@@ -1,0 +1,95 @@
+"""`analyze`: from a table and a method to a study."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from jaxcausal.core.errors import warn
+from jaxcausal.core.method import Method
+from jaxcausal.reading.arrays import double_precision, raise_for_status, to_numpy, to_panel
+from jaxcausal.reading.dataset import Dataset
+from jaxcausal.reading.options import key_of
+from jaxcausal.reading.request import Request, as_tuple
+from jaxcausal.study.preparation import prepare
+from jaxcausal.study.study import Study
+
+
+def analyze(
+    data: Any,
+    method: Method,
+    *,
+    outcome: str | None = None,
+    time: str,
+    unit: str | None = None,
+    treatment: str | None = None,
+    treated: Any = None,
+    start: Any = None,
+    end: Any = None,
+    covariates: str | Iterable[str] = (),
+    groups: str | Iterable[str] = (),
+    exclude: Any = None,
+    log: bool = False,
+    seed: int = 0,
+    graph: Any = None,
+    pools: Any = None,
+    wide: bool = False,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    frequency: str | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+) -> Study:
+    """Estimate an intervention's effect from a table.
+
+    Args:
+        data: A pandas or polars frame, a CSV, TSV, xlsx or Parquet file (path or open), or "-" for stdin.
+        method: Such as `CausalArima()`. Columns that it names are loaded too.
+        outcome, time, unit: Column names. One series needs no `unit`.
+        treatment: A column of 0/1, true/false or doses. Instead, give `start` and `treated`.
+        treated, start: The treated unit or units, and the first treated time.
+        end: The last treated time. Later outcomes of treated units are not used as untreated data.
+        covariates: Further columns. Text becomes indicators named "column=level".
+        groups: Columns with one value for each unit, by which effects are reported.
+        exclude: Units to leave out.
+        log: Analyse the outcome's logarithm.
+        seed: Fixes all random draws.
+        graph, pools: For `SpatialImpact`, its matrices as frames or CSV files labelled with unit names.
+        wide: Every column that is not otherwise named is a unit. Implied by `treated` without `unit`.
+        encoding, decimal, date_order, frequency, timezone, sheet: Settle what a file leaves ambiguous.
+
+    Raises:
+        DataError: The data or the request cannot be used; the message says where and what to do.
+        FitError: The fit did not converge, or was not finite.
+    """
+    request = Request(
+        outcome=outcome,
+        time=time,
+        unit=unit,
+        treatment=treatment,
+        treated=treated,
+        start=start,
+        end=end,
+        covariates=as_tuple(covariates),
+        groups=as_tuple(groups),
+        exclude=exclude,
+        log=log,
+        wide=wide,
+        encoding=encoding,
+        decimal=decimal,
+        date_order=date_order,
+        frequency=frequency,
+        timezone=timezone,
+        sheet=sheet,
+    )
+    method, dataset = prepare(data, method, request, graph=graph, pools=pools)
+    warn(dataset.notices, stacklevel=2)
+    study = fit_study(method, dataset, seed)
+    warn(study.warnings, stacklevel=2)
+    return study
+
+
+def fit_study(method: Method, data: Dataset, seed: int) -> Study:
+    with double_precision():
+        fit = to_numpy(method.fit(to_panel(data), key_of(seed)))
+    raise_for_status(fit, data)
+    return Study(fit=fit, method=method, data=data, seed=int(seed))

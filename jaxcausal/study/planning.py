@@ -1,0 +1,36 @@
+"""`plan`: power from a table in which nobody has been treated yet."""
+
+import dataclasses
+from typing import Any
+
+from jaxcausal.core.errors import warn
+from jaxcausal.core.method import Method
+from jaxcausal.reading.request import Request, as_tuple
+from jaxcausal.report.checks.check import Check
+from jaxcausal.study import checking
+from jaxcausal.study.preparation import prepare
+
+
+def plan(data: Any, method: Method, *, time: str, seed: int = 0, **options: Any) -> Check:
+    """What effect could a test detect, and where should it run?
+
+    `options` are the data arguments of `analyze`, which need name no treatment, and those of `Study.power`.
+    Units named as `treated` with no start are a candidate. By default each unit alone is one.
+    """
+    given = {field.name for field in dataclasses.fields(Request)} & set(options)
+    columns = {name: options.pop(name) for name in given}
+    matrices = {name: options.pop(name, None) for name in ("graph", "pools")}
+    request = Request(time=time, **columns)
+    candidates = with_planned_units(options.pop("candidates", None), request)
+    method, dataset = prepare(data, method, request, needs_treatment=False, **matrices)
+    warn(dataset.notices, stacklevel=2)
+    check = checking.power(method, dataset, seed, candidates=candidates, **options)
+    warn(check.warnings, stacklevel=2)
+    return check
+
+
+def with_planned_units(candidates: Any, request: Request) -> Any:
+    """With no start, the units named as treated are a plan."""
+    if request.treated and not request.has_treatment:
+        return [request.treated, *as_tuple(candidates)]
+    return candidates

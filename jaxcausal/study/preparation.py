@@ -1,0 +1,106 @@
+"""A table read as a method's description asks."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.core.errors import DataError, counted, option, quoted
+from jaxcausal.core.method import Method, check_method
+from jaxcausal.core.registry import describe
+from jaxcausal.reading.arrays import double_precision
+from jaxcausal.reading.dataset import Dataset, read_dataset
+from jaxcausal.reading.matrices import with_matrices
+from jaxcausal.reading.request import Request
+
+
+def prepare(
+    source: Any, method: Method, request: Request, *, needs_treatment: bool = True, **matrices: Any
+) -> tuple[Method, Dataset]:
+    """Read a table as the method needs it, and settle the method's options that depend on the table."""
+    check_method(method)
+    refuse_double_logarithm(method, request.log)
+    description = describe(method)
+    data = read_for(
+        [method],
+        source,
+        request,
+        needs_treatment=needs_treatment,
+        treat_all=description.treats_all_by_default,
+    )
+    if request.groups and "mcate" not in description.questions:
+        data = data.with_notices(
+            f"{description.title} has no effects by group, so {option('groups')} is not used."
+        )
+    data = _account_for_later_times(data, description.learns_from_later_times)
+    method, data = with_matrices(method, data, matrices)
+    with double_precision():
+        return adapted(method, data, request)
+
+
+def adapted(method: Method, data: Dataset, request: Request) -> tuple[Method, Dataset]:
+    """The method and the data, each as the other needs it. Call within `double_precision`."""
+    description = describe(method)
+    for column in description.named_columns(method, "label"):
+        data = data.with_group_codes(column)
+    return description.apply("prepare", method, data, request)
+
+
+def with_named_columns(method: Method, request: Request) -> Request:
+    """Add the columns that the method itself names."""
+    description = describe(method)
+    labels = description.named_columns(method, "label")
+    covariates = [name for name in request.covariates if name not in labels]
+    covariates += description.named_columns(method, "regressors", "numbers", "number")
+    return dataclasses.replace(request, covariates=tuple(covariates), groups=(*request.groups, *labels))
+
+
+def read_for(
+    methods: Sequence[Method],
+    source: Any,
+    request: Request,
+    *,
+    needs_treatment: bool = True,
+    treat_all: bool = False,
+) -> Dataset:
+    """One reading with the columns that these methods name, on a grid that shifts none of their seasons."""
+    if needs_treatment and not request.has_treatment:
+        raise DataError(
+            f"Say when treatment begins, with {option('start')} or a {option('treatment')} column."
+        )
+    seasons: list[float] = []
+    for method in methods:
+        request = with_named_columns(method, request)
+        seasons += describe(method).seasons(method)
+    whole_weeks = any(season % 7 == 0 or 365 <= season < 367 for season in seasons)
+    return read_dataset(source, request, treat_all=treat_all, whole_weeks=whole_weeks)
+
+
+def refuse_double_logarithm(method: Method, log: bool) -> None:
+    if log and (own := describe(method).log) and getattr(method, own):
+        raise DataError("Both the method and the analysis take the logarithm. Ask for it in one place only.")
+
+
+def _account_for_later_times(data: Dataset, method_uses_them: bool) -> Dataset:
+    """An effect may outlast its treatment, so what becomes of the later outcomes is always said."""
+    treated, seen = data.treatment != 0, ~np.isnan(data.outcome)
+    if not method_uses_them:
+        return dataclasses.replace(data, lingering=np.zeros_like(data.lingering))
+    notices = []
+    if (left_out := data.lingering & seen).any():
+        notices.append(
+            "The treated units' outcomes from "
+            f"{data.timeline.label(int(data.lingering.any(axis=1).argmax()))} on "
+            f"({counted(int(left_out.sum()), 'value')}) were left out, as the effect may outlast the end."
+        )
+    if (off_again := np.maximum.accumulate(treated) & ~treated & seen & ~data.lingering).any():
+        time, unit = np.argwhere(off_again)[0]
+        last = data.timeline.label(int(np.flatnonzero(data.active)[-1]))
+        remedy = f"pass {option('end', last)}" if not treated[-1].any() else "empty those outcomes"
+        notices.append(
+            f"Treatment switches off (first for {quoted(data.units[unit])} at {data.timeline.label(time)}), "
+            f"and {counted(int(off_again.sum()), 'later outcome')} will count as untreated. If the effect "
+            f"may linger, {remedy}."
+        )
+    return data.with_notices(*notices)

@@ -1,0 +1,156 @@
+"""The saved study: a zip archive of one JSON document and NumPy arrays, with no pickle."""
+
+import datetime
+import io
+import json
+import zipfile
+import zoneinfo
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.core import registry
+from jaxcausal.core.errors import DataError, warn
+from jaxcausal.core.files import PathLike, atomic
+from jaxcausal.core.method import Fit
+from jaxcausal.core.registry import describe
+from jaxcausal.reading.dataset import Dataset
+from jaxcausal.reading.timeline import Timeline
+from jaxcausal.study import pytrees
+from jaxcausal.version import __version__
+
+FORMAT = "jaxcausal-study"
+VERSION = 1
+_DOCUMENT = "study.json"
+_DATA_FIELDS = (
+    "outcome", "treatment", "covariates", "lingering", "units",
+    "outcome_name", "time_name", "factors", "groups", "log", "notices",
+)  # fmt: skip
+_TIMELINE_FIELDS = ("kind", "step", "weekmask", "date_order")
+
+
+def write(path: PathLike, *, fit: Fit, method: Any, data: Dataset, seed: int) -> None:
+    arrays: dict[str, np.ndarray] = {}
+
+    def store(array: np.ndarray) -> str:
+        name = f"arrays/{len(arrays)}.npy"
+        arrays[name] = array
+        return name
+
+    parts = {
+        "method": method,
+        "fit": fit,
+        "data": {name: getattr(data, name) for name in _DATA_FIELDS},
+        "timeline": _timeline_parts(data.timeline),
+        "seed": seed,
+    }
+    classes = pytrees.SHARED | dict(describe(method).stored)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "name": describe(method).name,
+        **{name: pytrees.encode(part, classes, store) for name, part in parts.items()},
+    }
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        # ZipInfo's fixed date makes equal studies equal files.
+        archive.writestr(
+            zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False), zipfile.ZIP_DEFLATED
+        )
+        for name, array in arrays.items():
+            buffer = io.BytesIO()
+            np.save(buffer, array, allow_pickle=False)
+            archive.writestr(zipfile.ZipInfo(name), buffer.getvalue(), zipfile.ZIP_DEFLATED, 1)
+    try:
+        read(content, "the copy")
+    except DataError as error:
+        raise TypeError(
+            f"This study cannot be saved, as it would not open again: {error.__cause__ or error}. Use "
+            "to_json or report."
+        ) from error
+    with atomic(path) as stream:
+        stream.write(content.getbuffer())
+
+
+def read(stream: Any, name: str) -> dict[str, Any]:
+    """The fields of a `Study`."""
+    try:
+        with zipfile.ZipFile(stream) as archive:
+            return _read_archive(archive, name)
+    except DataError:
+        raise
+    except Exception as error:  # Damage surfaces as nearly any error of zipfile, zlib, json or NumPy.
+        raise DataError(
+            f"{name!r} is damaged or is not a saved study ({error}). Restore it, or run the analysis again."
+        ) from error
+
+
+def _read_archive(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
+    document = json.loads(archive.read(_DOCUMENT))
+    if document["format"] != FORMAT:
+        raise ValueError(f"its format is {document['format']!r}")
+    if document["version"] > VERSION:
+        raise DataError(
+            f"{name!r} was saved by a newer jaxcausal ({document.get('written_by')}, format version "
+            f"{document['version']}); this one reads up to version {VERSION}. Upgrade jaxcausal."
+        )
+    if document["name"] not in registry.names():
+        raise DataError(
+            f"{name!r} is a study by the method {document['name']!r}, which is not registered here. Install "
+            "its package or register it first; if it is one of a newer jaxcausal's own, upgrade."
+        )
+
+    def fetch(member: str) -> np.ndarray:
+        return np.lib.format.read_array(io.BytesIO(archive.read(member)), allow_pickle=False)
+
+    cls = registry.method_class(document["name"])
+    classes = pytrees.SHARED | dict(describe(cls).stored)
+    if document["method"]["class"] not in classes and document["name"] in registry.BUILT_IN:
+        classes = _with_stand_ins(classes, cls, document, name)
+    method, fit, stored, timeline, seed = (
+        pytrees.decode(document[part], classes, fetch)
+        for part in ("method", "fit", "data", "timeline", "seed")
+    )
+    data = Dataset(timeline=_timeline(timeline), **{field: stored[field] for field in _DATA_FIELDS})
+    shape = (len(data.timeline), len(data.units))
+    if not (isinstance(method, cls) and isinstance(fit, Fit)):
+        raise ValueError("it holds no method or no fit")
+    if data.outcome.shape != shape or fit.effect.active.shape != shape[:1]:
+        raise ValueError("its labels do not match its arrays")
+    return {"fit": fit, "method": method, "data": data, "seed": seed}
+
+
+def _with_stand_ins(classes: dict[str, type], cls: type, document: Any, name: str) -> dict[str, type]:
+    """Release 0.2.0 saved a user's subclass under its parent's name. It opens as that parent."""
+    own, own_fit = document["method"]["class"], document["fit"]["class"]
+    message = (
+        f"{name!r} was fitted by {own}, a subclass of {cls.__name__} whose code the file does not hold. The "
+        f"results are that subclass's, but any refit will use {cls.__name__}."
+    )
+    warn([message], stacklevel=5)
+    fit_class = next(x for x in describe(cls).stored.values() if issubclass(x, Fit))
+    return {own: cls, own_fit: fit_class} | classes
+
+
+def _timeline_parts(timeline: Timeline) -> dict[str, Any]:
+    times, zone = timeline.times, None
+    if timeline.dated and times.tz is not None:
+        named = getattr(times.tz, "key", None) or getattr(times.tz, "zone", None)
+        zone, times = named or times[-1].utcoffset().total_seconds(), times.tz_convert(None)
+    return {"times": times.to_numpy(), "zone": zone} | {
+        name: getattr(timeline, name) for name in _TIMELINE_FIELDS
+    }
+
+
+def _timeline(parts: dict[str, Any]) -> Timeline:
+    times, zone = pd.Index(parts["times"]), parts["zone"]
+    if zone is not None:
+        zone = (
+            zoneinfo.ZoneInfo(zone)
+            if isinstance(zone, str)
+            else datetime.timezone(datetime.timedelta(0, zone))
+        )
+        times = times.tz_localize("UTC").tz_convert(zone)
+    return Timeline(times, **{name: parts[name] for name in _TIMELINE_FIELDS})

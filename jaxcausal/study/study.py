@@ -1,0 +1,195 @@
+"""A fit with its labels."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.core.errors import DataError, listing, require
+from jaxcausal.core.files import PathLike
+from jaxcausal.core.method import Method, level_of
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.registry import describe
+from jaxcausal.reading.arrays import double_precision, to_numpy, to_panel
+from jaxcausal.reading.dataset import Dataset
+from jaxcausal.report import frames, html, plots, queries, summary
+from jaxcausal.report.presenter import presenter_for
+from jaxcausal.report.writing import csv_text, json_text, plain, write_text
+from jaxcausal.study import storage
+from jaxcausal.study.study_checks import StudyChecks
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Study(StudyChecks):
+    """What `analyze` and `load` return. `fit` is the method's own result, with NumPy arrays as leaves."""
+
+    fit: Any
+    method: Method
+    data: Dataset
+    seed: int
+
+    @property
+    def times(self) -> pd.Index:
+        """The labels of the fit's time axis."""
+        return self.data.timeline.times
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """The labels of the fit's unit axis."""
+        return self.data.units
+
+    @property
+    def level(self) -> float:
+        return level_of(self.method)
+
+    @property
+    def panel(self) -> Panel:
+        """The arrays that the method was given."""
+        with double_precision():
+            return to_numpy(to_panel(self.data))
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """What was filled in, assumed or left out while reading."""
+        return self.data.notices
+
+    @functools.cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to doubt the fit."""
+        return (*summary.common_warnings(self), *presenter_for(self.method).warnings(self))
+
+    @functools.cached_property
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        presenter = presenter_for(self.method)
+        series = frames.series(self.fit.effect, self.times, self.data.log)
+        series.iloc[presenter.unfitted_times(self), series.columns.str.match("counterfactual|point")] = np.nan
+        tables = {"series": series, "summary": frames.totals(self.fit.effect, self.data.log)}
+        if len(units := frames.by_label(self.fit.unit_effects, self.units, "unit")) > 1:
+            tables["units"] = units
+        return tables | presenter.tables(self)
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The names that `to_frame` and `to_csv` take for this study."""
+        return tuple(self._tables)
+
+    @property
+    def plots(self) -> tuple[str, ...]:
+        """The kinds that `plot` takes for this study."""
+        return tuple(plots.available(self))
+
+    def summary(self) -> summary.Summary:
+        """The estimates, what they mean in plain words, and what they assume."""
+        return summary.summarise(self)
+
+    def to_frame(self, table: str = "series") -> pd.DataFrame:
+        """The effects at each time, or another of `tables`."""
+        if table not in self._tables:
+            raise ValueError(f"This study has no table {table!r}; it has {listing(self.tables, 20)}.")
+        return self._tables[table].copy()
+
+    def to_csv(self, path: PathLike, table: str = "series") -> None:
+        write_text(path, csv_text(self.to_frame(table)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `jaxcausal estimate --json` prints."""
+        series = self.to_frame().set_axis(pd.Index(self.data.timeline.labels, name="time"))
+        others = {name: frame for name, frame in self._tables.items() if name not in ("series", "summary")}
+        return plain(
+            {
+                "method": describe(self.method).name,
+                "status": "ok",
+                "level": self.level,
+                **self._tables["summary"].to_dict("index"),
+                "series": series.reset_index().to_dict("records"),
+                "outcome": self.data.outcome_name,
+                "log": self.data.log,
+                "treated": np.array(self.units, object)[self.data.ever_treated],
+                "tables": {name: frame.reset_index().to_dict("records") for name, frame in others.items()},
+                "notices": self.notices,
+                "warnings": self.warnings,
+            }
+        )
+
+    def to_json(self, path: PathLike) -> None:
+        write_text(path, json_text(self.to_dict()) + "\n")
+
+    def to_arviz(self) -> Any:
+        """The posterior draws, for ArviZ's diagnostics and plots."""
+        posterior = getattr(self.fit, "posterior", None)
+        if not isinstance(posterior, dict):
+            raise ValueError(
+                'This fit has no posterior draws. Use a method that samples, or inference="nuts".'
+            )
+        arviz = require("arviz", "arviz", "Exporting draws")
+        axes = presenter_for(self.method).posterior_axes(self)
+        draws = {name: values for name, values in posterior.items() if values.size}
+        labels = {
+            "dims": {name: list(axes[name]) for name in draws if name in axes},
+            "coords": {axis: list(values) for named in axes.values() for axis, values in named.items()},
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=draws, **labels)
+        return arviz.from_dict({"posterior": draws}, **labels)
+
+    def plot(self, kind: str = "effect", **options: Any) -> "Figure":
+        """One of `plots`. "forecast" takes the arguments of `forecast`, and "groups" takes `by`."""
+        return plots.draw(self, kind, **options)
+
+    def report(self, path: PathLike) -> None:
+        """Write one HTML page that needs no other file and no network."""
+        write_text(path, html.page(self))
+
+    def save(self, path: PathLike) -> None:
+        """Write a file that `load` opens. It holds the data too."""
+        storage.write(path, fit=self.fit, method=self.method, data=self.data, seed=self.seed)
+
+    def forecast(
+        self, steps: int, *, covariates: Mapping[str, Any] | None = None, treatment: Any = None
+    ) -> pd.DataFrame:
+        """The effect over the next `steps` times (Causal Transfer).
+
+        The last treatment goes on and covariates keep their last values, unless the future's are given: one
+        value, one for each step, or an array (steps, unit).
+        """
+        return queries.forecast(self, steps, covariates, treatment)
+
+    def effects_by(self, by: str | Mapping[str, Any]) -> pd.DataFrame:
+        """The average effect in each group of units: a column's name, or a mapping of names to units."""
+        return queries.effects_by(self, by)
+
+    def group_difference(self, by: str | Mapping[str, Any], first: Any, second: Any) -> pd.DataFrame:
+        """The effect in one group minus that in another, at each time."""
+        return queries.group_difference(self, by, first, second)
+
+    def cate(self, covariates: Mapping[str, Any]) -> pd.DataFrame:
+        """The effect at each time on a unit with these covariates; text takes the name of a level."""
+        return queries.cate(self, covariates)
+
+    def __repr__(self) -> str:
+        return f"<Study: {summary.headline(self)}>"
+
+    def _repr_html_(self) -> str:
+        return html.notebook(self)
+
+
+def load(path: PathLike) -> Any:
+    """The `Study` in a file that `Study.save` wrote, or a sweep folder's result. No stored code runs."""
+    if Path(path).expanduser().is_dir():
+        from jaxcausal.study.sweeping import load_sweep
+
+        return load_sweep(path)
+    try:
+        stream = Path(path).expanduser().open("rb")
+    except OSError as error:
+        raise DataError(f"Cannot read {os.fspath(path)!r}: {error.strerror}.") from None
+    with stream:
+        return Study(**storage.read(stream, os.fspath(path)))

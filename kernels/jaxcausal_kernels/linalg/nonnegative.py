@@ -1,0 +1,123 @@
+"""Exact non-negative least squares, and the simplex and lasso fits that reduce to it.
+
+The algorithm is the active-set method of Lawson and Hanson (1974). It keeps the pseudo-inverse of the active
+columns up to date by rank-one changes, so a step needs no factorisation and the loop compiles whole.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide, precise, safe_sqrt
+
+
+class Solution(NamedTuple):
+    weights: Float[Array, " column"]
+    converged: Bool[Array, ""]
+
+
+class _State(NamedTuple):
+    weights: Float[Array, " column"]
+    active: Bool[Array, " column"]
+    inverse: Float[Array, "column row"]  # Of the active columns; the other rows are zero.
+    settled: Bool[Array, ""]  # The weights are the least-squares fit on the active columns.
+    done: Bool[Array, ""]
+    steps: Array
+
+
+def _solve(columns: Float[Array, "column row"], target: Float[Array, " row"]) -> _State:
+    """For columns of length one or zero."""
+    index = jnp.arange(len(columns))
+    eps = float(jnp.finfo(columns.dtype).eps)
+    size = jnp.sqrt(jnp.sum(target**2))
+
+    def project(inverse: Array, vector: Array) -> tuple[Array, Array]:
+        """Coefficients and residual on the active columns. The second pass undoes accumulated rounding."""
+        coefficients = inverse @ vector
+        residual = vector - coefficients @ columns
+        correction = inverse @ residual
+        return coefficients + correction, residual - correction @ columns
+
+    def add(state: _State) -> _State:
+        residual = project(state.inverse, target)[1]
+        gains = jnp.where(state.active, 0, columns @ residual)
+        best = jnp.argmax(gains)
+        coefficients, novel = project(state.inverse, columns[best])
+        length = jnp.sum(novel**2)
+        useful = (gains[best] > 0) & (length > (64 * eps) ** 2)
+        useful &= jnp.sum(novel * residual) > 4 * eps * (size * jnp.sqrt(length) + jnp.abs(residual).max())
+        inverse = state.inverse + ((index == best) - coefficients)[:, None] * divide(novel, length, useful)
+        return state._replace(active=state.active | (useful & (index == best)), inverse=inverse, done=~useful)
+
+    def step(state: _State) -> _State:
+        state = lax.cond(state.settled, add, lambda same: same, state)
+        trial = jnp.where(state.active, project(state.inverse, target)[0], 0)
+        blocked = state.active & (trial < 0)
+        step_length = jnp.where(blocked, divide(state.weights, state.weights - trial, blocked), 1)
+        first = jnp.argmin(jnp.where(blocked, step_length, 2))
+        weights = jnp.maximum(state.weights + step_length[first] * (trial - state.weights), 0)
+        active = state.active & ~(blocked & (index == first))
+        row = state.inverse[first]
+        inverse = state.inverse - (state.inverse @ row)[:, None] * divide(row, jnp.sum(row**2), blocked.any())
+        inverse = jnp.where(active[:, None], inverse, 0)
+        return _State(weights * active, active, inverse, ~blocked.any(), state.done, state.steps + 1)
+
+    start = _State(
+        jnp.zeros_like(columns[:, 0]), index < 0, jnp.zeros_like(columns), *map(jnp.asarray, (True, False, 0))
+    )
+    return lax.while_loop(
+        lambda state: ~state.done & (state.steps < 50 + 10 * min(columns.shape)), step, start
+    )
+
+
+@precise
+def nonnegative_least_squares(design: Float[Array, "row column"], target: Float[Array, " row"]) -> Solution:
+    """Minimise `|target - design @ w|` over `w >= 0`. A column of zeros gets no weight."""
+    lengths = lax.stop_gradient(jnp.sqrt(jnp.sum(design**2, axis=0)))
+    columns = divide(design, lengths, lengths > 0).T
+    state = loops.whole(_solve)(*lax.stop_gradient((columns, target)))
+    # A Newton step on the active columns is zero at the solution, and has the solution's derivative.
+    newton = state.inverse @ ((columns @ (target - state.weights @ columns)) @ state.inverse)
+    weights = state.weights + (newton - lax.stop_gradient(newton))
+    return Solution(divide(weights, lengths, lengths > 0), state.done)
+
+
+def _last_axis_vector(like: Array) -> Array:
+    return jnp.zeros(len(like) + 1, like.dtype).at[-1].set(1)
+
+
+@precise
+def simplex_least_squares(
+    design: Float[Array, "row column"], target: Float[Array, " row"], allowed: Bool[Array, " column"]
+) -> Solution:
+    """Minimise `|target - design @ w|` over `w >= 0` that sum to one and use only `allowed` columns.
+
+    Penalising the sum's distance from one, by any amount, changes the solution only by a factor.
+    """
+    gaps = jnp.where(allowed, design - target[:, None], 0)
+    lengths = jnp.sqrt(jnp.sum(lax.stop_gradient(gaps) ** 2, axis=0))
+    nearest = jnp.min(jnp.where(lengths > 0, lengths, jnp.inf))
+    stacked = jnp.concatenate([gaps / nearest, allowed[None].astype(gaps.dtype)])
+    weights, converged = nonnegative_least_squares(stacked, _last_axis_vector(target))
+    return Solution(divide(weights, weights.sum(), weights.sum() > 0), converged)
+
+
+@precise
+def lasso(
+    design: Float[Array, "row column"], target: Float[Array, " row"], penalty: Float[Array, ""]
+) -> Solution:
+    """Minimise `|target - design @ w|^2 + penalty * sum(|w|)`.
+
+    The dual asks for the nearest point of a polyhedron, which is a non-negative least-squares problem.
+    """
+    size = lax.stop_gradient(safe_sqrt(jnp.sum(target**2)))
+    signed = jnp.concatenate([design, -design], axis=1)
+    bounds = divide(target @ signed - penalty / 2, size, size > 0)
+    dual, converged = nonnegative_least_squares(
+        jnp.concatenate([signed, bounds[None]]), _last_axis_vector(target)
+    )
+    positive, negative = jnp.split(dual * size / (1 - bounds @ dual), 2)
+    return Solution(positive - negative, converged)

@@ -1,0 +1,78 @@
+"""Recursions that are affine in what they carry, which a GPU runs on many stretches of time at once."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.compiler.call import Target
+
+_SHORTEST = 64  # Fewer times save too few kernels.
+_MOST_STATES = 48  # A stretch's `F` costs their cube a step.
+
+
+def affine_scan(
+    step: Callable[[Array, Any], tuple[Array, Any]],
+    start: Float[Array, "state *column"],
+    inputs: PyTree,
+    transition: Callable[[Float[Array, "state state"], Any], Float[Array, "state state"]],
+    *,
+    both_sides: bool = False,
+    reverse: bool = False,
+) -> PyTree:
+    """The stacked results of a scan that takes `x` to `F @ x + b`, or `F @ x @ F.T + b` on `both_sides`.
+
+    `transition(matrix, inputs[t])` is `F @ matrix`. A batch too small to fill a GPU has its times cut into
+    about sqrt(T) stretches, as lanes. Each stretch's own `F` and `b` then lead to the next one's start, so
+    about 4 sqrt(T) steps run in sequence, for twice the arithmetic and a product with `F` a step.
+    """
+    times, one = len(jax.tree.leaves(inputs)[0]), loops.first_shapes(inputs)
+    states = len(start)
+    step_of, step_consts = loops.closure(step, start, one)
+    transition_of, transition_consts = loops.closure(transition, jnp.eye(states, dtype=start.dtype), one)
+
+    def in_sequence(consts: tuple[Any, Any], start: Array, inputs: PyTree) -> PyTree:
+        return lax.scan(partial(step_of, consts[0]), start, inputs, reverse=reverse)[1]
+
+    def in_stretches(consts: tuple[Any, Any], start: Array, inputs: PyTree) -> PyTree:
+        functions = partial(step_of, consts[0]), partial(transition_of, consts[1])
+        ordered = partial(jax.tree.map, lambda leaf: leaf[::-1] if reverse else leaf)
+        return ordered(_in_stretches(*functions, both_sides, start, ordered(inputs)))
+
+    def alternative(target: Target) -> Callable[..., PyTree] | None:
+        has_room = target.platform == "gpu" and target.lanes <= loops.FULL_LANES["gpu"]
+        # Reverse mode would store each stretch's matrices at every step.
+        return (
+            in_stretches
+            if has_room and not target.differentiated and times >= _SHORTEST and states <= _MOST_STATES
+            else None
+        )
+
+    return loops.whole(in_sequence, alternative)((step_consts, transition_consts), start, inputs)
+
+
+def _in_stretches(
+    step: Callable, transition: Callable, both_sides: bool, start: Array, inputs: PyTree
+) -> PyTree:
+    times = len(jax.tree.leaves(inputs)[0])
+    stretches = loops.grouped(inputs, math.isqrt(times // 2))
+
+    def summarise(stretch: PyTree) -> tuple[Array, Array]:
+        # Apart, since reverse mode can transpose only a loop that is linear in all that it carries.
+        identity, zero = jnp.eye(len(start), dtype=start.dtype), jnp.zeros_like(start)
+        matrix = loops.scan(lambda matrix, now: (transition(matrix, now), None), identity, stretch)[0]
+        return matrix, loops.scan(lambda value, now: (step(value, now)[0], None), zero, stretch)[0]
+
+    def cross(value: Array, summary: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, constant = summary
+        return (matrix @ value @ matrix.T if both_sides else matrix @ value) + constant, value
+
+    starts = loops.scan(cross, start, jax.vmap(summarise)(stretches))[1]
+    results = jax.vmap(lambda start, stretch: loops.scan(step, start, stretch)[1])(starts, stretches)
+    return loops.ungrouped(results, times)
