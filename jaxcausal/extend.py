@@ -66,7 +66,7 @@ def register(
         `cls`.
 
     Example:
-        >>> class Mine(jc.ClassicSynth):
+        >>> class Mine(type(method)):
         ...     pass
         >>> _ = jc.extend.register(Mine, name="mine", title="My synthetic control")
     """

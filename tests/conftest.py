@@ -6,6 +6,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxcausal.core import registry
+
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
@@ -30,5 +32,7 @@ def _compilation(request):
         "jax_disable_most_optimizations", bool(request.node.get_closest_marker("quick_compile"))
     )
     yield
+    for name in set(registry._classes) - set(registry.BUILT_IN):
+        del registry._classes[name]
     # Thousands of live executables would exhaust the process's memory mappings.
     jax.clear_caches()

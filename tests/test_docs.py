@@ -27,7 +27,10 @@ def as_a_user(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", True)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+# The docstrings' tests run the code in api.md.
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if code_of(x) and x.name != "api.md"], ids=lambda x: x.name
+)
 def test_page_runs(page, as_a_user):
     exec(compile("\n".join(code_of(page)), str(page), "exec"), {"__name__": "__main__"})
 

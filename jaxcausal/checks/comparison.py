@@ -18,10 +18,18 @@ from jaxcausal_kernels.compiler import loops
 
 
 class Comparison(eqx.Module):
-    """A first axis runs over the methods. `status` says why one does not apply.
+    """The result of `compare`. A first axis runs over the methods.
 
-    `placebos` holds each method's placebos in time. `rmse` is the size of their errors over the `shared`
-    false starts, which every method with any placebo could fit.
+    Attributes:
+        status, culprit: As on a fit; they say why a method does not apply.
+        effects: The average effect on the treated.
+        placebos: Each method's placebos in time.
+        shared: The false starts that every method with any placebo could fit.
+        rmse: The size of the errors at those.
+
+    Example:
+        >>> jc.checks.compare([method], panel, key).ok.tolist()
+        [True]
     """
 
     status: Int[Array, " method"]
@@ -33,6 +41,7 @@ class Comparison(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, " method"]:
+        """Whether each method applies."""
         return self.status == int(Status.OK)
 
 
@@ -47,7 +56,26 @@ def compare(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Estimate the average effect on the treated with each method. Options are those of `placebo_in_time`."""
+    """Estimate the average effect on the treated with each method, and try all at the same false starts.
+
+    Args:
+        methods: A list of methods.
+        panel: The data.
+        key: Fixes all random draws.
+        starts: The most false starts to try.
+        duration: How many times each false treatment lasts. By default as long as the real one, but at most a
+            quarter of the history.
+        min_history: The fewest times before a false start; by default half the history.
+        executor: A `dask.distributed.Client` to compute the fits on.
+        progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+
+    Returns:
+        The estimates and errors side by side.
+
+    Example:
+        >>> jc.checks.compare([method], panel, key).rmse.shape
+        (1,)
+    """
     if not isinstance(methods, Sequence) or not methods:
         raise ValueError("methods must be a list of one or more method objects.")
     for method in methods:

@@ -17,12 +17,23 @@ from jaxcausal_kernels.compiler import loops
 
 
 class Power(Result):
-    """How often the average effect's interval excludes zero; NaN where no window could be fitted.
+    """The result of `power`.
 
-    `standard_error` counts only the `independent_windows` that would not overlap. `minimum_detectable` is the
-    size of effect from which power stays at the target or above, interpolated, and infinite if the grid does
-    not reach it. For each duration, `rank` orders the candidates from 1 by that size and then by mean power;
-    those with a `poor_coverage`, more false positives than chance explains, come last.
+    Attributes:
+        status, culprit: As on a fit.
+        candidates, durations, effects: The axes of the others.
+        power: How often the average effect's interval excludes zero; NaN where no window could be fitted.
+        false_positive_rate, poor_coverage: That with no effect, and whether it is more than chance explains.
+        windows, independent_windows: How many were fitted, and how many would not overlap.
+        standard_error: Of the power, from the independent windows.
+        minimum_detectable: The size of effect from which power stays at the target or above. It is
+            interpolated, and infinite if the grid does not reach it.
+        rank: For each duration, the candidates' order from 1, by that size and then by mean power. Those with
+            a poor coverage come last.
+
+    Example:
+        >>> jc.checks.power(method, panel, key, effects=[0.1, 2.0], durations=[4], relative=False).power.shape
+        (1, 1, 2)
     """
 
     power: Float[Array, "candidate duration effect"]
@@ -53,12 +64,30 @@ def power(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Power:
-    """Treat each set of `candidates` for each of `durations`, from up to `starts` times, with each effect.
+    """Inject effects into the times before any real treatment, and count how often the method finds them.
 
-    An effect of 0.05 raises outcomes by 5%, or by 0.05 if not `relative`. `candidates` is a mask
-    (candidate, unit); by default the one candidate is the panel's treated units, or all if it has none. Only
-    the times before any real treatment are used, and each fit has at least `min_history` of them before it,
-    by default half. `target` is the power at which an effect counts as detectable.
+    Args:
+        method: Any method.
+        panel: The data.
+        key: Fixes all random draws.
+        effects: Their sizes.
+        durations: How many times they last.
+        candidates: A mask (candidate, unit) of the sets to treat. By default the one candidate is the panel's
+            treated units, or all if it has none.
+        relative: Whether an effect of 0.05 raises outcomes by 5%, or by 0.05.
+        starts: The most false starts to try.
+        min_history: The fewest times before a false start; by default half the history.
+        target: The power at which an effect counts as detectable.
+        executor: A `dask.distributed.Client` to compute the fits on.
+        progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+
+    Returns:
+        The power of each candidate, duration and effect.
+
+    Example:
+        >>> found = jc.checks.power(method, panel, key, effects=[0.1, 2.0], durations=[4], relative=False)
+        >>> float(found.power[0, 0, 1])
+        1.0
     """
     trials.check_arguments(method, panel)
     starts = check_count("starts", starts)

@@ -22,11 +22,21 @@ _DISTANCES = (*(step / 4 for step in range(1, 33)), *(8 * 1.5**step for step in 
 
 
 class Conformal(Result):
-    """The interval spans the average effects that the test accepts, and `value` is the one it accepts best.
+    """The result of `conformal`.
 
-    `p_value` is the largest over the effects from zero outwards, away from `value`, so the interval excludes
-    zero exactly when `p_value <= 1 - level`. `effects` and `p_values` trace the test. With too few times for
-    the level the interval is unbounded and the status is TOO_FEW_PLACEBOS.
+    Attributes:
+        status, culprit: As on a fit. With too few times for the level the status is TOO_FEW_PLACEBOS, and the
+            interval is unbounded.
+        value: The average effect that the test accepts best.
+        lower, upper: The span of those that it accepts.
+        p_value: The largest over the effects from zero outwards, away from `value`, so the interval excludes
+            zero exactly when `p_value <= 1 - level`.
+        permutations: How many were compared.
+        effects, p_values: The test, traced over a grid.
+
+    Example:
+        >>> int(jc.checks.conformal(method, panel, key).permutations)
+        40
     """
 
     value: Float[Array, ""]
@@ -49,11 +59,24 @@ def conformal(
     """Test each effect by removing it, refitting on all times, and asking if the treated ones stand out.
 
     The treated times enter the refit through their mean, so the effect need not be constant. The statistic is
-    the size of their mean residual. It is compared with every cyclic shift of the residuals, which suits a
-    stationary series; or with this many random `permutations`, which give finer p-values but need independent
-    residuals. Several treated units, which must share their treated times, are averaged first.
+    the size of their mean residual. Several treated units, which must share their treated times, are averaged
+    first.
 
-    `constant` refits on each treated time instead, which is sharper but tests one effect for all of them.
+    Args:
+        method: One that offers residuals, as the synthetic controls do.
+        panel: The data.
+        key: Fixes all random draws.
+        permutations: By default the statistic is compared with every cyclic shift of the residuals, which
+            suits a stationary series. So many random permutations give finer p-values, but need independent
+            residuals.
+        constant: Refit on each treated time instead, which is sharper but tests one effect for all of them.
+
+    Returns:
+        The interval and the p-value.
+
+    Example:
+        >>> round(float(jc.checks.conformal(method, panel, key).value))
+        2
     """
     check_arguments(method, panel)
     permutations = None if permutations is None else check_count("permutations", permutations)

@@ -27,11 +27,19 @@ class Gaps(Result):
 
 
 class SpacePlacebos(Result):
-    """`members` says who each placebo treats, and `used` whether it counts.
+    """The result of `placebo_in_space`.
 
-    `rank` is the actual ratio's place, from the largest, among itself and the placebos used. `p_value` is
-    that over their number. The status is TOO_FEW_PLACEBOS, with everything still filled in, if even the first
-    place would not be significant at the method's level.
+    Attributes:
+        status, culprit: As on a fit. The status is TOO_FEW_PLACEBOS, with everything still filled in, if even
+            the first place would not be significant at the method's level.
+        rank: The actual ratio's place, from the largest, among itself and the placebos used.
+        p_value: That over their number.
+        actual, placebos: Each fit's `effect`, `gap`, `pre_rmse`, `post_rmse` and their `ratio`.
+        members, used: Whom each placebo treats, and whether it counts.
+
+    Example:
+        >>> jc.checks.placebo_in_space(method, panel, key).placebos.gap.shape
+        (24, 40)
     """
 
     p_value: Float[Array, ""]
@@ -43,7 +51,18 @@ class SpacePlacebos(Result):
 
 
 class LeaveOneOut(Result):
-    """The effect and gaps without each control in turn; NaN where `used` is false."""
+    """The result of `leave_one_out`.
+
+    Attributes:
+        status, culprit: As on a fit.
+        actual, actual_gap: The overall effect and the gaps with every control.
+        effects, gaps: Those without each unit in turn.
+        used: The units that were left out; the others' rows are NaN.
+
+    Example:
+        >>> int(jc.checks.leave_one_out(method, panel, key).used.sum())
+        23
+    """
 
     actual: Estimate
     actual_gap: Float[Array, " time"]
@@ -65,9 +84,24 @@ def placebo_in_space(
     """Is the treated unit's gap, relative to its fit before treatment, unusual among the controls?
 
     With one treated unit, placebo `i` treats control `i` and leaves the treated unit out. With several, or
-    with `draws`, the treatments are dealt at random among all units, `draws` times (by default once a unit):
-    Fisher's test that no unit was affected. Placebos whose mean squared gap before treatment is over
-    `max_pre_error` times the actual one do not count.
+    with `draws`, the treatments are dealt at random among all units: Fisher's test that no unit was affected.
+
+    Args:
+        method: Any method.
+        panel: The data.
+        key: Fixes all random draws.
+        draws: How many times to deal; by default once a unit.
+        max_pre_error: Placebos with over this many times the actual mean squared gap before treatment do not
+            count.
+        executor: A `dask.distributed.Client` to compute the fits on.
+        progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+
+    Returns:
+        The ranking and its p-value.
+
+    Example:
+        >>> int(jc.checks.placebo_in_space(method, panel, key).rank)
+        1
     """
     trials.check_arguments(method, panel)
     draws = None if draws is None else check_count("draws", draws)
@@ -134,7 +168,22 @@ def _summarise_placebos(
 def leave_one_out(
     method: Method, panel: Panel, key: PRNGKeyArray, *, executor: Any = None, progress: bool | None = None
 ) -> LeaveOneOut:
-    """Does the estimate hang on one control? Refit without each in turn."""
+    """Does the estimate hang on one control? Refit without each in turn.
+
+    Args:
+        method: Any method.
+        panel: The data.
+        key: Fixes all random draws.
+        executor: A `dask.distributed.Client` to compute the fits on.
+        progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+
+    Returns:
+        The effect without each control.
+
+    Example:
+        >>> round(float(jnp.nanmin(jc.checks.leave_one_out(method, panel, key).effects.value)))
+        2
+    """
     trials.check_arguments(method, panel)
     planned = _plan_omissions(method, panel)
     return _summarise_omissions(trials.run_trials(method, panel, key, planned, executor, progress))

@@ -16,12 +16,23 @@ from jaxcausal_kernels.compiler import loops
 
 
 class TimePlacebos(Result):
-    """The average effect found at each false start, latest first; NaN where `used` is false.
+    """The result of `placebo_in_time`.
 
-    Overlapping windows repeat each other's errors, so they are worth only `independent_windows` trials. That
-    count sets `standard_error` (of the rate and of the coverage), `poor_coverage` (coverage below the level
-    by more than chance) and `p_value` (of the actual estimate, standardised, among the placebos'). With fewer
-    than two the status is TOO_FEW_PLACEBOS.
+    Attributes:
+        status, culprit: As on a fit. The status is TOO_FEW_PLACEBOS with fewer than two independent windows.
+        starts, duration: The false starts, latest first, and how long each lasts.
+        effects, used: The average effect found at each, which is NaN where it was not used.
+        actual: The real estimate.
+        false_positive_rate, coverage, rmse: Over the false starts.
+        independent_windows: How many trials they are worth, as overlapping windows repeat each other's
+            errors. It sets the next three.
+        standard_error: Of the rate and of the coverage.
+        poor_coverage: Whether the coverage is below the level by more than chance.
+        p_value: Of the actual estimate, standardised, among the placebos'.
+
+    Example:
+        >>> jc.checks.placebo_in_time(method, panel, key, starts=5, duration=3).effects.value.shape
+        (5,)
     """
 
     false_positive_rate: Float[Array, ""]
@@ -49,11 +60,25 @@ def placebo_in_time(
     executor: Any = None,
     progress: bool | None = None,
 ) -> TimePlacebos:
-    """Pretend that the treated units' treatment began at up to `starts` times before anyone's did.
+    """Pretend that the treated units' treatment began before anyone's did. No fit sees past its window.
 
-    Each false treatment lasts `duration` times: by default as long as the real one, but at most a quarter of
-    the history. Each fit has at least `min_history` times before it, by default half the history, and sees
-    nothing after it.
+    Args:
+        method: Any method.
+        panel: The data.
+        key: Fixes all random draws.
+        starts: The most false starts to try.
+        duration: How many times each false treatment lasts. By default as long as the real one, but at most a
+            quarter of the history.
+        min_history: The fewest times before a false start; by default half the history.
+        executor: A `dask.distributed.Client` to compute the fits on.
+        progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+
+    Returns:
+        The effects found, and how often they were significant.
+
+    Example:
+        >>> bool(jc.checks.placebo_in_time(method, panel, key, starts=5, duration=3).rmse < 0.5)
+        True
     """
     trials.check_arguments(method, panel)
     planned = plan(panel, check_count("starts", starts), duration, min_history)

@@ -26,6 +26,7 @@ class Result(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether the check succeeded."""
         return self.status == int(Status.OK)
 
 

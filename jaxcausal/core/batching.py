@@ -39,14 +39,23 @@ def fit_many(
     executor: Any = None,
     progress: bool | None = None,
 ) -> FitType:
-    """Fit a batch of panels, whose leaves are stacked on a first axis; so are the result's.
-
-    Panel `i` gets `jax.random.split(key, n)[i]`.
+    """Fit a batch of panels, by the route and in the chunks that suit the hardware.
 
     Args:
+        method: Any method.
+        panels: One panel whose leaves are stacked on a first axis.
+        key: Panel `i` gets `jax.random.split(key, n)[i]`.
         route: Force the CPU's way ("loop") or an accelerator's ("vmap").
         executor: A `dask.distributed.Client` to compute the fits on.
         progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+
+    Returns:
+        The fits, stacked likewise.
+
+    Example:
+        >>> panels = jax.tree.map(lambda *leaves: jnp.stack(leaves), panel, panel, panel)
+        >>> jc.fit_many(method, panels, key).effect.overall.value.shape
+        (3,)
     """
     if not isinstance(panels, Panel) or panels.outcome.ndim != 3:
         raise ValueError(

@@ -20,11 +20,21 @@ from jaxcausal_kernels.linalg.masks import shares_of
 class Effect(eqx.Module):
     """Effects at each time.
 
-    `point` is the effect while somebody is treated (`active`) and the fit's gap at other times. `cumulative`,
-    `average` and `relative` run over the active times at which `point` is known; they are 0 before the first
-    and hold their value in between. `relative` is the cumulative effect over the absolute cumulative
-    counterfactual. It is undefined (NaN) where that counterfactual's interval includes zero. `overall` is the
-    last `average`.
+    The running effects cover the active times at which `point` is known. They are 0 before the first, and
+    hold their value in between.
+
+    Attributes:
+        point: The effect while somebody is treated, and the fit's gap at other times.
+        cumulative, average: Its running sum and mean.
+        relative: The cumulative effect over the absolute cumulative counterfactual. It is undefined (NaN)
+            where that counterfactual's interval includes zero.
+        overall: The last `average`.
+        observed, counterfactual: The treated units' mean outcome, and what it would have been.
+        active: Whether somebody is treated.
+
+    Example:
+        >>> fit.effect.point.value.shape, round(float(fit.effect.overall.value))
+        ((40,), 2)
     """
 
     point: Estimate
@@ -61,10 +71,25 @@ def effect_from_moments(
     point: Float[Array, " time"] | None = None,
     base: Base | None = None,
 ) -> Effect:
-    """Summarise a normal or, with `df`, Student t law whose squared scales are the variances given.
+    """Summarise a normal or Student t law of the counterfactual.
 
-    `cumulative_var` is the variance of the running sum over active times with a known point effect. That
-    effect is `observed - counterfactual` unless `point` and `base` say otherwise.
+    Args:
+        observed, counterfactual: The treated units' mean outcome at each time, and its prediction.
+        active: The times at which somebody is treated.
+        point_var: The variance of each time's effect.
+        cumulative_var: The variance of the running sum over the active times with a known effect.
+        level: The probability of the intervals.
+        df: Degrees of freedom of a Student t law, whose squared scales the variances then are.
+        point, base: The effect, if it is not `observed - counterfactual`, and what it is then relative to.
+
+    Returns:
+        The effect, with intervals and p-values that agree.
+
+    Example:
+        >>> observed, active, ones = jnp.array([1.0, 4.0, 6.0]), jnp.array([False, True, True]), jnp.ones(3)
+        >>> law = {"point_var": ones, "cumulative_var": active.cumsum() * ones}
+        >>> float(jc.extend.effect_from_moments(observed, ones, active, **law, level=0.95).overall.value)
+        4.0
     """
     point = observed - counterfactual if point is None else point
     known = ~jnp.isnan(point)
@@ -105,7 +130,22 @@ def effect_from_draws(
     *,
     level: ArrayLike,
 ) -> Effect:
-    """Summarise joint draws of the counterfactual path, observation noise included."""
+    """Summarise joint draws of the counterfactual path, observation noise included.
+
+    Args:
+        observed: The treated units' mean outcome at each time.
+        counterfactuals: The draws, (draw, time).
+        active: The times at which somebody is treated.
+        level: The probability of the intervals.
+
+    Returns:
+        The effect, with intervals from the draws' order statistics.
+
+    Example:
+        >>> draws, active = jax.random.normal(key, (1000, 3)), jnp.array([False, True, True])
+        >>> round(float(jc.extend.effect_from_draws(5.0 * active, draws, active, level=0.95).overall.value))
+        5
+    """
     return _from_rows(observed, counterfactuals.T, active, level)
 
 

@@ -7,11 +7,28 @@ from types import ModuleType
 
 
 class DataError(ValueError):
-    """The data, a saved study or the request cannot be used. The message names the place and a remedy."""
+    """The data, a saved study or the request cannot be used. The message names the place and a remedy.
+
+    Example:
+        >>> try:
+        ...     jc.analyze(table, method, time="week", treated="store 0", start=32)
+        ... except jc.DataError as error:
+        ...     print("week" in str(error))
+        True
+    """
 
 
 class FitError(RuntimeError):
-    """The data were acceptable, but the fit did not converge or was not finite."""
+    """The data were acceptable, but the fit did not converge or was not finite.
+
+    Args:
+        message: The cause and a remedy.
+        status: "not_converged" or "numerical_failure". It is kept as an attribute.
+
+    Example:
+        >>> jc.FitError("The optimiser did not converge.", "not_converged").status
+        'not_converged'
+    """
 
     def __init__(self, message: str, status: str = "numerical_failure"):
         super().__init__(message)
@@ -19,7 +36,12 @@ class FitError(RuntimeError):
 
 
 class StudyWarning(UserWarning):
-    """Something was filled in or assumed while reading, or the fit's diagnostics are poor."""
+    """Something was filled in or assumed while reading, or the fit's diagnostics are poor.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", jc.StudyWarning)  # A study still lists them.
+    """
 
 
 class MissingExtraError(ImportError):

@@ -15,6 +15,17 @@ class Estimate(eqx.Module):
     """A value with its standard deviation, interval and two-sided p-value for "it is zero".
 
     The interval excludes zero exactly when `p_value < 1 - level`.
+
+    Attributes:
+        value: The point estimate. The other fields have its shape.
+        sd: Its standard deviation.
+        lower, upper: The ends of the interval.
+        p_value: Two-sided.
+
+    Example:
+        >>> overall = fit.effect.overall
+        >>> bool(overall.lower > 0), bool(overall.p_value < 0.05)
+        (True, True)
     """
 
     value: Float[Array, "*shape"]

@@ -26,9 +26,16 @@ from jaxcausal_kernels.linalg.basics import precise
 class Fit(eqx.Module):
     """The result of `method.fit`: arrays only, with no labels and no closures.
 
-    `unit_effects` is each unit's average effect over its treated times, NaN where the method gives none. When
-    `ok` is false the effects are NaN, `Status(fit.status).message` says why, and `culprit` is the index
-    of the covariate, unit or time at fault, or -1.
+    Attributes:
+        status: 0 for success. Otherwise the effects are NaN, and `Status(fit.status).message` says why.
+        culprit: The index of the covariate, unit or time at fault, or -1.
+        params: The method's parameters by name.
+        effect: The effect over time.
+        unit_effects: Each unit's average effect over its treated times, NaN where the method gives none.
+
+    Example:
+        >>> bool(fit.ok), fit.unit_effects.value.shape
+        (True, (24,))
     """
 
     status: Int[Array, ""]
@@ -39,6 +46,7 @@ class Fit(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether the fit succeeded."""
         return self.status == int(Status.OK)
 
 
@@ -46,12 +54,31 @@ FitType = TypeVar("FitType", bound=Fit)
 
 
 class Method(eqx.Module, Generic[FitType]):
-    """A way to estimate an effect. Sizes and algorithms are static fields; numbers are traced leaves."""
+    """A way to estimate an effect. Sizes and algorithms are static fields; numbers are traced leaves.
+
+    A subclass has a field `level` and defines `_fit(panel, key)`, with the help of `jaxcausal.extend`.
+
+    Example:
+        >>> isinstance(method, jc.Method), jax.tree.leaves(method)
+        (True, [0.95])
+    """
 
     level: eqx.AbstractVar[float | Float[Array, ""]]
 
     def fit(self, panel: Panel, key: PRNGKeyArray) -> FitType:
-        """Estimate the effect. Bad data set `status` on the result; bad shapes raise."""
+        """Estimate the effect. This is pure, so it works under `jit` and `vmap`.
+
+        Args:
+            panel: The data.
+            key: Fixes all random draws.
+
+        Returns:
+            The fit. Bad data set its `status`; bad shapes raise.
+
+        Example:
+            >>> round(float(method.fit(panel, key).effect.overall.value))
+            2
+        """
         if not isinstance(panel, Panel):
             raise TypeError(f"panel must be a Panel, got {type(panel).__name__}. For a table use analyze.")
         if panel.outcome.ndim != 2:

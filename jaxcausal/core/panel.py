@@ -10,9 +10,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 class Panel(eqx.Module):
     """Outcomes of units over time, who was treated when, and covariates.
 
-    `outcome` is (time, unit), with NaN for missing; one series is (time, 1). `treatment` has the same shape
-    and holds 0/1 or a dose. Each covariate is (time, unit), (time, 1) or (1, unit). Everything takes the
-    outcome's floating-point type. Stacking the leaves of panels on a new first axis makes a batch.
+    Everything takes the outcome's floating-point type. Stacking the leaves of panels on a new first axis
+    makes a batch.
+
+    Args:
+        outcome: An array (time, unit), with NaN for missing. One series is (time, 1).
+        treatment: 0/1 or a dose, in the same shape.
+        covariates: Named arrays, each (time, unit), (time, 1) or (1, unit).
+
+    Example:
+        >>> sales = np.array([[3.0, 5.0], [4.0, 6.0], [9.0, 7.0]])
+        >>> jc.Panel(sales, [[0, 0], [0, 0], [1, 0]], {"area": [[20, 35]]}).treated.sum().item()
+        1
     """
 
     outcome: Float[Array, "time unit"]

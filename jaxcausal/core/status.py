@@ -11,7 +11,12 @@ MIN_PRE_PERIOD = 3  # The fewest untreated outcomes that a unit is fitted to on 
 
 
 class Status(enum.IntEnum):
-    """The value of `fit.status`. Saved studies hold these numbers, so they never change."""
+    """The value of `fit.status`. Saved studies hold these numbers, so they never change.
+
+    Example:
+        >>> jc.Status(fit.status).message
+        'The fit succeeded.'
+    """
 
     OK = 0
     NOT_CONVERGED = 1
@@ -58,7 +63,18 @@ class Status(enum.IntEnum):
         return self.describe()
 
     def describe(self, name: str | None = None) -> str:
-        """The message, naming the covariate, unit or time at fault."""
+        """The message, naming the covariate, unit or time at fault.
+
+        Args:
+            name: Its name, if known.
+
+        Returns:
+            The cause and a remedy.
+
+        Example:
+            >>> jc.Status.EMPTY_DONOR.describe("Bath")
+            "Unit 'Bath' is a donor with no observed outcome. Remove it from the data."
+        """
         subject = f"a {self.about}" if name is None else f"{self.about} {name!r}"
         text = _MESSAGES[self][1].format(subject)
         return text[0].upper() + text[1:]
@@ -164,14 +180,38 @@ class Fault(NamedTuple):
 
 
 def fault(status: Status, flags: ArrayLike) -> Fault:
-    """`status` if any flag is set. A vector of flags, one a covariate, unit or time, names the first."""
+    """A status that is set only if a condition holds, which may be traced.
+
+    Args:
+        status: What would be wrong.
+        flags: Whether it is. A vector, one for each covariate, unit or time, also names the first at fault.
+
+    Returns:
+        The status or OK, and the index of the culprit or -1: the first two fields of a `Fit`.
+
+    Example:
+        >>> [int(x) for x in jc.extend.fault(jc.Status.EMPTY_DONOR, jnp.array([False, True]))]
+        [16, 1]
+    """
     flags = jnp.asarray(flags)
     culprit = jnp.where(flags.any(), jnp.argmax(flags), -1) if flags.ndim and flags.size else -1
     return Fault(jnp.where(flags.any(), int(status), 0).astype(jnp.int32), jnp.asarray(culprit, jnp.int32))
 
 
 def first_fault(*faults: Fault) -> Fault:
-    """The first that is not OK."""
+    """Combine the results of `fault`.
+
+    Args:
+        faults: The most telling first.
+
+    Returns:
+        The first that is not OK, if any.
+
+    Example:
+        >>> found = [jc.extend.fault(jc.Status.NO_DONOR, False), jc.extend.fault(jc.Status.PERFECT_FIT, True)]
+        >>> jc.Status(jc.extend.first_fault(*found).status).name
+        'PERFECT_FIT'
+    """
     statuses, culprits = (jnp.stack(values) for values in zip(*faults, strict=True))
     first = jnp.argmax(statuses != 0)
     return Fault(statuses[first], culprits[first])

@@ -12,9 +12,16 @@ MIN_DRAWS = 4  # Each half of a chain needs a variance.
 
 
 class Diagnostics(eqx.Module):
-    """R-hat and effective sample size of each named quantity, and the count of divergent transitions.
+    """Whether chains have mixed.
 
-    A quantity that has the same value in every draw gets NaN, which `max_r_hat` and `min_ess` pass over.
+    Attributes:
+        r_hat, ess: Split R-hat and effective sample size of each named quantity. One that has the same value
+            in every draw gets NaN.
+        divergences: How many transitions diverged.
+
+    Example:
+        >>> int(sampled.fit.diagnostics.divergences)
+        0
     """
 
     r_hat: dict[str, Array]
@@ -23,10 +30,12 @@ class Diagnostics(eqx.Module):
 
     @property
     def max_r_hat(self) -> Float[Array, ""]:
+        """The worst R-hat, passing over NaN."""
         return jnp.nanmax(self._flat(self.r_hat), axis=-1)
 
     @property
     def min_ess(self) -> Float[Array, ""]:
+        """The least effective sample size, passing over NaN."""
         return jnp.nanmin(self._flat(self.ess), axis=-1)
 
     def _flat(self, values: dict[str, Array]) -> Array:

@@ -33,10 +33,19 @@ def _identity(_: _RealOrMissing) -> Any:
 
 
 class LinearGaussian(Distribution):
-    """The observations (time, series) of a `StateSpace` over `times` steps, with its states integrated out.
+    """A NumPyro distribution of a model's observations (time, series), with its states integrated out.
 
-    NaN in an observed value is missing. With diffuse states `log_prob` is the diffuse likelihood, and
-    `sample` starts them from `initial_mean` and `initial_cov`.
+    With diffuse states `log_prob` is the diffuse likelihood, and `sample` starts them from `initial_mean` and
+    `initial_cov`.
+
+    Args:
+        model: The state-space model.
+        times: How many steps it runs for.
+        validate_args: As in NumPyro.
+
+    Example:
+        >>> jc.inference.LinearGaussian(model, 100).event_shape
+        (100, 1)
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -54,11 +63,36 @@ class LinearGaussian(Distribution):
     def sample(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "*draw time series"]:
+        """Simulate the model.
+
+        Args:
+            key: Fixes all random draws.
+            sample_shape: The leading axes.
+
+        Returns:
+            Observations, (*sample_shape, time, series).
+
+        Example:
+            >>> jc.inference.LinearGaussian(model, 100).sample(key, (3,)).shape
+            (3, 100, 1)
+        """
         keys = jax.random.split(key, math.prod(sample_shape))
         draws = jax.vmap(lambda key: simulate(self.model, key, self.event_shape[0])[1])(keys)
         return draws.reshape(self.shape(sample_shape))
 
     def log_prob(self, value: ArrayLike) -> Float[Array, "*draw"]:
+        """The log density, by the Kalman filter.
+
+        Args:
+            value: Observations (..., time, series), in which NaN is missing.
+
+        Returns:
+            One number for each series of observations.
+
+        Example:
+            >>> jc.inference.LinearGaussian(model, 100).log_prob(y).shape
+            ()
+        """
         value = jnp.asarray(value)
         if value.shape[-2:] != self.event_shape:
             raise ValueError(

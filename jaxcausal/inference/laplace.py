@@ -48,5 +48,18 @@ def mixture_moments(
 def laplace_moments(
     optimum: Optimum, moments: Callable[[Params], tuple[PyTree, PyTree]]
 ) -> tuple[PyTree, PyTree]:
-    """Average `moments(params) -> (means, variances)` over the uncertainty of the parameters."""
+    """Carry the uncertainty of estimated parameters into a posterior's moments, by sigma points.
+
+    Args:
+        optimum: Found with standard errors.
+        moments: Maps parameters to means and variances, as two pytrees.
+
+    Returns:
+        The means and variances of the mixture.
+
+    Example:
+        >>> optimum = jc.inference.maximize(lambda p: -((p["x"] - 3) ** 2) / 8, {"x": 0.0})
+        >>> [round(float(x)) for x in jc.inference.laplace_moments(optimum, lambda p: (p["x"], jnp.ones(())))]
+        [3, 5]
+    """
     return mixture_moments(moments, sigma_points(optimum))

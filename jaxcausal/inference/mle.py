@@ -25,7 +25,19 @@ _START_SPREAD = 5.0
 
 
 class Optimum(eqx.Module):
-    """The maximum of a log-likelihood. `standard_errors` is None unless asked for."""
+    """The maximum of a log-likelihood.
+
+    Attributes:
+        params, log_likelihood: Where it is, and how high.
+        standard_errors: Of the parameters; None unless asked for.
+        status: As on a fit.
+        evaluations: How many the search took.
+
+    Example:
+        >>> optimum = jc.inference.maximize(lambda p: -((p["x"] - 3) ** 2) / 8, {"x": 0.0})
+        >>> bool(optimum.ok), round(float(optimum.standard_errors["x"]), 1)
+        (True, 2.0)
+    """
 
     params: Params
     standard_errors: Params | None
@@ -38,6 +50,7 @@ class Optimum(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether the search converged."""
         return self.status == int(Status.OK)
 
 
@@ -47,7 +60,23 @@ def fit_mle(
     observations: ArrayLike,
     **options: Any,
 ) -> Optimum:
-    """Fit the state-space model `build(params)` to `observations`. The options are those of `maximize`."""
+    """Fit a state-space model by maximum likelihood.
+
+    Args:
+        build: Makes the model from named parameters.
+        start: A first guess at each.
+        observations: An array (time, series), in which NaN is missing.
+        options: Those of `maximize`.
+
+    Returns:
+        The maximum.
+
+    Example:
+        >>> def build(params):
+        ...     return jc.kernels.components.level(params["sd"]).state_space(1.0, initial_sd=1.0)
+        >>> bool(jc.inference.fit_mle(build, {"sd": 1.0}, y, constraints={"sd": "positive"}).ok)
+        True
+    """
     data = jnp.asarray(observations)
     start = {name: jnp.asarray(value, jnp.result_type(data, float)) for name, value in start.items()}
     return maximize(lambda params: filtering.log_likelihood(build(params), data), start, **options)
@@ -68,11 +97,23 @@ def maximize(
 ) -> Optimum:
     """Maximise a function of named parameters with L-BFGS.
 
-    A constraint is "positive", "nonnegative" (for a standard deviation, whose optimum may be zero) or an
-    open interval `(low, high)`. `scale` is a guess at each standard error; good guesses save most of the
-    iterations. With `starts` above 1 the further starts are scattered around the first using `key`. The
-    search stops when the log-likelihood gains less than `tolerance`. The result can be differentiated with
-    respect to whatever `log_likelihood` closes over.
+    Args:
+        log_likelihood: The function.
+        start: A first guess at each parameter, which gives its shape and type.
+        constraints: For each parameter that has one, "positive", "nonnegative" (for a standard deviation,
+            whose optimum may be zero) or an open interval `(low, high)`.
+        scale: A guess at each standard error. Good guesses save most of the iterations.
+        starts, key: Further starts are scattered at random around the first.
+        standard_errors: Whether to find the curvature too.
+        max_evaluations: For each start.
+        tolerance: The search stops when the log-likelihood gains less.
+
+    Returns:
+        The maximum. It can be differentiated with respect to whatever `log_likelihood` closes over.
+
+    Example:
+        >>> round(float(jc.inference.maximize(lambda p: -((p["x"] - 3) ** 2) / 8, {"x": 0.0}).params["x"]))
+        3
     """
     if starts < 1 or (starts > 1 and key is None):
         raise ValueError(f"starts must be 1, or more than 1 with a key; got starts={starts}.")

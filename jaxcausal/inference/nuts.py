@@ -28,14 +28,38 @@ _DRAWS_AT_ONCE = 256  # On an accelerator.
 
 
 class Samples(NamedTuple):
-    """Named draws, each (chain, draw, ...), and their diagnostics."""
+    """The result of `sample_nuts`.
+
+    Attributes:
+        posterior: Named draws, each (chain, draw, ...).
+        diagnostics: Whether the chains have mixed.
+
+    Example:
+        >>> posterior, diagnostics = jc.inference.Samples(sampled.fit.posterior, sampled.fit.diagnostics)
+        >>> posterior["level_sd"].shape
+        (1, 200)
+    """
 
     posterior: Params
     diagnostics: Diagnostics
 
 
 class StateSpaceSamples(eqx.Module):
-    """Draws of a state-space model's parameters, each (chain, draw, ...), and of its states given them."""
+    """The result of `fit_nuts`.
+
+    Attributes:
+        posterior: Draws of the parameters, each (chain, draw, ...).
+        diagnostics: Whether the chains have mixed.
+        states: A path for each draw, (chain, draw, time, state); None unless asked for.
+
+    Example:
+        >>> from numpyro.distributions import HalfNormal
+        >>> def build(params):
+        ...     return jc.kernels.components.level(params["sd"]).state_space(1.0, initial_sd=1.0)
+        >>> run = jax.jit(lambda y: jc.inference.fit_nuts(build, {"sd": 1.0}, y, {"sd": HalfNormal()}, key))
+        >>> run.eval_shape(y).states.shape
+        (4, 1000, 100, 1)
+    """
 
     posterior: Params
     diagnostics: Diagnostics
@@ -69,11 +93,26 @@ def sample_nuts(
     chains: int = 4,
     target_accept: ArrayLike = 0.8,
 ) -> Samples:
-    """Sample named parameters from `log_likelihood(params)` times their priors; `draws` is for each chain.
+    """Sample named parameters from a likelihood times their priors, with the No-U-Turn sampler.
 
-    `start` gives each parameter's shape, type and a plausible value, such as its maximum-likelihood estimate.
-    A prior is a NumPyro distribution that broadcasts to that shape, and its support is the constraint.
-    `scale` guesses posterior standard deviations. Chains start about one scale from `start`.
+    Args:
+        log_likelihood: A function of the parameters.
+        start: Each parameter's shape, type and a plausible value, such as its maximum-likelihood estimate.
+        priors: NumPyro distributions that broadcast to those shapes. Their supports are the constraints.
+        key: Fixes all random draws.
+        scale: Guesses at the posterior standard deviations. Chains start about one scale from `start`.
+        draws, warmup, chains: Draws kept and discarded in each chain, and the number of chains.
+        target_accept: The acceptance rate that the step size is tuned to.
+
+    Returns:
+        The draws and their diagnostics.
+
+    Example:
+        >>> from numpyro.distributions import Normal
+        >>> start, priors = {"x": 0.0}, {"x": Normal()}
+        >>> found = jc.inference.sample_nuts(lambda p: -((p["x"] - 4) ** 2) / 2, start, priors, key)
+        >>> round(float(found.posterior["x"].mean()))
+        2
     """
     from numpyro.infer.hmc import hmc
 
@@ -123,9 +162,25 @@ def fit_nuts(
     target_accept: ArrayLike = 0.8,
     states: bool = True,
 ) -> StateSpaceSamples:
-    """Sample the model `build(params)` on its Kalman likelihood, then draw one path of states a draw.
+    """Sample a state-space model's parameters on its Kalman likelihood, then a path of states for each draw.
 
-    The options are those of `sample_nuts`. `states=False` leaves the paths out.
+    Args:
+        build: Makes the model from named parameters.
+        observations: An array (time, series), in which NaN is missing.
+        start, priors, key, scale, draws, warmup, chains, target_accept: As for `sample_nuts`.
+        states: Whether to draw the paths.
+
+    Returns:
+        The draws and their diagnostics.
+
+    Example:
+        >>> from numpyro.distributions import HalfNormal
+        >>> def build(params):
+        ...     return jc.kernels.components.level(params["sd"]).state_space(1.0, initial_sd=1.0)
+        >>> priors = {"sd": HalfNormal()}
+        >>> found = jc.inference.fit_nuts(build, {"sd": 1.0}, y, priors, key, draws=50, warmup=50)
+        >>> found.posterior["sd"].shape
+        (4, 50)
     """
     data = jnp.asarray(observations)
     nuts_key, state_key = jax.random.split(key)

@@ -31,10 +31,22 @@ def causal_arima(
 ) -> Simulation:
     """One daily series: a regression on "x1" and "x2" with stationary ARIMA(1,0,1)(1,0,1) errors.
 
-    From time `start` the outcome is raised by the share `shift` of its untreated value (the paper tries
-    0.01, 0.1, 0.25, 0.5 and 1) or, with `irregular`, by a share that rises and falls. The paper prints no
-    intercept, but its percentage errors imply one near 200. `truth` holds the "counterfactual" and the
-    "coefficients".
+    Args:
+        key: Fixes all random draws.
+        shift: The share of its untreated value by which the outcome rises. The paper tries 0.01, 0.1, 0.25,
+            0.5 and 1.
+        irregular: Use instead a share that rises and falls.
+        times, start: The series' length, and the index of its first treated time.
+        intercept: The paper prints none, but its percentage errors imply one near 200.
+        noise: The innovations' standard deviation.
+        ar, ma, seasonal_ar, seasonal_ma, period: The errors' process.
+
+    Returns:
+        The simulation. `truth` holds the "counterfactual" and the "coefficients".
+
+    Example:
+        >>> jax.jit(jc.simulate.causal_arima)(key).panel.outcome.shape
+        (1095, 1)
     """
     times, period = check_count("times", times, 2), check_count("period", period, 2)
     first, second, shocks = jax.random.normal(key, (3, times))

@@ -11,8 +11,15 @@ from jaxcausal.core.panel import Panel
 class Simulation(eqx.Module):
     """A simulated panel and the truth behind it.
 
-    `effect` is what `fit.effect.point` estimates with the paper's method at its defaults, and 0 at times when
-    nobody is treated. `truth` holds the design's other true quantities.
+    Attributes:
+        panel: The data.
+        effect: What `fit.effect.point` estimates with the paper's method at its defaults, and 0 at times when
+            nobody is treated.
+        truth: The design's other true quantities.
+
+    Example:
+        >>> sorted(jc.simulate.robust_synth(key, units=24, times=40).truth)
+        ['latent', 'mean']
     """
 
     panel: Panel

@@ -22,10 +22,22 @@ def spatial_impact(
 ) -> Simulation:
     """Test units in a line, whose noises are linked to their neighbours', followed by their controls.
 
-    Each test unit is a trend that decays from `initial_trend`, a weekly wave, once the first control, twice
-    the second, and noise. On day `d` of treatment, which begins at time `start`, unit `i` (from 0) gains
-    `effect * i * log(d)`. `truth` holds `graph`, `coefficients`, `noise_precision`, and each test unit's
-    `effects` and average `unit_effects`.
+    Each test unit is a decaying trend, a weekly wave, once the first control, twice the second, and noise.
+
+    Args:
+        key: Fixes all random draws.
+        test_units, controls, times: The panel's size.
+        start: The index of the first treated time.
+        effect: On day `d` of treatment, unit `i` (from 0) gains `effect * i * log(d)`.
+        initial_trend: Where the trend decays from.
+
+    Returns:
+        The simulation. `truth` holds "graph", "coefficients", "noise_precision", and each test unit's
+        "effects" and average "unit_effects".
+
+    Example:
+        >>> jax.jit(jc.simulate.spatial_impact)(key).panel.outcome.shape
+        (100, 15)
     """
     if test_units < 1 or controls < 2:
         raise ValueError(f"The design needs a test unit and two controls, got {test_units} and {controls}.")

@@ -20,9 +20,21 @@ def robust_synth(
 ) -> Simulation:
     """A shared seasonal pattern plus a rising trend that each unit follows to its own degree.
 
-    Unit 0 gains `effect` from the index `start` on, by default the last fifth of the times. `noise` is a
-    standard deviation, and `missing` the chance that a donor's entry is lost. `truth` holds the noiseless
-    untreated `mean` (time, unit), which has rank two, and the `latent` feature of each unit.
+    Args:
+        key: Fixes all random draws.
+        units, times: The panel's size.
+        start: The index of unit 0's first treated time. By default the last fifth of the times are treated.
+        noise: A standard deviation.
+        effect: What unit 0 gains.
+        missing: The chance that a donor's entry is lost.
+
+    Returns:
+        The simulation. `truth` holds the noiseless untreated "mean" (time, unit), which has rank two, and the
+        "latent" feature of each unit.
+
+    Example:
+        >>> float(jc.simulate.robust_synth(key, units=24, times=40, effect=2.0).effect[-1])
+        2.0
     """
     latent_key, noise_key, missing_key = jax.random.split(key, 3)
     latent = jax.random.uniform(latent_key, (units,))

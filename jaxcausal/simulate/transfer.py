@@ -24,10 +24,24 @@ def causal_transfer(
     state_noise: ArrayLike = 0.01,
     intercept: ArrayLike = 0.2,
 ) -> Simulation:
-    """A panel with covariates "x_pre", "z" and "g", of `pre_period` untreated and `times` treated times.
+    """An experiment on a panel with covariates "x_pre", "z" and "g".
 
-    `effect` is the ATE. `truth` has "att", "sate" and "sarte", each cell's expected effect "cate", and its
-    potential outcomes "untreated" and "treated". `noise` and `state_noise` are standard deviations.
+    Args:
+        key: Fixes all random draws.
+        model: The paper's number, 1 to 6.
+        assignment: 1 treats half of each group "g", 2 mostly those with g = 1, and 3 mostly the others.
+        times, pre_period: How many times are treated, and how many come before them.
+        units: How many there are.
+        noise, state_noise: Standard deviations of the outcome, and of the coefficients' steps.
+        intercept: The baseline's, at the start.
+
+    Returns:
+        The simulation, whose `effect` is the ATE. `truth` has "att", "sate" and "sarte", each cell's expected
+        effect "cate", and its potential outcomes "untreated" and "treated".
+
+    Example:
+        >>> jax.jit(jc.simulate.causal_transfer)(key).panel.outcome.shape
+        (300, 20)
     """
     check_choice("model", model, range(1, 7))
     shares = _ASSIGNMENTS[check_choice("assignment", assignment, (1, 2, 3))]

@@ -43,7 +43,7 @@ def analyze(
 
     Args:
         data: A pandas or polars frame, a CSV, TSV, xlsx or Parquet file (path or open), or "-" for stdin.
-        method: Such as `CausalArima()`. Columns that it names are loaded too.
+        method: Any method. Columns that it names are loaded too.
         outcome, time, unit: Column names. One series needs no `unit`.
         treatment: A column of 0/1, true/false or doses. Instead, give `start` and `treated`.
         treated, start: The treated unit or units, and the first treated time.
@@ -53,13 +53,21 @@ def analyze(
         exclude: Units to leave out.
         log: Analyse the outcome's logarithm.
         seed: Fixes all random draws.
-        graph, pools: For `SpatialImpact`, its matrices as frames or CSV files labelled with unit names.
+        graph, pools: The spatial model's matrices, as frames or CSV files labelled with unit names.
         wide: Every column that is not otherwise named is a unit. Implied by `treated` without `unit`.
         encoding, decimal, date_order, frequency, timezone, sheet: Settle what a file leaves ambiguous.
+
+    Returns:
+        The fit with its labels.
 
     Raises:
         DataError: The data or the request cannot be used; the message says where and what to do.
         FitError: The fit did not converge, or was not finite.
+
+    Example:
+        >>> study = jc.analyze(table, method, time="day", treated="store 0", start=32)
+        >>> round(study.to_dict()["overall"]["value"])
+        2
     """
     request = Request(
         outcome=outcome,

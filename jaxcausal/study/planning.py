@@ -14,8 +14,18 @@ from jaxcausal.study.preparation import prepare
 def plan(data: Any, method: Method, *, time: str, seed: int = 0, **options: Any) -> Check:
     """What effect could a test detect, and where should it run?
 
-    `options` are the data arguments of `analyze`, which need name no treatment, and those of `Study.power`.
-    Units named as `treated` with no start are a candidate. By default each unit alone is one.
+    Args:
+        data, method, time, seed: As for `analyze`.
+        options: The data arguments of `analyze`, which need name no treatment, and those of `Study.power`.
+            Units named as `treated` with no start are a candidate. By default each unit alone is one.
+
+    Returns:
+        The power of each candidate, duration and effect.
+
+    Example:
+        >>> planned = jc.plan(table, method, time="day", treated="store 3", effects=[0.5], durations=[4])
+        >>> planned.result.power.shape
+        (1, 1, 1)
     """
     given = {field.name for field in dataclasses.fields(Request)} & set(options)
     columns = {name: options.pop(name) for name in given}

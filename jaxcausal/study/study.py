@@ -29,7 +29,18 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Study(StudyChecks):
-    """What `analyze` and `load` return. `fit` is the method's own result, with NumPy arrays as leaves."""
+    """What `analyze` and `load` return.
+
+    Attributes:
+        fit: The method's own result, with NumPy arrays as leaves.
+        method: With the options that the table settled.
+        data: The table as it was read.
+        seed: Of the fit and of its checks.
+
+    Example:
+        >>> study.units[:2], study.tables
+        (('store 0', 'store 1'), ('series', 'summary', 'weights'))
+    """
 
     fit: Any
     method: Method
@@ -48,6 +59,7 @@ class Study(StudyChecks):
 
     @property
     def level(self) -> float:
+        """The probability of the intervals."""
         return level_of(self.method)
 
     @property
@@ -87,20 +99,56 @@ class Study(StudyChecks):
         return tuple(plots.available(self))
 
     def summary(self) -> summary.Summary:
-        """The estimates, what they mean in plain words, and what they assume."""
+        """The estimates, what they mean in plain words, and what they assume.
+
+        Returns:
+            Text, which a prompt shows without quotes.
+
+        Example:
+            >>> "statistically significant" in " ".join(study.summary().split())
+            True
+        """
         return summary.summarise(self)
 
     def to_frame(self, table: str = "series") -> pd.DataFrame:
-        """The effects at each time, or another of `tables`."""
+        """One of the study's tables.
+
+        Args:
+            table: One of `tables`; by default the effects at each time.
+
+        Returns:
+            A pandas frame.
+
+        Example:
+            >>> list(study.to_frame("summary").index)
+            ['overall', 'cumulative', 'relative']
+        """
         if table not in self._tables:
             raise ValueError(f"This study has no table {table!r}; it has {listing(self.tables, 20)}.")
         return self._tables[table].copy()
 
     def to_csv(self, path: PathLike, table: str = "series") -> None:
+        """Write one of the study's tables.
+
+        Args:
+            path: The file to write. It appears whole or not at all.
+            table: One of `tables`; by default the effects at each time.
+
+        Example:
+            >>> study.to_csv("weights.csv", "weights")
+        """
         write_text(path, csv_text(self.to_frame(table)))
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `jaxcausal estimate --json` prints."""
+        """The whole result as plain Python values.
+
+        Returns:
+            The object that `jaxcausal estimate --json` prints.
+
+        Example:
+            >>> study.to_dict()["treated"]
+            ['store 0']
+        """
         series = self.to_frame().set_axis(pd.Index(self.data.timeline.labels, name="time"))
         others = {name: frame for name, frame in self._tables.items() if name not in ("series", "summary")}
         return plain(
@@ -120,10 +168,29 @@ class Study(StudyChecks):
         )
 
     def to_json(self, path: PathLike) -> None:
+        """Write `to_dict` as JSON.
+
+        Args:
+            path: The file to write. It appears whole or not at all.
+
+        Example:
+            >>> study.to_json("result.json")
+        """
         write_text(path, json_text(self.to_dict()) + "\n")
 
     def to_arviz(self) -> Any:
-        """The posterior draws, for ArviZ's diagnostics and plots."""
+        """The posterior draws, for ArviZ's diagnostics and plots.
+
+        Returns:
+            ArviZ's container, with the units' and covariates' labels.
+
+        Raises:
+            ValueError: The method does not sample.
+
+        Example:
+            >>> sampled.to_arviz().posterior["cumulative_effect"].shape
+            (1, 200)
+        """
         posterior = getattr(self.fit, "posterior", None)
         if not isinstance(posterior, dict):
             raise ValueError(
@@ -141,37 +208,109 @@ class Study(StudyChecks):
         return arviz.from_dict({"posterior": draws}, **labels)
 
     def plot(self, kind: str = "effect", **options: Any) -> "Figure":
-        """One of `plots`. "forecast" takes the arguments of `forecast`, and "groups" takes `by`."""
+        """Draw the study.
+
+        Args:
+            kind: One of `plots`.
+            options: "forecast" takes the arguments of `forecast`, and "groups" takes `by`.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> study.plot("weights").savefig("weights.png")
+        """
         return plots.draw(self, kind, **options)
 
     def report(self, path: PathLike) -> None:
-        """Write one HTML page that needs no other file and no network."""
+        """Write one HTML page that needs no other file and no network.
+
+        Args:
+            path: The file to write. It appears whole or not at all.
+
+        Example:
+            >>> study.report("report.html")
+        """
         write_text(path, html.page(self))
 
     def save(self, path: PathLike) -> None:
-        """Write a file that `load` opens. It holds the data too."""
+        """Write a file that `load` opens. It holds the data too.
+
+        Args:
+            path: The file to write. It appears whole or not at all.
+
+        Raises:
+            TypeError: The study holds something that would not load again, such as a method that is not
+                registered.
+
+        Example:
+            >>> study.save("study.jaxcausal")
+        """
         storage.write(path, fit=self.fit, method=self.method, data=self.data, seed=self.seed)
 
     def forecast(
         self, steps: int, *, covariates: Mapping[str, Any] | None = None, treatment: Any = None
     ) -> pd.DataFrame:
-        """The effect over the next `steps` times (Causal Transfer).
+        """The effect after the data end, for a method with a model of it.
 
-        The last treatment goes on and covariates keep their last values, unless the future's are given: one
-        value, one for each step, or an array (steps, unit).
+        Args:
+            steps: How many times ahead.
+            covariates, treatment: The future's: one value, one for each step, or an array (steps, unit). By
+                default the last ones go on.
+
+        Returns:
+            A row for each future time.
+
+        Example:
+            >>> trial.forecast(3).index.tolist()
+            [40, 41, 42]
         """
         return queries.forecast(self, steps, covariates, treatment)
 
     def effects_by(self, by: str | Mapping[str, Any]) -> pd.DataFrame:
-        """The average effect in each group of units: a column's name, or a mapping of names to units."""
+        """The average effect in each group of units.
+
+        Args:
+            by: A column's name, or a mapping of names to units.
+
+        Returns:
+            A row for each group.
+
+        Example:
+            >>> trial.effects_by({"north": ["store 0", "store 1"], "south": ["store 2"]})["units"].tolist()
+            [2, 1]
+        """
         return queries.effects_by(self, by)
 
     def group_difference(self, by: str | Mapping[str, Any], first: Any, second: Any) -> pd.DataFrame:
-        """The effect in one group minus that in another, at each time."""
+        """The effect in one group minus that in another.
+
+        Args:
+            by: A column's name, or a mapping of names to units.
+            first, second: The groups' names.
+
+        Returns:
+            A row for each time.
+
+        Example:
+            >>> len(trial.group_difference({"north": ["store 0"], "south": ["store 2"]}, "north", "south"))
+            40
+        """
         return queries.group_difference(self, by, first, second)
 
     def cate(self, covariates: Mapping[str, Any]) -> pd.DataFrame:
-        """The effect at each time on a unit with these covariates; text takes the name of a level."""
+        """The conditional average treatment effect: that on a unit with given covariates.
+
+        Args:
+            covariates: A value for each of the effect's covariates. Text takes the name of a level.
+
+        Returns:
+            A row for each time.
+
+        Example:
+            >>> len(trial.cate({}))  # This model's effect has no covariate.
+            40
+        """
         return queries.cate(self, covariates)
 
     def __repr__(self) -> str:
@@ -182,7 +321,22 @@ class Study(StudyChecks):
 
 
 def load(path: PathLike) -> Any:
-    """The `Study` in a file that `Study.save` wrote, or a sweep folder's result. No stored code runs."""
+    """Open what `Study.save` or `sweep` wrote. No stored code runs.
+
+    Args:
+        path: A saved study's file, or a finished sweep's folder.
+
+    Returns:
+        The `Study` or the `SweepResult`.
+
+    Raises:
+        DataError: It is absent or damaged, or its method is not registered.
+
+    Example:
+        >>> study.save("study.jaxcausal")
+        >>> jc.load("study.jaxcausal").to_dict() == study.to_dict()
+        True
+    """
     if Path(path).expanduser().is_dir():
         from jaxcausal.study.sweeping import load_sweep
 

@@ -36,16 +36,40 @@ class StudyChecks:
         executor: Any = None,
         progress: bool | None = None,
     ) -> "Check":
-        """Treat each control in turn or, with several treated units, `draws` (199) random sets.
+        """Is the gap unusual? Treat each control in turn or, with several treated units, random sets.
 
-        Placebos with over `max_pre_error` times the actual mean squared gap before treatment do not count.
+        Args:
+            draws: How many random sets; 199 by default.
+            max_pre_error: Placebos with over this many times the actual mean squared gap before treatment do
+                not count.
+            executor: A `dask.distributed.Client` to compute the fits on.
+            progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+
+        Returns:
+            The ranking and its p-value.
+
+        Example:
+            >>> int(study.placebo_in_space().result.rank)
+            1
         """
         return self._check(
             "placebo_in_space", draws=draws, max_pre_error=max_pre_error, executor=executor, progress=progress
         )
 
     def leave_one_out(self, *, executor: Any = None, progress: bool | None = None) -> "Check":
-        """The estimate without each control in turn."""
+        """Does the estimate hang on one control?
+
+        Args:
+            executor: A `dask.distributed.Client` to compute the fits on.
+            progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+
+        Returns:
+            The estimate without each control in turn.
+
+        Example:
+            >>> int(study.leave_one_out().result.used.sum())
+            23
+        """
         return self._check("leave_one_out", executor=executor, progress=progress)
 
     def placebo_in_time(
@@ -57,7 +81,23 @@ class StudyChecks:
         executor: Any = None,
         progress: bool | None = None,
     ) -> "Check":
-        """The method's false-positive rate and coverage at false starts before the real one."""
+        """How often does the method find an effect at false starts before the real one?
+
+        Args:
+            starts: The most false starts to try.
+            duration: How many times each false treatment lasts. By default as long as the real one, but at
+                most a quarter of the history.
+            min_history: The fewest times before a false start; by default half the history.
+            executor: A `dask.distributed.Client` to compute the fits on.
+            progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+
+        Returns:
+            Its false-positive rate and coverage there.
+
+        Example:
+            >>> int(study.placebo_in_time(starts=5, duration=3).result.used.sum())
+            5
+        """
         return self._check(
             "placebo_in_time",
             starts=starts,
@@ -68,7 +108,19 @@ class StudyChecks:
         )
 
     def conformal(self, *, permutations: int | None = None, constant: bool = False) -> "Check":
-        """A synthetic control's average effect, with a p-value and interval from permuting residuals."""
+        """The average effect, with a p-value and interval from permuting a synthetic control's residuals.
+
+        Args:
+            permutations: So many random ones, instead of every cyclic shift.
+            constant: Assume one effect at all times, which is sharper.
+
+        Returns:
+            The interval and the p-value.
+
+        Example:
+            >>> bool(study.conformal().result.lower > 0)
+            True
+        """
         return self._check("conformal", permutations=permutations, constant=constant)
 
     def power(
@@ -84,9 +136,25 @@ class StudyChecks:
         executor: Any = None,
         progress: bool | None = None,
     ) -> "Check":
-        """How often effects injected before treatment are found; 0.05 is 5%, unless not `relative`.
+        """How often are effects found that are injected before treatment?
 
-        Each of `candidates` is a unit's name or a list of names; by default the treated units are the one.
+        Args:
+            effects: Their sizes; by default 0.01 to 0.3.
+            durations: How many times they last.
+            candidates: Each a unit's name or a list of names. By default the treated units are the one.
+            relative: Whether an effect of 0.05 is 5%, or is in the outcome's units.
+            starts: The most false starts to try.
+            min_history: The fewest times before a false start; by default half the history.
+            target: The power at which an effect counts as detectable.
+            executor: A `dask.distributed.Client` to compute the fits on.
+            progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+
+        Returns:
+            The power of each candidate, duration and effect.
+
+        Example:
+            >>> study.power(effects=[2.0], durations=[4], relative=False).result.power.item()
+            1.0
         """
         grid = {"effects": effects, "durations": durations, "candidates": candidates, "relative": relative}
         return self._check(
@@ -109,7 +177,24 @@ class StudyChecks:
         executor: Any = None,
         progress: bool | None = None,
     ) -> "Check":
-        """The effect on the treated and the errors at false starts, by every method or by these."""
+        """The effect on the treated and the errors at false starts, by several methods.
+
+        Args:
+            methods: Method objects or names, perhaps with labels. By default every registered method.
+            starts: The most false starts to try.
+            duration: How many times each false treatment lasts. By default as long as the real one, but at
+                most a quarter of the history.
+            min_history: The fewest times before a false start; by default half the history.
+            executor: A `dask.distributed.Client` to compute the fits on.
+            progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+
+        Returns:
+            A row for each method, or the reason why it does not apply.
+
+        Example:
+            >>> list(study.compare(["classic-synth"]).to_frame().index)
+            ['classic-synth']
+        """
         from jaxcausal.study import comparing
 
         options: dict[str, Any] = {"starts": starts, "duration": duration, "min_history": min_history}

@@ -27,7 +27,17 @@ _MAX_COLUMNS = 32
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SweepResult:
-    """`values` is the function's pytree, as NumPy arrays with leading axes `(*grid, replication)`."""
+    """What `sweep` returns.
+
+    Attributes:
+        values: The function's pytree, as NumPy arrays with leading axes `(*grid, replication)`.
+        grid: The values along each axis.
+        replications: How many there are at each point.
+
+    Example:
+        >>> runs.values["draw"].shape
+        (2, 100)
+    """
 
     values: PyTree
     grid: dict[str, list[Any]]
@@ -46,14 +56,28 @@ class SweepResult:
         return failed
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each cell: its grid point, replication and outputs."""
+        """The results in full.
+
+        Returns:
+            A row for each cell: its grid point, replication and outputs.
+
+        Example:
+            >>> list(runs.to_frame())
+            ['sd', 'replication', 'draw']
+        """
         frame = self._points(replication=range(self.replications))
         return frame.assign(**{name: values.ravel() for name, values in self._columns().items()})
 
     def summary(self) -> "pd.DataFrame":
-        """A row for each grid point: each output's mean over its good cells, and the share that failed.
+        """Each output's mean over its good cells, and the share of cells that failed.
 
-        Each has its Monte Carlo standard error beside it, in a column that ends in "_mcse".
+        Returns:
+            A row for each grid point. Each figure has its Monte Carlo standard error beside it, in a column
+            that ends in "_mcse".
+
+        Example:
+            >>> list(runs.summary())
+            ['sd', 'draw', 'draw_mcse', 'failures', 'failures_mcse']
         """
         import pandas as pd
 
@@ -70,7 +94,17 @@ class SweepResult:
         return self._points().assign(**columns)
 
     def plot(self, output: str | None = None) -> "Figure":
-        """One output's mean, or the first few's, along the first grid axis, with 95% Monte Carlo bars."""
+        """Means along the first grid axis, with 95% Monte Carlo bars.
+
+        Args:
+            output: Which to show; by default the first few.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> runs.plot("draw").savefig("draws.png")
+        """
         from jaxcausal.report.sweep import grid_plot
 
         return grid_plot(self.summary(), list(self.grid), output)
@@ -128,14 +162,25 @@ def sweep(
     """Run `fn(key, **grid_point)`, a JAX function, `replications` times at each point of the grid.
 
     Args:
+        fn: Returns a pytree of arrays.
+        key: Fixes all random draws.
+        replications: How many at each point.
         grid: Values for each argument. Numbers are traced, so they share one compiled program. Other values,
             numbers that `fn` needs to be concrete, and axes named in `static` compile once a value.
         out: A folder that keeps each finished chunk. A rerun resumes from it.
         executor: A `dask.distributed.Client` to compute the chunks on.
+        static: Axes to compile once a value, though they hold numbers.
         chunk_size: Cells in a chunk. By default it suits the hardware that computes them.
         memory: Bytes for the chunks being computed. By default a share of the device's or the host's.
         route: Force the CPU's way ("loop") or an accelerator's ("vmap").
         progress: Whether to show a progress bar. By default only on a terminal, and for long work.
+
+    Returns:
+        The outputs of every cell.
+
+    Example:
+        >>> jc.sweep(lambda key, sd: sd * jax.random.normal(key), key, 100, {"sd": [1.0, 2.0]})
+        SweepResult(sd: 2 x 100 replications, 0 failed)
     """
     plan, output = make_plan(fn, key, replications, grid or {}, static, route)
     values = run(

@@ -10,8 +10,17 @@ from jaxcausal.core.method import Fit
 def score(fit: Fit, truth: Float[Array, " time"]) -> dict[str, Array]:
     """Compare a fit with the true effect at each time.
 
-    "bias", "mse", "coverage", "width" and "power" are for the overall effect. "point_mse", "point_coverage"
-    and "point_width" average over the treated times. All are NaN unless "ok".
+    Args:
+        fit: Of simulated data.
+        truth: The true effect at each time.
+
+    Returns:
+        "bias", "mse", "coverage", "width" and "power" of the overall effect, and "point_mse",
+        "point_coverage" and "point_width" averaged over the treated times. All are NaN unless "ok".
+
+    Example:
+        >>> float(jc.score(fit, 2.0 * fit.effect.active)["power"])
+        1.0
     """
     effect, truth = fit.effect, jnp.asarray(truth)
     if truth.shape != effect.active.shape:

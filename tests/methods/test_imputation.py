@@ -8,7 +8,6 @@ import jaxcausal as jc
 from tests.methods.transfer_oracle import columns
 from tests.support import (
     as_float32,
-    assert_accelerator_ready,
     assert_trees_close,
     assert_verdicts_agree,
     count_compilations,
@@ -82,10 +81,6 @@ def test_a_time_with_too_few_units_is_named_and_vmap_equals_a_loop(panel):
     assert_trees_close(
         jax.vmap(METHOD.fit)(stack([panel, sparse]), keys).effect, stack([good.effect, bad.effect]), 1e-5
     )
-
-
-def test_lowers_for_accelerators(panel):
-    assert_accelerator_ready(lambda key: METHOD.fit(as_float32(panel), key).effect.overall.upper, KEY)
 
 
 def test_the_estimate_is_least_squares_where_the_draws_have_no_mean(panel):

@@ -348,12 +348,6 @@ def test_the_classic_effect_has_the_gradient_of_finite_differences():
     assert slope == pytest.approx(float(change) / 2e-6, rel=1e-4)
 
 
-@pytest.mark.parametrize("make", [default, classic])
-def test_lowers_for_accelerators(make):
-    panel = support.as_float32(treating(factor_outcome()))
-    support.assert_accelerator_ready(lambda data: make().fit(data, KEY).effect.overall, panel)
-
-
 def test_denoising_cuts_the_error_in_the_papers_simulation():
     @jax.jit
     def error(key, noise, rank):

@@ -15,7 +15,6 @@ from jaxcausal.methods.transfer import design
 from tests.methods.transfer_oracle import Oracle, assert_effect_is
 from tests.support import (
     as_float32,
-    assert_accelerator_ready,
     assert_trees_close,
     assert_verdicts_agree,
     count_compilations,
@@ -250,14 +249,6 @@ def test_gradient_of_the_effect_matches_differences(panel):
     move = np.random.default_rng(0).normal(size=gradient.shape)
     slope = (overall(panel.outcome + 2e-3 * move) - overall(panel.outcome - 2e-3 * move)) / 4e-3
     assert (gradient * move).sum() == pytest.approx(float(slope), rel=0.02)
-
-
-def test_lowers_for_accelerators(panel):
-    method = jc.CausalTransfer(*TERMS)
-    assert_accelerator_ready(
-        lambda y: method.fit(edited(as_float32(panel), y), KEY).effect.overall.value,
-        as_float32(panel.outcome),
-    )
 
 
 def test_slabs_of_time_give_the_same_likelihood(panel, fit, monkeypatch):

@@ -235,14 +235,25 @@ class _Arima(Method[ArimaFit]):
 class CausalArima(_Arima):
     """Forecast each treated unit from its pre-period, by regression on every covariate with ARIMA errors.
 
-    `order` is (p, d, q) and `seasonal` is (P, D, Q, period). Without `order` it is chosen by `criterion`, and
-    so is `seasonal` if only its `period` is given. The search keeps within `max_order` (p, q, P, Q) and
-    `max_terms` coefficients, and tests for (d, D) unless `differences` fixes them. Differencing absorbs the
-    intercept. `drift` adds a linear trend; left out, the search decides when the series is differenced once.
+    Args:
+        order: (p, d, q). Left out, it is searched for.
+        seasonal: (P, D, Q, period).
+        period: Instead, the season's length alone; its orders are then searched for.
+        intercept: Whether there is one. Differencing absorbs it.
+        drift: Add a linear trend. Left out, the search decides when the series is differenced once.
+        differences: Fixes (d, D), which the search would test for.
+        criterion: What the search minimises: "bic", "aic" or "aicc".
+        max_order, max_terms: The search's limits on (p, q, P, Q), and on their sum.
+        inference: "laplace" (intervals carry the parameters' uncertainty), "mle" (the paper's plug-in
+            intervals), "bootstrap" (plug-in, with resampled residuals) or "nuts".
+        log: Model the logarithm, and report effects on the original scale.
+        draws: How many paths, where they are simulated.
+        warmup, chains, priors: For "nuts". `priors` maps names of parameters to NumPyro distributions.
+        level: The probability of the intervals.
 
-    `inference` is "laplace" (intervals carry the parameters' uncertainty), "mle" (the paper's plug-in
-    intervals), "bootstrap" (plug-in, with resampled residuals) or "nuts" (with `priors`, `warmup` and
-    `chains`). `log=True` models the logarithm and reports effects on the original scale, from `draws` paths.
+    Example:
+        >>> jc.CausalArima((0, 1, 0), inference="mle").fit(panel, key).order[0].tolist()
+        [0, 1, 0]
     """
 
     _fits_shift = False
@@ -251,7 +262,13 @@ class CausalArima(_Arima):
 class RegArima(_Arima):
     """Fit the treatment as one more regressor, so that the effect is a level shift in proportion to the dose.
 
-    The options are those of `CausalArima`.
+    Args:
+        order, seasonal, period, intercept, drift, differences: As for `CausalArima`.
+        criterion, max_order, max_terms, inference, log, draws, warmup, chains, priors, level: Likewise.
+
+    Example:
+        >>> round(float(jc.RegArima((0, 1, 0), inference="mle").fit(panel, key).params["shift"][0]))
+        2
     """
 
     _fits_shift = True

@@ -68,6 +68,11 @@ class CausalImpact(Method[ImpactFit]):
         expected_model_size: How many regressors are expected to matter.
         priors: NumPyro distributions that replace the priors of the named parameters, in the same unit.
         level: The probability of the intervals.
+
+    Example:
+        >>> study = jc.analyze(table, jc.CausalImpact(draws=200), time="day", treated="store 0", start=32)
+        >>> round(float(study.fit.effect.overall.value))
+        2
     """
 
     draws: int = eqx.field(static=True)

@@ -77,10 +77,21 @@ class ImputationFit(RegressionFit):
 
 
 class BayesianImputation(Method[ImputationFit]):
-    """The regression of `CausalTransfer`, fitted to each time on its own.
+    """The regression of Causal Transfer, fitted to each time on its own.
 
-    It takes the same `baseline`, `effect`, `estimand` and `weights`. Running effects treat the times as
-    independent, so they are too sure when units differ in lasting ways that the covariates miss.
+    Running effects treat the times as independent, so they are too sure when units differ in lasting ways
+    that the covariates miss.
+
+    Args:
+        baseline, effect: Names of covariates. "name" also stands for all indicators "name=level".
+        estimand: "ate", "att", "sate" or "sarte".
+        weights: The covariate that holds each observation's relative precision.
+        draws: From the posterior.
+        level: The probability of the intervals.
+
+    Example:
+        >>> jc.BayesianImputation().fit(panel, key).params["effect"].shape
+        (40, 1)
     """
 
     baseline: tuple[str, ...] = eqx.field(static=True)

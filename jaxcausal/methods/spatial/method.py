@@ -42,12 +42,26 @@ class SpatialImpact(Options):
         require_controls: Fail if selection leaves a unit with no control.
         scale: The outcome's unit for the priors; by default the s.d. of the changes that controls leave.
         state_scale, prior_df, persistence_sd: The paper's k, nu and s.d. of the slope matrix's parameters.
+        level: The probability of the intervals.
+
+    Example:
+        >>> method = jc.SpatialImpact(graph=[[1]], draws=50, warmup=50, chains=1, max_controls=3)
+        >>> method.fit(panel, key).test_units.tolist()
+        [0]
     """
 
     def for_panel(self, panel: Panel) -> "SpatialImpact":
         """This method, sized for a concrete panel, with `region` and `coordinates` turned into a graph.
 
-        The result also fits, under `jit` or `vmap`, any panel of these units with as many test units.
+        Args:
+            panel: Its values must not be traced.
+
+        Returns:
+            A method that also fits, under `jit` or `vmap`, any panel of these units with as many test units.
+
+        Example:
+            >>> jc.SpatialImpact().for_panel(panel).max_treated
+            1
         """
         if not all(isinstance(as_array(leaf), np.ndarray) for leaf in jax.tree.leaves(panel)):
             raise ValueError(
@@ -71,7 +85,6 @@ class SpatialImpact(Options):
         return dataclasses.replace(self, graph=graph, pools=pools, max_treated=max(int(is_test.sum()), 1))
 
     def fit(self, panel: Panel, key: PRNGKeyArray) -> SpatialFit:
-        """Estimate the effect. Bad data set `status` on the result; bad shapes raise."""
         method = self
         if isinstance(panel, Panel) and panel.outcome.ndim == 2:
             needs_graph = self.graph is None and (self.region or self.coordinates)

@@ -25,8 +25,15 @@ _LARGEST_WEIGHTS = 48  # Only these count towards the weights' uncertainty.
 class ClassicSynth(Method[SynthFit]):
     """Weights that are non-negative, sum to one and best match the outcomes before treatment.
 
-    `donors` is a mask over the units; by default every never-treated unit is a donor. Gaps in the donors are
-    filled from their leading components. Covariates are not used.
+    Gaps in the donors are filled from their leading components. Covariates are not used.
+
+    Args:
+        donors: A mask over the units; by default every never-treated unit is a donor.
+        level: The probability of the intervals.
+
+    Example:
+        >>> round(float(jc.ClassicSynth().fit(panel, key).mean_weights.sum()), 3)
+        1.0
     """
 
     donors: Bool[Array, " unit"] | None

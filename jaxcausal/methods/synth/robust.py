@@ -32,19 +32,27 @@ _OMEGA = 0.5  # The paper allows any value between 0.1 and 1.
 class RobustSynth(Method[SynthFit]):
     """Denoise the donors by keeping their leading singular values, then regress each treated unit on them.
 
-    - `rank`: how many singular values to keep; or `threshold`: the smallest to keep, "universal" for the
-      paper's rule. With neither, forward chaining chooses among the ranks up to `max_rank` (10).
-    - `ridge`: the penalty, 0 for least squares. Left out, it is chosen among 20 values; a list gives the
-      candidates. `lasso` replaces it: a penalty, a list of them, or True to have it chosen.
-    - `rescale`: map the donors' range to [-1, 1] first. Penalties and thresholds are on that scale.
-    - `missing`: "impute" fills the donors' gaps iteratively; "zero" is the paper's fill and correction.
-    - `noise`: "robust" allows for autocorrelation and for the errors that donors show; "independent" is the
-      Student t of Algorithm 2 under a normal-gamma prior; "paper" its normal law with the outcome's.
-    - `block`: fit the weights to means of this many consecutive times.
-    - `donors`: a mask over the units; by default every never-treated unit is a donor.
+    Numbers are traced. Covariates are not used.
 
-    Numbers are traced. When `rank` is itself a tracer, give `max_rank` to spare the work of higher ranks.
-    Covariates are not used.
+    Args:
+        rank: How many singular values to keep. With no `threshold` either, forward chaining chooses.
+        threshold: Instead, the smallest to keep; "universal" for the paper's rule.
+        ridge: The penalty, 0 for least squares. Left out, it is chosen among 20 values; a list gives the
+            candidates.
+        lasso: Instead, a penalty, a list of them, or True to have it chosen.
+        rescale: Map the donors' range to [-1, 1] first. Penalties and thresholds are on that scale.
+        missing: "impute" fills the donors' gaps iteratively; "zero" is the paper's fill and correction.
+        noise: "robust" allows for autocorrelation and for the errors that donors show; "independent" is the
+            Student t of Algorithm 2 under a normal-gamma prior; "paper" its normal law with the outcome's.
+        block: Fit the weights to means of this many consecutive times.
+        max_rank: The highest rank to try, by default 10. When `rank` is a tracer, it spares the work of
+            higher ones.
+        donors: A mask over the units; by default every never-treated unit is a donor.
+        level: The probability of the intervals.
+
+    Example:
+        >>> round(float(jc.RobustSynth(rank=2, ridge=0.01).fit(panel, key).effect.overall.value))
+        2
     """
 
     rank: Any

@@ -53,10 +53,15 @@ class CausalTransfer(Options):
         starts: How many starts the optimiser gets.
         draws, warmup, chains, particles, priors: For whatever is sampled. `priors` maps names of parameters
             to NumPyro distributions in the data's units.
+        level: The probability of the intervals.
+
+    Example:
+        >>> method = jc.CausalTransfer(inference="mle")
+        >>> jc.analyze(table, method, time="day", treated="store 0", start=32).fit.effect_terms
+        ('intercept',)
     """
 
     def fit(self, panel: Panel, key: PRNGKeyArray) -> TransferFit:
-        """Estimate the effect. Bad data set `status` on the result; bad shapes raise."""
         known = isinstance(panel, Panel) and not isinstance(panel.treatment, jax.core.Tracer)
         if not (self.unit_states and self.max_treated is None and known):
             return super().fit(panel, key)
@@ -65,9 +70,19 @@ class CausalTransfer(Options):
         return replaced(self, max_treated=1 if treated <= 1 else -(-treated // 4) * 4).fit(panel, key)
 
     def likelihood(self, panel: Panel) -> Likelihood:
-        """The log-likelihood of the linear Gaussian model as a function of parameters like `fit.params`.
+        """The log-likelihood of the linear Gaussian model.
 
-        It is a pytree that holds the reduced data, so a call's cost does not grow with the units.
+        Args:
+            panel: The data.
+
+        Returns:
+            A function of parameters like `fit.params`. It is a pytree that holds the reduced data, so a
+            call's cost does not grow with the units.
+
+        Example:
+            >>> likelihood = jc.CausalTransfer().likelihood(panel)
+            >>> bool(jnp.isfinite(jax.jit(lambda params: likelihood(params))(trial.fit.params)))
+            True
         """
         if self.link != "identity" or self.noise_df is not None or self.robust:
             raise ValueError("likelihood is for the linear Gaussian model: no link, noise_df or robust.")

@@ -17,7 +17,16 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Check:
-    """What a study's checks return. `result` is that of `jaxcausal.checks`, with NumPy arrays as leaves."""
+    """What a study's checks return.
+
+    Attributes:
+        result: That of `jaxcausal.checks`, with NumPy arrays as leaves.
+        warnings: Reasons to doubt it.
+
+    Example:
+        >>> bool(study.leave_one_out().result.ok)
+        True
+    """
 
     result: Any
     warnings: tuple[str, ...]
@@ -29,7 +38,18 @@ class Check:
     _draw: Callable[[], "Figure"]
 
     def summary(self, *, with_warnings: bool = True) -> Summary:
-        """What was found, in plain words and a table."""
+        """What was found, in plain words and a table.
+
+        Args:
+            with_warnings: Whether to list them too.
+
+        Returns:
+            Text, which a prompt shows without quotes.
+
+        Example:
+            >>> "store" in study.leave_one_out().summary()
+            True
+        """
         blocks = [self._title, formats.wrapped(self._finding)]
         if self._shown is not None:
             blocks.append(formats.aligned(formats.frame_cells(self._shown, 15), self._shown.index.nlevels))
@@ -38,20 +58,61 @@ class Check:
         return Summary("\n\n".join(blocks))
 
     def to_frame(self) -> pd.DataFrame:
+        """The check's table.
+
+        Returns:
+            A pandas frame.
+
+        Example:
+            >>> len(study.leave_one_out().to_frame())
+            23
+        """
         return self._frame.copy()
 
     def to_csv(self, path: PathLike) -> None:
+        """Write the check's table.
+
+        Args:
+            path: The file to write. It appears whole or not at all.
+
+        Example:
+            >>> study.leave_one_out().to_csv("check.csv")
+        """
         write_text(path, csv_text(self._frame))
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that the command prints with `--json`."""
+        """The whole result as plain Python values.
+
+        Returns:
+            The object that the command prints with `--json`.
+
+        Example:
+            >>> study.leave_one_out().to_dict()["status"]
+            'ok'
+        """
         rows = self._frame.reset_index().to_dict("records")
         return plain(self._figures | {"table": rows, "warnings": self.warnings})
 
     def to_json(self, path: PathLike) -> None:
+        """Write `to_dict` as JSON.
+
+        Args:
+            path: The file to write. It appears whole or not at all.
+
+        Example:
+            >>> study.leave_one_out().to_json("check.json")
+        """
         write_text(path, json_text(self.to_dict()) + "\n")
 
     def plot(self) -> "Figure":
+        """Draw the check.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> study.leave_one_out().plot().savefig("check.png")
+        """
         return self._draw()
 
     def __repr__(self) -> str:

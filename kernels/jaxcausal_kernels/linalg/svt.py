@@ -157,9 +157,19 @@ def threshold_singular_values(
     rank: ArrayLike | None = None,
     threshold: ArrayLike | None = None,
 ) -> Float[Array, "*batch row column"]:
-    """Keep the largest `rank` singular values, or those of at least `threshold`, and zero the rest.
+    """Keep a matrix's largest singular values, and zero the rest.
 
-    Either may be traced, and broadcasts against the batch axes.
+    Args:
+        matrix: Of shape (..., row, column).
+        rank, threshold: How many to keep, or else the smallest to keep. Either may be traced, and broadcasts
+            against the batch axes.
+
+    Returns:
+        The matrix of lower rank.
+
+    Example:
+        >>> round(float(jc.kernels.threshold_singular_values(np.diag([3.0, 1.0]), rank=1).trace()))
+        3
     """
     if (rank is None) == (threshold is None):
         raise ValueError("Give exactly one of rank and threshold.")

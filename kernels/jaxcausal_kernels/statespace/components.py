@@ -15,8 +15,17 @@ from jaxcausal_kernels.statespace.model import StateSpace
 class Component(eqx.Module):
     """States that add `loadings[t] @ x[t]` to a series, with `x[t + 1] = transition[t] @ x[t] + noise`.
 
-    `state_var` holds the variances of the independent noises, and `noisy` flags the states that have one.
-    `parts` names the blocks of a sum and counts their states. Arrays have a time axis only if they vary.
+    Arrays have a time axis only if they vary.
+
+    Attributes:
+        transition, loadings: As in that equation.
+        state_var: The variances of the independent noises.
+        noisy: Flags the states that have one.
+        parts: The name and the number of states of each block of a sum.
+
+    Example:
+        >>> (jc.kernels.components.level() + jc.kernels.components.dummy_seasons(7)).parts
+        (('level', 1), ('seasons', 6))
     """
 
     transition: Float[Array, "*time state state"]
@@ -27,6 +36,7 @@ class Component(eqx.Module):
 
     @property
     def size(self) -> int:
+        """The number of states."""
         return len(self.noisy)
 
     def _varying(self) -> list[Array]:
@@ -61,9 +71,20 @@ class Component(eqx.Module):
         initial_sd: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> StateSpace:
-        """The model of a series that is these components, a known `offset` at each time, and noise.
+        """The model of a series that is these components, a known offset, and noise.
 
-        The first states are independent normals or, without `initial_sd`, diffuse.
+        Args:
+            observation_sd: Of that noise.
+            initial_mean, initial_sd: The first states are independent normals or, with no `initial_sd`,
+                diffuse.
+            offset: One value, or one for each time.
+
+        Returns:
+            The model.
+
+        Example:
+            >>> jc.kernels.components.level(0.5).state_space(1.0).diffuse
+            (True,)
         """
         ones = jnp.ones(self.size, self.state_var.dtype)
         return StateSpace(
@@ -80,7 +101,18 @@ class Component(eqx.Module):
     def contributions(
         self, states: Float[Array, "*draw time state"]
     ) -> dict[str, Float[Array, "*draw time"]]:
-        """What each named part adds to the series."""
+        """What each named part adds to the series.
+
+        Args:
+            states: Of shape (..., time, state), such as a smoother's means.
+
+        Returns:
+            A series for each part's name.
+
+        Example:
+            >>> jc.kernels.components.level().contributions(jnp.ones((3, 1)))["level"].tolist()
+            [1.0, 1.0, 1.0]
+        """
         weighted, start, shares = states * self.loadings, 0, {}
         for name, size in self.parts:
             shares[name] = weighted[..., start : start + size].sum(axis=-1)
@@ -105,14 +137,38 @@ def _component(
 
 
 def level(sd: ArrayLike = 1.0, *, name: str = "level") -> Component:
-    """A random walk."""
+    """A random walk.
+
+    Args:
+        sd: Of its steps.
+        name: The part's name in `contributions`.
+
+    Returns:
+        The component.
+
+    Example:
+        >>> jc.kernels.components.level(0.5).state_var.tolist()
+        [0.25]
+    """
     return _component(name, jnp.ones((1, 1)), jnp.ones(1), jnp.asarray(sd), (True,))
 
 
 def local_linear_trend(
     level_sd: ArrayLike = 1.0, slope_sd: ArrayLike = 1.0, *, name: str = "trend"
 ) -> Component:
-    """A level whose slope is a random walk too. The states are the level and the slope."""
+    """A level whose slope is a random walk too.
+
+    Args:
+        level_sd, slope_sd: Of their steps.
+        name: The part's name in `contributions`.
+
+    Returns:
+        The component. Its states are the level and the slope.
+
+    Example:
+        >>> jc.kernels.components.local_linear_trend(0.5, 0.1).transition.tolist()
+        [[1.0, 1.0], [0.0, 1.0]]
+    """
     sd = jnp.stack([jnp.asarray(level_sd), jnp.asarray(slope_sd)])
     return _component(name, jnp.array([[1, 1], [0, 1]]), jnp.array([1, 0]), sd, (True, True))
 
@@ -120,9 +176,19 @@ def local_linear_trend(
 def stationary_slope_trend(
     level_sd: ArrayLike = 1.0, slope_sd: ArrayLike = 1.0, *, persistence: ArrayLike, name: str = "trend"
 ) -> Component:
-    """A level whose slope is an AR(1) process, with coefficient `persistence`, about a long-run slope.
+    """A level whose slope is an AR(1) process about a long-run slope.
 
-    The states are the level, the slope and the long-run slope, which is constant.
+    Args:
+        level_sd, slope_sd: Of their shocks.
+        persistence: The autoregression's coefficient.
+        name: The part's name in `contributions`.
+
+    Returns:
+        The component. Its states are the level, the slope and the long-run slope, which is constant.
+
+    Example:
+        >>> jc.kernels.components.stationary_slope_trend(persistence=0.8).noisy
+        (True, True, False)
     """
     sd = jnp.stack([jnp.asarray(level_sd), jnp.asarray(slope_sd), jnp.zeros_like(slope_sd)])
     transition = jnp.array([[1, 1, 0], [0, persistence, 1 - jnp.asarray(persistence)], [0, 0, 1]])
@@ -132,9 +198,21 @@ def stationary_slope_trend(
 def dummy_seasons(
     seasons: int, sd: ArrayLike = 1.0, *, duration: int = 1, times: int | None = None, name: str = "seasons"
 ) -> Component:
-    """Effects of `seasons` seasons whose sum over a cycle is noise. The states are the latest effects.
+    """Seasonal effects whose sum over a cycle is noise.
 
-    Each season lasts `duration` steps, the first from time 0. Above 1 the model varies over `times` steps.
+    Args:
+        seasons: How many there are in a cycle.
+        sd: Of that noise.
+        duration: How many steps each season lasts, the first from time 0.
+        times: The series' length, which a duration above 1 needs.
+        name: The part's name in `contributions`.
+
+    Returns:
+        The component. Its states are the latest effects.
+
+    Example:
+        >>> jc.kernels.components.dummy_seasons(7, 0.1).size
+        6
     """
     if seasons < 2 or duration < 1:
         raise ValueError(f"seasons must be at least 2 and duration at least 1, got {seasons} and {duration}.")
@@ -151,9 +229,20 @@ def dummy_seasons(
 def trigonometric_seasons(
     period: float, harmonics: int, sd: ArrayLike = 1.0, *, name: str | None = None
 ) -> Component:
-    """The first `harmonics` waves of a cycle of any length, such as 365.25, with drifting amplitudes.
+    """The first waves of a cycle of any length, with drifting amplitudes.
 
-    Each wave has two states, but one of period 2 has one. The default name is like "cycle_365.25".
+    Args:
+        period: Such as 365.25.
+        harmonics: How many waves.
+        sd: Of the amplitudes' steps.
+        name: The part's name in `contributions`; by default like "cycle_365.25".
+
+    Returns:
+        The component. Each wave has two states, but one of period 2 has one.
+
+    Example:
+        >>> jc.kernels.components.trigonometric_seasons(365.25, 3).parts
+        (('cycle_365.25', 6),)
     """
     if not 1 <= harmonics <= period / 2:
         raise ValueError(f"harmonics must lie between 1 and half the period {period}, got {harmonics}.")
@@ -170,14 +259,39 @@ def trigonometric_seasons(
 def static_regression(
     regressors: Float[ArrayLike, "time regressor"], *, name: str = "regression"
 ) -> Component:
-    """Constant coefficients, as states."""
+    """Constant coefficients, as states.
+
+    Args:
+        regressors: Of shape (time, regressor).
+        name: The part's name in `contributions`.
+
+    Returns:
+        The component.
+
+    Example:
+        >>> jc.kernels.components.static_regression(jnp.ones((100, 2))).noisy
+        (False, False)
+    """
     return _regression(regressors, 0.0, False, name)
 
 
 def dynamic_regression(
     regressors: Float[ArrayLike, "time regressor"], sd: ArrayLike = 1.0, *, name: str = "regression"
 ) -> Component:
-    """Coefficients that are random walks; `sd` is shared, or has one entry a regressor."""
+    """Coefficients that are random walks.
+
+    Args:
+        regressors: Of shape (time, regressor).
+        sd: Of their steps: one for all, or one for each.
+        name: The part's name in `contributions`.
+
+    Returns:
+        The component.
+
+    Example:
+        >>> jc.kernels.components.dynamic_regression(jnp.ones((100, 2)), 0.5).state_var.tolist()
+        [0.25, 0.25]
+    """
     return _regression(regressors, sd, True, name)
 
 

@@ -16,7 +16,17 @@ from jaxcausal_kernels.statespace.steps import check_observations
 
 
 class Filtered(eqx.Module):
-    """The state given the data up to each time (`mean`, `cov`) and before it (`predicted_*`)."""
+    """The result of a filter.
+
+    Attributes:
+        mean, cov: The state given the data up to each time.
+        predicted_mean, predicted_cov: The state given the data before each time.
+        log_likelihood: Of all the data.
+
+    Example:
+        >>> jc.kernels.kalman_filter(model, y).cov.shape
+        (100, 1, 1)
+    """
 
     mean: Float[Array, "time state"]
     cov: Float[Array, "time state state"]
@@ -26,7 +36,16 @@ class Filtered(eqx.Module):
 
 
 class Forecast(eqx.Module):
-    """Future observations (`mean`, `cov`, noise included) and states."""
+    """The result of `forecast`.
+
+    Attributes:
+        mean, cov: The future observations, noise included.
+        state_mean, state_cov: The future states.
+
+    Example:
+        >>> jc.kernels.forecast(model, y, 5).cov.shape
+        (5, 1, 1)
+    """
 
     mean: Float[Array, "step series"]
     cov: Float[Array, "step series series"]
@@ -37,10 +56,19 @@ class Forecast(eqx.Module):
 @partial(loops.program, static_argnames="parallel")
 @precise
 def log_likelihood(model: StateSpace, observations: ArrayLike, *, parallel: bool = False) -> Float[Array, ""]:
-    """The log density of `observations` (time, series), in which NaN is missing.
+    """The log density of the observations. With diffuse states it is that of Durbin and Koopman (2012).
 
-    With diffuse states it is the diffuse likelihood of Durbin and Koopman (2012). Data that a noiseless
-    model rules out give minus infinity. `parallel` has logarithmic depth, for long series on accelerators.
+    Args:
+        model: The state-space model.
+        observations: An array (time, series), in which NaN is missing.
+        parallel: Use logarithmic depth, for one long series on an accelerator.
+
+    Returns:
+        A scalar. Data that a noiseless model rules out give minus infinity.
+
+    Example:
+        >>> bool(jc.kernels.log_likelihood(model, y) > jc.kernels.log_likelihood(model, 10 * y))
+        True
     """
     return forward(*check_observations(model, observations), parallel).log_likelihood
 
@@ -48,7 +76,20 @@ def log_likelihood(model: StateSpace, observations: ArrayLike, *, parallel: bool
 @partial(loops.program, static_argnames="parallel")
 @precise
 def kalman_filter(model: StateSpace, observations: ArrayLike, *, parallel: bool = False) -> Filtered:
-    """Filter the states. A diffuse state has infinite variance until the data determine it."""
+    """Filter the states. A diffuse state has infinite variance until the data determine it.
+
+    Args:
+        model: The state-space model.
+        observations: An array (time, series), in which NaN is missing.
+        parallel: Use logarithmic depth, for one long series on an accelerator.
+
+    Returns:
+        The states given the data so far, and the log-likelihood.
+
+    Example:
+        >>> jc.kernels.kalman_filter(model, y).mean.shape
+        (100, 1)
+    """
     run = forward(*check_observations(model, observations), parallel)
     innovation, flat = run.means.innovation, run.flat
     products = (innovation[..., flat] * run.gains.precision[..., None]).mT @ innovation
@@ -71,7 +112,21 @@ def kalman_filter(model: StateSpace, observations: ArrayLike, *, parallel: bool 
 @partial(loops.program, static_argnames=("steps", "parallel"))
 @precise
 def forecast(model: StateSpace, observations: ArrayLike, steps: int, *, parallel: bool = False) -> Forecast:
-    """Forecast `steps` times past the data. Time-varying parts of the model must cover those times too."""
+    """Forecast past the data.
+
+    Args:
+        model: Its time-varying parts must cover the future times too.
+        observations: An array (time, series), in which NaN is missing.
+        steps: How many times ahead.
+        parallel: Use logarithmic depth, for one long series on an accelerator.
+
+    Returns:
+        The future observations and states.
+
+    Example:
+        >>> jc.kernels.forecast(model, y, 5).mean.shape
+        (5, 1)
+    """
     if steps < 1:
         raise ValueError(f"steps must be at least 1, got {steps}.")
     model, data = check_observations(model, observations)

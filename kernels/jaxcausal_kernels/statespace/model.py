@@ -25,10 +25,23 @@ class StateSpace(eqx.Module):
         x[t + 1] = transition[t] @ x[t] + state_offset[t] + state noise
         x[0]     ~ Normal(initial_mean, initial_cov)
 
-    Give each noise either as variances (`state_var`, `observation_var`) or as a full covariance
-    (`state_cov`, `observation_cov`); zero and singular noise are allowed. An argument other than the initial
-    ones varies over time if it has one more, leading, axis. `diffuse` gives an exactly flat prior to all
-    states (`True`) or to those flagged in a sequence of booleans.
+    An argument other than the initial ones varies over time if it has one more, leading, axis. Zero and
+    singular noise are allowed.
+
+    Args:
+        transition, design: Of shapes (state, state) and (series, state).
+        state_var, state_cov: The state noise, either as variances or as a covariance.
+        observation_var, observation_cov: The observation noise, likewise.
+        state_offset, observation_offset: Zero by default.
+        initial_mean, initial_cov: Of the first state.
+        diffuse: Give an exactly flat prior to all states (`True`), or to those flagged in a sequence.
+
+    Example:
+        >>> walk = jc.kernels.StateSpace(
+        ...     transition=[[1.0]], design=[[1.0]], state_var=[0.25], observation_var=[1.0], diffuse=True
+        ... )
+        >>> walk.state_cov.tolist()
+        [[0.25]]
     """
 
     transition: Float[Array, "*time state state"]

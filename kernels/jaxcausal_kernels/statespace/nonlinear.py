@@ -14,7 +14,16 @@ class NonlinearStateSpace(eqx.Module):
         x[t + 1] = transition(x[t], t) + noise with covariance state_cov[t]
         x[0]     ~ Normal(initial_mean, initial_cov)
 
-    Each noise is constant, or varies over time if it has one more, leading, axis.
+    Attributes:
+        transition, observation: Functions of a state and a time index.
+        state_cov, observation_var: Each is constant, or varies over time if it has one more, leading, axis.
+        initial_mean, initial_cov: Of the first state.
+
+    Example:
+        >>> jc.kernels.NonlinearStateSpace(
+        ...     lambda x, t: 0.9 * x, lambda x, t: jnp.exp(x), [[0.1]], [1.0], [0.0], [[1.0]]
+        ... ).state_cov.shape
+        (1, 1)
     """
 
     transition: Callable[[Array, Array], Float[Array, " state"]] = eqx.field(static=True)

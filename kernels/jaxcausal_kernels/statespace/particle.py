@@ -19,7 +19,18 @@ LogDensity = Callable[[Float[Array, " series"], Float[Array, " state"], Array], 
 
 
 class Particles(eqx.Module):
-    """The filtering distribution at each time. A small `effective_size` calls for more particles."""
+    """The result of `particle_filter`: the filtering distribution at each time.
+
+    Attributes:
+        states, log_weights: The particles.
+        mean: Their weighted mean.
+        effective_size: A small one calls for more particles.
+        log_likelihood: An estimate, unbiased before the logarithm.
+
+    Example:
+        >>> jc.kernels.particle_filter(curved, y, key, 200).states.shape
+        (100, 200, 1)
+    """
 
     states: Float[Array, "time particle state"]
     log_weights: Float[Array, "time particle"]
@@ -42,9 +53,22 @@ def particle_filter(
     *,
     log_density: LogDensity | None = None,
 ) -> Particles:
-    """Filter, resampling systematically whenever the effective size falls below half. NaN is missing.
+    """Filter, resampling systematically whenever the effective size falls below half.
 
-    `log_density(y, x, t)`, with an entry for each series, replaces the model's normal observation noise.
+    Args:
+        model: The state-space model.
+        observations: An array (time, series), in which NaN is missing.
+        key: Fixes all random draws.
+        particles: How many.
+        log_density: `log_density(y, x, t)`, with an entry for each series, replaces the normal observation
+            noise.
+
+    Returns:
+        The weighted particles at each time.
+
+    Example:
+        >>> jc.kernels.particle_filter(curved, y, key, 200).mean.shape
+        (100, 1)
     """
     model, data = over_time(model, observations)
     dtype, index = data.dtype, jnp.arange(particles)
@@ -86,7 +110,22 @@ def particle_smoother(
     *,
     log_density: LogDensity | None = None,
 ) -> Float[Array, "draw time state"]:
-    """Draw whole state paths given the data, at a cost of `particles * draws` a time."""
+    """Draw whole state paths given the data, at a cost of `particles * draws` a time.
+
+    Args:
+        model: The state-space model.
+        observations: An array (time, series), in which NaN is missing.
+        key: Fixes all random draws.
+        particles, log_density: As for `particle_filter`.
+        draws: How many paths.
+
+    Returns:
+        The paths, (draw, time, state).
+
+    Example:
+        >>> jc.kernels.particle_smoother(curved, y, key, 200, 20).shape
+        (20, 100, 1)
+    """
     model, data = over_time(model, observations)
     filter_key, pick_key = jax.random.split(key)
     filtered = particle_filter(model, data, filter_key, particles, log_density=log_density)

@@ -46,7 +46,20 @@ def _simulate(
 def simulate(
     model: StateSpace, key: PRNGKeyArray, times: int
 ) -> tuple[Float[Array, "time state"], Float[Array, "time series"]]:
-    """Draw states and observations. Diffuse states start from `initial_mean` and `initial_cov`."""
+    """Draw states and observations. Diffuse states start from `initial_mean` and `initial_cov`.
+
+    Args:
+        model: The state-space model.
+        key: Fixes all random draws.
+        times: How many steps.
+
+    Returns:
+        The states (time, state) and the observations (time, series).
+
+    Example:
+        >>> [x.shape for x in jc.kernels.simulate(model, key, 100)]
+        [(100, 1), (100, 1)]
+    """
     states, observations = _simulate(model, key, times, 1, centred=False)
     return states[..., 0], observations[..., 0]
 
@@ -56,7 +69,22 @@ def simulate(
 def simulation_smoother(
     model: StateSpace, observations: ArrayLike, key: PRNGKeyArray, draws: int = 1, *, parallel: bool = False
 ) -> Float[Array, "draw time state"]:
-    """Draw whole state paths given the data (Durbin and Koopman 2002), with one covariance pass for all."""
+    """Draw whole state paths given the data (Durbin and Koopman 2002), with one covariance pass for all.
+
+    Args:
+        model: The state-space model.
+        observations: An array (time, series), in which NaN is missing.
+        key: Fixes all random draws.
+        draws: How many paths.
+        parallel: Use logarithmic depth, for one long series on an accelerator.
+
+    Returns:
+        The paths, (draw, time, state).
+
+    Example:
+        >>> jc.kernels.simulation_smoother(model, y, key, 20).shape
+        (20, 100, 1)
+    """
     if draws < 1:
         raise ValueError(f"draws must be at least 1, got {draws}.")
     model, data = check_observations(model, observations)

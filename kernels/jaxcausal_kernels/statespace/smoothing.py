@@ -15,7 +15,17 @@ from jaxcausal_kernels.statespace.steps import check_observations
 
 
 class Smoothed(eqx.Module):
-    """The states given all the data. `lag_cov[t]` is the covariance of `x[t + 1]` (rows) with `x[t]`."""
+    """The result of a smoother.
+
+    Attributes:
+        mean, cov: The states given all the data.
+        lag_cov: Entry `t` is the covariance of `x[t + 1]` (rows) with `x[t]`.
+        log_likelihood: Of all the data.
+
+    Example:
+        >>> jc.kernels.kalman_smoother(model, y).lag_cov.shape
+        (99, 1, 1)
+    """
 
     mean: Float[Array, "time state"]
     cov: Float[Array, "time state state"]
@@ -31,7 +41,20 @@ def smoothed_columns(run: Forward, parallel: bool) -> Float[Array, "time state c
 @partial(loops.program, static_argnames="parallel")
 @precise
 def kalman_smoother(model: StateSpace, observations: ArrayLike, *, parallel: bool = False) -> Smoothed:
-    """Smooth the states. A diffuse state that the data never determine has infinite variance."""
+    """Smooth the states. A diffuse state that the data never determine has infinite variance.
+
+    Args:
+        model: The state-space model.
+        observations: An array (time, series), in which NaN is missing.
+        parallel: Use logarithmic depth, for one long series on an accelerator.
+
+    Returns:
+        The states given all the data, and the log-likelihood.
+
+    Example:
+        >>> jc.kernels.kalman_smoother(model, y).mean.shape
+        (100, 1)
+    """
     run = forward(*check_observations(model, observations), parallel)
     columns = smoothed_columns(run, parallel)
     loadings = columns[..., run.flat]

@@ -68,10 +68,34 @@ def unscented_model(model: NonlinearStateSpace, observations: ArrayLike) -> Stat
 
 
 def unscented_filter(model: NonlinearStateSpace, observations: ArrayLike) -> Filtered:
-    """The unscented Kalman filter. NaN is missing."""
+    """The unscented Kalman filter.
+
+    Args:
+        model: The state-space model.
+        observations: An array (time, series), in which NaN is missing.
+
+    Returns:
+        The states given the data so far, and the log-likelihood, both approximate.
+
+    Example:
+        >>> jc.kernels.unscented_filter(curved, y).mean.shape
+        (100, 1)
+    """
     return kalman_filter(unscented_model(model, observations), observations)
 
 
 def unscented_smoother(model: NonlinearStateSpace, observations: ArrayLike) -> Smoothed:
-    """The unscented Rauch-Tung-Striebel smoother."""
+    """The unscented Rauch-Tung-Striebel smoother.
+
+    Args:
+        model: The state-space model.
+        observations: An array (time, series), in which NaN is missing.
+
+    Returns:
+        The states given all the data, and the log-likelihood, both approximate.
+
+    Example:
+        >>> jc.kernels.unscented_smoother(curved, y).mean.shape
+        (100, 1)
+    """
     return kalman_smoother(unscented_model(model, observations), observations)
