@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -9,6 +10,12 @@ from hypothesis import settings
 from jaxcausal.core import registry
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(
+    200_000
+)  # Tracing makes many lasting objects, which the collector would scan again and again.
+if jax.__version_info__ < (0, 11):
+    # The emitters that the library picks for itself there compile the tests' own programs sooner too.
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
 

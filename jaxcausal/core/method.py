@@ -107,11 +107,13 @@ class Method(eqx.Module, Generic[FitType]):
 def _checked_fit(method: Method[FitType], panel: Panel, key: PRNGKeyArray) -> FitType:
     fit = method._fit(panel, key)
     overall = fit.effect.overall
+    # With no effect known at any treated time, the running effects would be a certain zero.
+    estimated = (fit.effect.active & ~jnp.isnan(fit.effect.point.value)).any()
     found = first_fault(
         fault(Status.INVALID_SETTING, ~jnp.logical_and(method.level > 0, method.level < 1)),
         panel_fault(panel, method._covariates_used(panel)),
         Fault(fit.status, fit.culprit),
-        fault(Status.NUMERICAL_FAILURE, ~jnp.isfinite(overall.value) | jnp.isnan(overall.sd)),
+        fault(Status.NUMERICAL_FAILURE, ~jnp.isfinite(overall.value) | jnp.isnan(overall.sd) | ~estimated),
     )
 
     effect, unit_effects = blank_unless(found.status == 0, (fit.effect, fit.unit_effects))

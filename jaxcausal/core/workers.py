@@ -10,7 +10,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
-from functools import cache, partial
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -96,7 +96,7 @@ def start(build: Callable[[], Any], executor: Any) -> Iterator[tuple[Submit, int
                 return getattr(job, name)(*arguments)
 
         with _thread_pool(job.threads) as pool:
-            yield partial(pool.submit, call), 2 * job.threads
+            yield (lambda name, *arguments: pool.submit(call, name, *arguments)), 2 * job.threads
     elif hasattr(executor, "get_executor"):
         yield _ship(build, executor), _CLUSTER_WINDOW
     else:

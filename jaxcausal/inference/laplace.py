@@ -58,7 +58,7 @@ def laplace_moments(
         The means and variances of the mixture.
 
     Example:
-        >>> optimum = jc.inference.maximize(lambda p: -((p["x"] - 3) ** 2) / 8, {"x": 0.0})
+        >>> optimum = jc.inference.maximize(lambda p: -((p["x"] - 3) ** 2) / 8, {"x": 0.0}, scale={"x": 2.0})
         >>> [round(float(x)) for x in jc.inference.laplace_moments(optimum, lambda p: (p["x"], jnp.ones(())))]
         [3, 5]
     """

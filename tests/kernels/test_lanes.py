@@ -126,7 +126,7 @@ def test_stretches_of_time_equal_one_pass(both_sides, reverse):
             step,
             offsets[0],
             (matrices, offsets),
-            lambda x, now: now[0] @ x,
+            lambda now: now[0],
             both_sides=both_sides,
             reverse=reverse,
         )

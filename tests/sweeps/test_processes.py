@@ -78,6 +78,7 @@ def test_two_runs_share_a_folder(tmp_path, undisturbed):
     assert_trees_close(jc.load(tmp_path).values, undisturbed, rtol=1e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("route", "names"), [("vmap", list(programs.METHODS)), ("loop", ["transfer"])])
 def test_every_method_sharded_over_forced_devices_equals_plain_fits(route, names):
     assert start(route, *names, JAX_NUM_CPU_DEVICES="2", JAX_DISABLE_MOST_OPTIMIZATIONS="1").wait() == 0

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
-from jaxcausal.study.defaults import default_method
 
 import jaxcausal as jc
 from jaxcausal.checks import comparison
@@ -13,6 +12,7 @@ from jaxcausal.cli import checks as commands
 from jaxcausal.cli import flags, main
 from jaxcausal.reading.request import Request
 from jaxcausal.study import checking
+from jaxcausal.study.comparing import by_name
 from jaxcausal.study.preparation import prepare
 from tests.tables.helpers import COLUMNS, STORES, read, series_text, stores
 from tests.tables.studies import saved
@@ -99,7 +99,7 @@ def test_a_weekly_season_keeps_the_weekends_on_the_grid_of_a_comparison(given, c
 def test_a_method_by_name_has_the_calendars_season():
     hours = pd.date_range("2024-01-01", periods=150, freq="h")
     for start, seasons in ((hours[144], 24), (hours[143], 1)):
-        method = default_method("arima", read(series_text(hours), start=start), 0.95)
+        method = by_name("arima", read(series_text(hours), start=start), 0.95).method
         assert method.family.period == seasons
 
 

@@ -75,7 +75,8 @@ def _expand(
     """The whole batch's jaxpr. `purpose` is to "differentiate", "transpose", "compile" or "emulate" it."""
     target = Target(platform, math.prod(size for size, _ in batches), purpose == "differentiate")
     other, final = alternative and alternative(target), purpose in ("compile", "emulate")
-    expanded, shapes = jaxpr, _shapes(jaxpr.invars, ())
+    expanded: Any = jaxpr
+    shapes = _shapes(jaxpr.invars, ())
     with jax.default_matmul_precision("highest"):
         if other:
             with assumed_platform(None if platform == "cpu" else platform):
@@ -179,7 +180,9 @@ def _drop_unused(used_outputs: list[bool], *rest: Any) -> tuple[list[bool], Any]
     batches = tuple(
         _Batch(size, tuple(itertools.compress(flags, used_inputs))) for size, flags in params["batches"]
     )
-    if [x.aval.shape for x in kept] != [x.shape for x in _result_shapes(jaxpr=jaxpr, batches=batches)]:
+    if [x.shape for x in _shapes(kept, ())] != [
+        x.shape for x in _result_shapes(jaxpr=jaxpr, batches=batches)
+    ]:
         return [True] * len(equation.invars), equation  # What was dropped gave a result its lanes.
     if alternative and not all(used_outputs):
         alternative = partial(_with_fewer_results, alternative, tuple(used_outputs))

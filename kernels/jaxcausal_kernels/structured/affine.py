@@ -21,21 +21,21 @@ def affine_scan(
     step: Callable[[Array, Any], tuple[Array, Any]],
     start: Float[Array, "state *column"],
     inputs: PyTree,
-    transition: Callable[[Float[Array, "state state"], Any], Float[Array, "state state"]],
+    transition: Callable[[Any], Float[Array, "state state"]],
     *,
     both_sides: bool = False,
     reverse: bool = False,
 ) -> PyTree:
     """The stacked results of a scan that takes `x` to `F @ x + b`, or `F @ x @ F.T + b` on `both_sides`.
 
-    `transition(matrix, inputs[t])` is `F @ matrix`. A batch too small to fill a GPU has its times cut into
-    about sqrt(T) stretches, as lanes. Each stretch's own `F` and `b` then lead to the next one's start, so
-    about 4 sqrt(T) steps run in sequence, for twice the arithmetic and a product with `F` a step.
+    `transition(inputs[t])` is `F`. A batch too small to fill a GPU has its times cut into about sqrt(T)
+    stretches, as lanes. Each stretch's own `F` and `b` then lead to the next one's start, so about 4 sqrt(T)
+    steps run in sequence, for twice the arithmetic and one product of matrices a step.
     """
     times, one = len(jax.tree.leaves(inputs)[0]), loops.first_shapes(inputs)
     states = len(start)
     step_of, step_consts = loops.closure(step, start, one)
-    transition_of, transition_consts = loops.closure(transition, jnp.eye(states, dtype=start.dtype), one)
+    transition_of, transition_consts = loops.closure(transition, one)
 
     def in_sequence(consts: tuple[Any, Any], start: Array, inputs: PyTree) -> PyTree:
         return lax.scan(partial(step_of, consts[0]), start, inputs, reverse=reverse)[1]
@@ -66,7 +66,8 @@ def _in_stretches(
     def summarise(stretch: PyTree) -> tuple[Array, Array]:
         # Apart, since reverse mode can transpose only a loop that is linear in all that it carries.
         identity, zero = jnp.eye(len(start), dtype=start.dtype), jnp.zeros_like(start)
-        matrix = loops.scan(lambda matrix, now: (transition(matrix, now), None), identity, stretch)[0]
+        # A dense product: unrolled, a chain of structured ones takes XLA many minutes to fuse.
+        matrix = loops.scan(lambda matrix, now: (transition(now) @ matrix, None), identity, stretch)[0]
         return matrix, loops.scan(lambda value, now: (step(value, now)[0], None), zero, stretch)[0]
 
     def cross(value: Array, summary: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -165,8 +165,9 @@ def _predict_with(push: Callable[..., Array], ar: Array, initial: Array, *by_tim
         gain, value, *more = inputs
         return push(advance(state, ar, gain, value - state[0]), *more), state[0]
 
-    def transition(matrix: Array, inputs: tuple[Array, ...]) -> Array:
-        return advance(matrix, ar, inputs[0], -matrix[0])
+    def transition(inputs: tuple[Array, ...]) -> Array:
+        identity = jnp.eye(len(ar), dtype=ar.dtype)
+        return advance(identity, ar, inputs[0], -identity[0])
 
     return affine_scan(step, initial, by_time, transition)
 

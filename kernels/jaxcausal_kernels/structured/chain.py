@@ -43,8 +43,8 @@ class Chain(NamedTuple):
     noise_cov: Float[Array, "time state state"]
 
 
-def _transition(matrix: Array, inputs: tuple[Array, ...]) -> Array:
-    return inputs[0] @ matrix
+def _transition(inputs: tuple[Array, ...]) -> Array:
+    return inputs[0]
 
 
 def chain_means(chain: Chain) -> Float[Array, "time state"]:
@@ -87,7 +87,7 @@ def noise_variances(
         return cov, (matmul(pull, before) * pull + own * noise_cov).sum(axis=1)
 
     inputs = (chain.transition, chain.noise_cov, covs, dynamics.persistence)
-    return affine_scan(step, jnp.zeros_like(covs[0]), inputs, lambda matrix, _: jnp.zeros_like(matrix))
+    return affine_scan(step, jnp.zeros_like(covs[0]), inputs, lambda now: jnp.zeros_like(now[0]))
 
 
 def running_moments(

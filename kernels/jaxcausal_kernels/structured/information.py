@@ -125,10 +125,10 @@ def _log_evidence_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
     gram, dynamics, weight = primals
     done = _eliminate(gram, dynamics, weight)
 
-    def transition(matrix: Array, inputs: tuple[Array, ...]) -> Array:
+    def transition(inputs: tuple[Array, ...]) -> Array:
         _, persistence, offset, variance, integrated, kept = inputs
         prediction = _affine_map(persistence, dynamics.coupling, offset)
-        return matmul(_response(integrated, kept, variance), prediction) @ matrix
+        return matmul(_response(integrated, kept, variance), prediction)
 
     def step(before: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array, Dynamics]]:
         # `before` is the second moment of (x[t - 1], 1).

@@ -144,13 +144,14 @@ def innovations(
 
     start = jnp.zeros((states, columns.shape[-1]), columns.dtype) if start is None else start
     inputs = (gains.whitener, gains.gain, columns, pushes)
-    return affine_scan(step, start, inputs, lambda matrix, now: step(matrix, (*now[:2], 0, None))[0])
+    return affine_scan(step, start, inputs, lambda now: score_transition(model.persistence, now).T)
 
 
-def score_transition(persistence: Array, matrix: Array, gains: tuple[Array, ...]) -> Array:
-    """Durbin and Koopman's `L.T @ matrix`. `gains` starts with one time's whitener and gain."""
-    moved = advance_transposed(persistence, matrix)
-    return moved - spread(product(gains[0].T, product(gains[1], moved)), len(matrix))
+def score_transition(persistence: Array, gains: tuple[Array, ...]) -> Float[Array, "state state"]:
+    """Durbin and Koopman's `L.T`. `gains` starts with one time's whitener and gain."""
+    standardise, gain = gains[:2]
+    moved = advance_transposed(persistence, jnp.eye(gain.shape[1], dtype=gain.dtype))
+    return moved - spread(product(standardise.T, advance(persistence, gain.T).T), len(moved))
 
 
 def scores(
