@@ -3,5 +3,5 @@
 from bench import common
 
 if __name__ == "__main__":
-    names = "speed transfer transfer_studies transfer_geo arima synth impact spatial checks sweep tables"
-    common.run_modules(f"bench.{name}" for name in names.split())
+    methods = "transfer transfer_studies transfer_geo arima synth impact spatial"
+    common.run_modules(f"bench.{name}" for name in f"speed routes twins {methods} checks sweep tables".split())

@@ -114,23 +114,16 @@ def test_stragglers_go_on_in_fewer_lanes_and_leave_the_others_alone():
     assert_trees_close(batch(values, passes), lax.map(lambda x: settle(*x), (values, passes)))
 
 
-@pytest.mark.parametrize(("both_sides", "reverse"), [(False, False), (True, False), (False, True)])
-def test_stretches_of_time_equal_one_pass(both_sides, reverse):
+@pytest.mark.parametrize("both_sides", [False, True])
+def test_stretches_of_time_equal_one_pass(both_sides):
     matrices, offsets = RNG.normal(size=(71, 3, 3)) / 2, RNG.normal(size=(71, 3, 3))
 
     def step(x, inputs):
         return (inputs[0] @ x @ inputs[0].T if both_sides else inputs[0] @ x) + inputs[1], x
 
     with assumed_platform("gpu"):
-        found = affine_scan(
-            step,
-            offsets[0],
-            (matrices, offsets),
-            lambda now: now[0],
-            both_sides=both_sides,
-            reverse=reverse,
-        )
-    assert_trees_close(found, lax.scan(step, offsets[0], (matrices, offsets), reverse=reverse)[1])
+        found = affine_scan(step, offsets[0], (matrices, offsets), lambda now: now[0], both_sides=both_sides)
+    assert_trees_close(found, lax.scan(step, offsets[0], (matrices, offsets))[1])
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcausal.methods.spatial import regression
 from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.compiler.indexing import store
 from jaxcausal_kernels.linalg.basics import safe_sqrt
 from jaxcausal_kernels.linalg.whitening import restrict, whitener
 from jaxcausal_kernels.structured.vector_trend import VectorTrend, filter_gains, innovations
@@ -75,24 +76,36 @@ def selection_path(
         regression.initial_variances(units, seasons, stationary, dtype),
     )
     order = jnp.argsort(-spike_variances)
-    path = lax.scan(
-        lambda last, spike: _select(problem, last, spike, stationary), model, spike_variances[order]
-    )[1]
+    spikes, first = spike_variances[order], _first_iterate(problem, model)
+
+    def advance(state: tuple[Array, _Iterate, PathPoint]) -> tuple[Array, _Iterate, PathPoint]:
+        place, old, path = state
+        new = _iterate(problem, spikes[place], stationary, old)
+
+        def finish() -> tuple[Array, _Iterate, PathPoint]:
+            point = _select(problem, spikes[place], new)
+            return place + 1, _first_iterate(problem, new.model), store(path, point, place)
+
+        going = (new.passes < _MAX_PASSES) & ((new.passes < _MIN_PASSES) | (new.progress > _TOLERANCE))
+        return lax.cond(going, lambda: (place, new, path), finish)
+
+    point = jax.eval_shape(_select, problem, spikes[0], first)
+    blank = jax.tree.map(lambda x: jnp.zeros((len(spikes), *x.shape), x.dtype), point)
+    # One loop for the whole path, so that in a batch no fit waits for the others at each spike.
+    path = lax.while_loop(lambda state: state[0] < len(spikes), advance, (jnp.int32(0), first, blank))[2]
     return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], path)
 
 
-def _select(
-    problem: Problem, model: VectorTrend, spike: Array, stationary: bool
-) -> tuple[VectorTrend, PathPoint]:
+def _first_iterate(problem: Problem, model: VectorTrend) -> _Iterate:
+    zero, size = jnp.zeros((), problem.values.dtype), len(problem.available) + 1
+    blank = jnp.zeros((size, size), zero.dtype)
+    return _Iterate(model, blank[0, 1:], zero + 0.5, blank, zero, zero, zero, jnp.int32(0))
+
+
+def _select(problem: Problem, spike: Array, last: _Iterate) -> PathPoint:
+    """The median probability model at one spike, and its evidence."""
     dtype = problem.values.dtype
     zero = jnp.zeros((), dtype)
-    slots = len(problem.available)
-    blank = jnp.zeros((slots + 1, slots + 1), dtype)
-    last = lax.while_loop(
-        lambda x: (x.passes < _MAX_PASSES) & ((x.passes < _MIN_PASSES) | (x.progress > _TOLERANCE)),
-        lambda x: _iterate(problem, spike, stationary, x),
-        _Iterate(model, blank[0, 1:], zero + 0.5, blank, zero, zero, zero, jnp.int32(0)),
-    )
     offset, gap = _log_odds_terms(problem, spike, last.share)
     threshold = safe_sqrt(-offset / gap)
     selected = problem.available & (jnp.abs(last.coefficients) >= threshold)
@@ -105,7 +118,7 @@ def _select(
         + betaln(size + 1, choices - size + 1)
     )
     refitted = regression.solve(root, half_solved)
-    return last.model, PathPoint(last.coefficients, threshold, selected, refitted, score)
+    return PathPoint(last.coefficients, threshold, selected, refitted, score)
 
 
 def _log_odds_terms(problem: Problem, spike: Array, share: Array) -> tuple[Array, Array]:

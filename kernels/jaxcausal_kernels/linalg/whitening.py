@@ -1,6 +1,7 @@
 """Cholesky solves for matrices so small that a library call would cost more than the work."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.compiler.call import Target
+from jaxcausal_kernels.linalg.products import product
+
+_MOST_WRITTEN_OUT = 6
 
 
 @functools.partial(jax.jit, inline=True)
@@ -15,6 +20,30 @@ def whiten(
     matrix: Float[Array, "n n"], right: Float[Array, "n column"]
 ) -> tuple[Float[Array, "n n"], Float[Array, "n column"]]:
     """`lower.T` and `inv(lower) @ right`, where `lower @ lower.T == matrix`; NaN unless positive definite."""
+
+    def alternative(target: Target) -> Callable[..., tuple[Array, Array]] | None:
+        return _by_entries if target.platform == "gpu" and len(matrix) <= _MOST_WRITTEN_OUT else None
+
+    return loops.whole(_by_rows, alternative)(matrix, right)
+
+
+def _by_entries(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """Cholesky-Banachiewicz on scalars, which a GPU fuses. `_by_rows` takes a kernel a row."""
+    size, zero = len(matrix), jnp.zeros((), matrix.dtype)
+    lower, inverse = ([[zero] * size for _ in range(size)] for _ in range(2))
+    for i in range(size):
+        for j in range(i + 1):
+            rest = matrix[j, i] - sum(lower[i][k] * lower[j][k] for k in range(j))
+            if i == j:
+                inverse[i][i] = lax.rsqrt(rest)
+            lower[i][j] = rest * inverse[j][j]
+        for j in range(i):
+            inverse[i][j] = -inverse[i][i] * sum(lower[i][k] * inverse[k][j] for k in range(j, i))
+    factors = jnp.stack([x for rows in (lower, inverse) for row in rows for x in row]).reshape(2, size, size)
+    return factors[0].T, product(factors[1], right)
+
+
+def _by_rows(matrix: Array, right: Array) -> tuple[Array, Array]:
     size = len(matrix)
     index = lax.iota(jnp.uint32, size)
 

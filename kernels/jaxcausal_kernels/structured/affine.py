@@ -24,13 +24,12 @@ def affine_scan(
     transition: Callable[[Any], Float[Array, "state state"]],
     *,
     both_sides: bool = False,
-    reverse: bool = False,
 ) -> PyTree:
-    """The stacked results of a scan that takes `x` to `F @ x + b`, or `F @ x @ F.T + b` on `both_sides`.
+    """The stacked results of a scan whose step takes `x` to `F @ x + b`, where `F = transition(inputs[t])`.
 
-    `transition(inputs[t])` is `F`. A batch too small to fill a GPU has its times cut into about sqrt(T)
-    stretches, as lanes. Each stretch's own `F` and `b` then lead to the next one's start, so about 4 sqrt(T)
-    steps run in sequence, for twice the arithmetic and one product of matrices a step.
+    With `both_sides` it takes `x` to `F @ x @ F.T + b`. A batch too small to fill a GPU has its times cut
+    into about sqrt(T) stretches, as lanes. Each stretch's own `F` and `b` then lead to the next one's start,
+    so about 4 sqrt(T) steps run in sequence, for some three times the arithmetic.
     """
     times, one = len(jax.tree.leaves(inputs)[0]), loops.first_shapes(inputs)
     states = len(start)
@@ -38,12 +37,11 @@ def affine_scan(
     transition_of, transition_consts = loops.closure(transition, one)
 
     def in_sequence(consts: tuple[Any, Any], start: Array, inputs: PyTree) -> PyTree:
-        return lax.scan(partial(step_of, consts[0]), start, inputs, reverse=reverse)[1]
+        return lax.scan(partial(step_of, consts[0]), start, inputs)[1]
 
     def in_stretches(consts: tuple[Any, Any], start: Array, inputs: PyTree) -> PyTree:
         functions = partial(step_of, consts[0]), partial(transition_of, consts[1])
-        ordered = partial(jax.tree.map, lambda leaf: leaf[::-1] if reverse else leaf)
-        return ordered(_in_stretches(*functions, both_sides, start, ordered(inputs)))
+        return _in_stretches(*functions, both_sides, start, inputs)
 
     def alternative(target: Target) -> Callable[..., PyTree] | None:
         has_room = target.platform == "gpu" and target.lanes <= loops.FULL_LANES["gpu"]
@@ -66,7 +64,6 @@ def _in_stretches(
     def summarise(stretch: PyTree) -> tuple[Array, Array]:
         # Apart, since reverse mode can transpose only a loop that is linear in all that it carries.
         identity, zero = jnp.eye(len(start), dtype=start.dtype), jnp.zeros_like(start)
-        # A dense product: unrolled, a chain of structured ones takes XLA many minutes to fuse.
         matrix = loops.scan(lambda matrix, now: (transition(now) @ matrix, None), identity, stretch)[0]
         return matrix, loops.scan(lambda value, now: (step(value, now)[0], None), zero, stretch)[0]
 

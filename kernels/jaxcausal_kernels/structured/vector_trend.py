@@ -9,7 +9,6 @@ The state stacks blocks of one entry a series: levels, slopes, then seasons from
 transition only adds and shifts blocks, so a step costs series x state^2 where a dense one costs state^3.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,7 +19,6 @@ from jaxcausal_kernels.compiler import loops
 from jaxcausal_kernels.linalg.basics import symmetric
 from jaxcausal_kernels.linalg.products import product
 from jaxcausal_kernels.linalg.whitening import restrict, whiten, whitener
-from jaxcausal_kernels.structured.affine import affine_scan
 
 
 class VectorTrend(NamedTuple):
@@ -143,15 +141,7 @@ def innovations(
         return moved if push is None else moved + _pad(push, states), (innovation, mean[: 2 * series])
 
     start = jnp.zeros((states, columns.shape[-1]), columns.dtype) if start is None else start
-    inputs = (gains.whitener, gains.gain, columns, pushes)
-    return affine_scan(step, start, inputs, lambda now: score_transition(model.persistence, now).T)
-
-
-def score_transition(persistence: Array, gains: tuple[Array, ...]) -> Float[Array, "state state"]:
-    """Durbin and Koopman's `L.T`. `gains` starts with one time's whitener and gain."""
-    standardise, gain = gains[:2]
-    moved = advance_transposed(persistence, jnp.eye(gain.shape[1], dtype=gain.dtype))
-    return moved - spread(product(standardise.T, advance(persistence, gain.T).T), len(moved))
+    return loops.scan(step, start, (gains.whitener, gains.gain, columns, pushes))[1]
 
 
 def scores(
@@ -169,8 +159,7 @@ def scores(
         return score, (score, noise)
 
     inputs = (gains.whitener, gains.gain, innovation)
-    transition = partial(score_transition, model.persistence)
-    score, noise = affine_scan(step, jnp.zeros_like(model.initial_var), inputs, transition, reverse=True)
+    score, noise = loops.scan(step, jnp.zeros_like(model.initial_var), inputs, reverse=True)[1]
     shocks = jnp.pad(score[1:, : (sources - 1) * series], ((0, 1), (0, 0))).reshape(len(noise), -1, series)
     return score, jnp.concatenate([noise[:, None], shocks], axis=1)
 

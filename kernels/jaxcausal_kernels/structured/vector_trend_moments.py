@@ -1,6 +1,5 @@
 """Posterior moments of the vector trend model: the sums that EM needs, and running sums of the level."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,14 +10,12 @@ from jaxcausal_kernels.compiler import loops
 from jaxcausal_kernels.compiler.small_calls import LIBRARY_SIZE
 from jaxcausal_kernels.linalg.basics import precise, symmetric
 from jaxcausal_kernels.linalg.products import product
-from jaxcausal_kernels.structured.affine import affine_scan
 from jaxcausal_kernels.structured.vector_trend import (
     Gains,
     VectorTrend,
     advance,
     advance_transposed,
     observe,
-    score_transition,
     scores,
     spread,
 )
@@ -69,13 +66,9 @@ def expected_moments(
 
     slope_rows = gains.trend_cov[:, slopes]
     inputs = (gains.whitener, gains.gain, slope_rows)
-    start, transition = (
-        jnp.zeros((states, states), innovation.dtype),
-        partial(score_transition, model.persistence),
-    )
-    information, slope_cov, coupling = affine_scan(
-        step, start, inputs, transition, both_sides=True, reverse=True
-    )
+    information, slope_cov, coupling = loops.scan(
+        step, jnp.zeros((states, states), innovation.dtype), inputs, reverse=True
+    )[1]
     state_scores, score = scores(model, gains, innovation)
     excess = jnp.einsum("tsi,tsj->sij", score, score) - information.sum(axis=0)
     counts = informed.sum(axis=0).astype(excess.dtype)[:, None, None]
