@@ -42,12 +42,12 @@ def register(
 ) -> MethodClass:
     """Name a method, so that it can be saved, compared, reported and chosen on the command line.
 
-    A subclass of a registered method keeps whatever is not given here.
+    A subclass of a registered method keeps the rest of its description.
 
     Args:
         cls: A subclass of `Method`. To be made by name, it must take `level=` and need no other argument.
         name: Lower-case letters, digits and hyphens. Saved studies hold it, so do not change it later.
-        title: What summaries call the method.
+        title: What summaries call the method; by default its class's name.
         assumptions: What must hold for the estimate to be causal, as clauses joined by semicolons.
         stored: The other classes in the method and its fit, by the names that files give them. Each is a
             dataclass, an Equinox module or a named tuple. `Fit` and the shared types need no entry.

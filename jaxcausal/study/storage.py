@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core import registry
-from jaxcausal.core.errors import DataError, warn
+from jaxcausal.core.errors import DataError, StudyWarning, warn
 from jaxcausal.core.files import PathLike, atomic
 from jaxcausal.core.method import Fit
 from jaxcausal.core.registry import describe
@@ -79,7 +79,7 @@ def read(stream: Any, name: str) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(stream) as archive:
             return _read_archive(archive, name)
-    except DataError:
+    except (DataError, StudyWarning):
         raise
     except Exception as error:  # Damage surfaces as nearly any error of zipfile, zlib, json or NumPy.
         raise DataError(
