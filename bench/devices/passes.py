@@ -47,9 +47,7 @@ def _labelled_while(condition, body, start):
         frame for frame in inspect.stack(0) if "jaxcausal" in frame.filename and "bench" not in frame.filename
     )
     callers = [frame for frame, _ in zip(frames, range(2), strict=False)]
-    if (
-        not callers or Path(callers[0].filename).parent.name == "compiler"
-    ):  # A labelled loop, being rewritten.
+    if not callers or Path(callers[0].filename).name == "lanes.py":  # A labelled loop, being rewritten.
         return _while_loop(condition, body, start)
     site = "_".join(f"{Path(frame.filename).stem}{frame.lineno}" for frame in callers)
     start = _ticked(start, (site, "entries"))
