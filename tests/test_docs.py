@@ -28,6 +28,7 @@ def as_a_user(tmp_path, monkeypatch):
 
 
 # The docstrings' tests run the code in api.md.
+@pytest.mark.study
 @pytest.mark.parametrize(
     "page", [x for x in PAGES if code_of(x) and x.name != "api.md"], ids=lambda x: x.name
 )
@@ -35,6 +36,7 @@ def test_page_runs(page, as_a_user):
     exec(compile("\n".join(code_of(page)), str(page), "exec"), {"__name__": "__main__"})
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_example_runs(example, as_a_user, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(example), *ARGUMENTS.get(example.name, ())])

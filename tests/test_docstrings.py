@@ -67,6 +67,7 @@ def preamble():
     return names
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")
 @pytest.mark.parametrize("name", PUBLIC)
 def test_its_example_runs(name, preamble, tmp_path, monkeypatch):

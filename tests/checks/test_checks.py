@@ -210,6 +210,7 @@ def factors(seed):
     return common @ random.uniform(0.5, 1.5, (3, UNITS)) + 0.3 * random.normal(size=(TIMES, UNITS))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", [jc.RobustSynth(rank=3, ridge=0.0, level=0.9), jc.ClassicSynth(level=0.9)])
 def test_conformal_inference_has_its_level_and_agrees_with_its_interval(method):
     results = support.stack(

@@ -133,7 +133,8 @@ def test_the_geo_campaign_raised_sales(estimate, data_dir):
 _WITH_SMALL_FIT = """
 import sys, jax
 from jaxcausal.cli import main
-from jaxcausal.tables import analysis, load
+from jaxcausal.study import analysis
+from jaxcausal.tables import load
 from tests.tables.studies import FOLDER
 
 def fit_study(*_):

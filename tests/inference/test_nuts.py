@@ -16,6 +16,8 @@ from jaxcausal.kernels import components
 from tests import support
 from tests.kernels import dense
 
+pytestmark = pytest.mark.study
+
 TIMES = 25
 SERIES = np.random.default_rng(0).normal(size=(2, TIMES, 1)) + np.linspace(0, 3, TIMES)[:, None]
 SERIES[:, 4] = np.nan

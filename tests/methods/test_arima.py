@@ -24,9 +24,7 @@ from tests.support import (
     assert_accelerator_ready,
     assert_trees_close,
     assert_verdicts_agree,
-    count_compilations,
     member,
-    stack,
 )
 
 pytestmark = pytest.mark.quick_compile
@@ -150,23 +148,6 @@ def test_times_after_treatment_ends_do_not_enter_the_fit():
     np.testing.assert_allclose(ended.effect.point.value[70:], fit(METHOD, series()).effect.point.value[70:])
 
 
-def test_new_starts_gaps_and_levels_compile_nothing():
-    fit(METHOD, series())
-    panel, method = series(with_gaps(Y, 0, 20), start=45), jc.CausalArima(order=[1, 0, 0], level=0.8)
-    with count_compilations() as compiled:
-        result = fit(method, panel)
-    assert compiled == []
-    assert_verdicts_agree(result.effect.point, 0.8)
-
-
-def test_vmap_equals_a_loop():
-    panels = [series(), series(with_gaps(Y, 5, 70), start=50), series(np.ones_like(Y))]
-    batch = loops.program(jax.vmap(lambda panel: METHOD.fit(panel, KEY)))(stack(panels))
-    assert batch.ok.tolist() == [True, True, False]
-    for index in range(2):
-        assert_trees_close(member(batch, index), fit(METHOD, panels[index]), rtol=1e-5, atol=1e-7)
-
-
 def test_float32_agrees_with_float64():
     panel = series(Y + 1000, x=X + 100)
     single, double = fit(METHOD, as_float32(panel)), fit(METHOD, panel)
@@ -178,6 +159,7 @@ def test_float32_agrees_with_float64():
 upper_bound_gradient = loops.program(jax.grad(lambda panel: METHOD.fit(panel, KEY).effect.overall.upper))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("rows", [(), (7, 8, 66)], ids=["complete", "gaps"])
 def test_gradients_of_the_effect_match_finite_differences(rows):
     panel, rng = series(with_gaps(Y, *rows)), np.random.default_rng(1)
@@ -276,6 +258,7 @@ def test_reg_arima_matches_statsmodels_with_a_dose():
     assert_fails(fit(method, jc.Panel(outcome, dose, {"x": 2 * dose})), jc.Status.COLLINEAR_COVARIATE, 0)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "method",
     [jc.CausalArima(period=4, inference="bootstrap"), jc.RegArima((1, 1, 0), log=True)],

@@ -11,7 +11,7 @@ from jaxcausal.inference.bootstrap import correlated_normals, resample, shared_c
 from tests.methods.arima_support import KEY, assert_fails, autoregression, fit, make_panel
 from tests.support import assert_verdicts_agree
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.quick_compile, pytest.mark.study]
 
 
 def test_resampling_picks_each_centred_residual_equally_often():

@@ -13,6 +13,7 @@ import pytest
 
 import jaxcausal as jc
 from jaxcausal.core import registry
+from jaxcausal.core.method import replaced
 from jaxcausal_kernels.compiler.call import assumed_platform
 from tests import support
 
@@ -82,12 +83,12 @@ def test_it_finds_the_effect_and_its_verdicts_agree(method):
         support.assert_verdicts_agree(estimate)
 
 
-def test_gaps_another_level_and_another_key_compile_nothing(method):
-    complete, other, key = method.fit(panels()[0], KEY), jax.tree.map(lambda x: x, method), jax.random.key(1)
-    object.__setattr__(other, "level", 0.8)
+def test_gaps_and_another_start_level_or_key_compile_nothing(method):
+    good, other, key = panels()[0], replaced(method, level=0.8), jax.random.key(1)
+    complete, later = method.fit(good, KEY), jc.Panel(good.outcome, good.treatment.at[START].set(0))
     with support.count_compilations() as compiled:
-        gappy = other.fit(panels()[1], key)
-    assert compiled == [] and gappy.ok
+        gappy, moved = other.fit(panels()[1], key), other.fit(later, key)
+    assert compiled == [] and gappy.ok and moved.effect.active.sum() == TIMES - START - 1
     assert abs(gappy.effect.overall.value - complete.effect.overall.value) < complete.effect.overall.sd
     support.assert_verdicts_agree(gappy.effect.point, 0.8)
 
@@ -110,10 +111,20 @@ def test_bad_data_set_a_status_and_blank_the_effect(method):
         assert np.isnan(fit.effect.overall.value) and np.isnan(fit.unit_effects.value).all()
 
 
-def test_a_jitted_vmap_in_float32_equals_a_loop_and_a_failed_fit_spares_the_rest(name, method):
+@pytest.mark.study
+def test_a_jitted_vmap_equals_a_loop_and_a_failed_fit_spares_the_rest(method):
+    fits = jax.jit(jax.vmap(method.fit, (0, None)))(support.stack(panels()), KEY)
+    assert fits.ok.tolist() == [True, True, False]
+    for index, panel in enumerate(panels()[:2]):
+        support.assert_trees_close(support.member(fits, index), method.fit(panel, KEY), rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.study
+def test_float32_without_x64_agrees_with_float64(name, method):
     with jax.enable_x64(False):
-        fits = jax.jit(jax.vmap(method.fit, (0, None)))(support.stack(support.as_float32(panels())), KEY)
-    assert_like_plain_fits(name, method, *jax.vmap(headline)(fits))
+        found = support.stack([headline(method.fit(support.as_float32(x), KEY)) for x in panels()])
+    assert found[1].dtype == jnp.float32
+    assert_like_plain_fits(name, method, *found)
 
 
 def test_float32_is_not_widened(method):
@@ -121,6 +132,7 @@ def test_float32_is_not_widened(method):
     assert jnp.dtype("float64") not in {leaf.dtype for leaf in jax.tree.leaves(shapes)}
 
 
+@pytest.mark.study
 def test_it_lowers_for_accelerators(method):
     support.assert_accelerator_ready(method.fit, support.as_float32(panels()[0]), KEY)
 
@@ -153,5 +165,5 @@ def test_the_checks_take_it(study):
     if description.residuals:
         assert study.conformal().result.lower > 0
     if description.donors:
-        allowed = dataclasses.replace(study.method, **{description.donors: np.arange(UNITS) < 4})
+        allowed = replaced(study.method, **{description.donors: np.arange(UNITS) < 4})
         assert dataclasses.replace(study, method=allowed).leave_one_out().result.used.sum() == 3

@@ -171,6 +171,7 @@ def test_estimates_follow_the_outcomes_units_and_the_effect(make, seed, factor, 
     assert after.sd / factor == pytest.approx(float(before.sd), rel=1e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("make", [default, classic])
 @pytest.mark.parametrize(("correlation", "treated"), [(0, 1), (0.6, 1), (0.3, 6)])
 def test_intervals_cover_under_autocorrelated_noise(make, correlation, treated):
@@ -284,6 +285,7 @@ def test_algorithm_2_is_the_dense_posterior(noise):
     assert upper == pytest.approx(gaps[30:].mean() + quantile * np.sqrt(joint[30:, 30:].mean()))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("rank", [2, 6])
 def test_on_a_long_panel_the_interval_is_that_of_refitting_each_donor_without_itself(rank):
     random, times, start, ridge = np.random.default_rng(0), 1003, 900, 5.0
@@ -307,21 +309,7 @@ def test_on_a_long_panel_the_interval_is_that_of_refitting_each_donor_without_it
     assert np.isnan(fit.posterior(1).counterfactual).all()
 
 
-@pytest.mark.parametrize("make", [fixed, classic])
-def test_vmap_in_float32_without_x64_equals_a_loop_in_float64(make):
-    outcomes = [factor_outcome(seed) for seed in range(3)]
-    outcomes[1][10, 5] = np.nan
-    starts = [{0: 30}, {3: 20, 4: 25}, {8: 35}]
-    expected = [
-        make().fit(treating(*pair), KEY).effect.overall for pair in zip(outcomes, starts, strict=True)
-    ]
-    with jax.enable_x64(False):
-        panels = support.stack([treating(*pair) for pair in zip(outcomes, starts, strict=True)])
-        found = jax.jit(jax.vmap(lambda panel: make().fit(panel, KEY).effect.overall))(panels)
-    assert found.value.dtype == np.float32
-    support.assert_trees_close(found, support.stack(expected), rtol=2e-3, atol=2e-4)
-
-
+@pytest.mark.study
 def test_gradients_in_data_and_penalty_match_finite_differences():
     outcome = factor_outcome()
     outcome[[4, 33], [6, 9]] = np.nan
@@ -336,6 +324,7 @@ def test_gradients_in_data_and_penalty_match_finite_differences():
     assert by_ridge == pytest.approx(float(effect(outcome, 2.001) - effect(outcome, 1.999)) / 0.002, rel=1e-5)
 
 
+@pytest.mark.study
 def test_the_classic_effect_has_the_gradient_of_finite_differences():
     outcome = factor_outcome()
     direction = np.random.default_rng(1).normal(size=outcome.shape)
@@ -348,6 +337,7 @@ def test_the_classic_effect_has_the_gradient_of_finite_differences():
     assert slope == pytest.approx(float(change) / 2e-6, rel=1e-4)
 
 
+@pytest.mark.study
 def test_denoising_cuts_the_error_in_the_papers_simulation():
     @jax.jit
     def error(key, noise, rank):
@@ -360,6 +350,7 @@ def test_denoising_cuts_the_error_in_the_papers_simulation():
         assert raw > 2.5 * denoised
 
 
+@pytest.mark.study
 def test_many_donors_at_a_given_rank_match_numpy_and_lower_for_accelerators():
     """Enough of them for subspace iteration, which finds two components here and gives up on five."""
     panel = robust_synth(KEY, times=150, noise=0.3).panel
@@ -371,3 +362,19 @@ def test_many_donors_at_a_given_rank_match_numpy_and_lower_for_accelerators():
         np.testing.assert_allclose(fit.effect.counterfactual, denoised @ weights, atol=1e-9)
         np.testing.assert_allclose(fit.singular_values[:99], np.linalg.svd(outcome[:, 1:])[1], rtol=1e-8)
     support.assert_accelerator_ready(method.fit, panel, KEY)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("make", [fixed, classic])
+def test_vmap_in_float32_without_x64_equals_a_loop_in_float64(make):
+    outcomes = [factor_outcome(seed) for seed in range(3)]
+    outcomes[1][10, 5] = np.nan
+    starts = [{0: 30}, {3: 20, 4: 25}, {8: 35}]
+    expected = [
+        make().fit(treating(*pair), KEY).effect.overall for pair in zip(outcomes, starts, strict=True)
+    ]
+    with jax.enable_x64(False):
+        panels = support.stack([treating(*pair) for pair in zip(outcomes, starts, strict=True)])
+        found = jax.jit(jax.vmap(lambda panel: make().fit(panel, KEY).effect.overall))(panels)
+    assert found.value.dtype == np.float32
+    support.assert_trees_close(found, support.stack(expected), rtol=2e-3, atol=2e-4)

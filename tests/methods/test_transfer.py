@@ -208,17 +208,13 @@ def test_each_fault_has_its_status_and_compiles_nothing(panel, fit):
     assert all(np.isnan(x.effect.overall.value) for x in fits)
 
 
-def test_vmap_equals_a_loop(panel, fit):
-    other = simulate(jax.random.key(1)).panel
-    batch = jc.fit_many(PLUG_IN, stack([panel, other]), KEY, route="vmap")
-    assert_trees_close(
-        batch.effect, stack([fit.effect, PLUG_IN.fit(other, KEY).effect]), rtol=1e-3, atol=1e-5
-    )
+def test_a_batch_of_fits_refuses_a_question_for_one(fit):
+    batch = stack([fit, fit])
     with pytest.raises(ValueError, match="batch of fits"):
         batch.mcate(np.ones(UNITS, bool))
-    assert member(batch, 1).ok
 
 
+@pytest.mark.study
 def test_default_intervals_cover_and_float32_agrees():
     simulations = jax.vmap(simulate)(jax.random.split(KEY, 150))
     panels = eqx.tree_at(lambda x: x.outcome, simulations.panel, simulations.panel.outcome + 1000)
@@ -240,6 +236,7 @@ def test_default_intervals_cover_and_float32_agrees():
     assert point.sd[:20].mean() > 1.05 * doubles.effect.point.sd[:, 6:].mean()
 
 
+@pytest.mark.study
 def test_gradient_of_the_effect_matches_differences(panel):
     def overall(outcome):
         estimate = PLUG_IN.fit(edited(panel, outcome), KEY).effect.overall

@@ -15,7 +15,7 @@ from jaxcausal.methods.transfer import covariates
 from tests.methods.transfer_oracle import Oracle, assert_effect_is
 
 KEY = jax.random.key(0)
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.quick_compile, pytest.mark.study]
 
 
 def small_panel(seed=0, times=20, units=6, start=8, treated=2):

@@ -62,6 +62,7 @@ def client():
         yield client
 
 
+@pytest.mark.study
 def test_killed_at_random_points_and_resumed(tmp_path, undisturbed):
     for count in np.random.default_rng(0).integers(3, 20, size=3).cumsum():
         process = start("slow", tmp_path)
@@ -123,6 +124,7 @@ def test_a_worker_with_another_release_is_refused(client, monkeypatch, name, tol
         jc.sweep(jax.random.normal, KEY, 2, executor=client)
 
 
+@pytest.mark.study
 def test_fits_checks_and_plans_run_on_a_cluster(client):
     method, columns = jc.ClassicSynth(), {"outcome": "sales", "time": "date", "unit": "store"}
     study = jc.analyze(stores(), method, **columns, treatment="on")
@@ -168,6 +170,7 @@ def test_a_cluster_that_loses_a_worker(tmp_path, undisturbed, client):
         assert_trees_close(running.result().values, undisturbed, rtol=1e-5)
 
 
+@pytest.mark.study
 def test_the_command_reports_each_measure_and_resumes_on_a_cluster(tmp_path, capsys, client):
     (tmp_path / "study.toml").write_text(CONFIG)
     command = ["sweep", str(tmp_path / "study.toml"), "--out", str(tmp_path / "runs"), "--no-cache"]

@@ -56,7 +56,8 @@ def forward(
     if observations.dtype != jnp.float64 or in_parallel:
         # One round of iterative refinement: deviations from a first answer keep their digits at any mean.
         first = means.predicted[..., 0] + means.predicted[..., flat] @ solve_flat(means.innovation)[:, 0]
-        path = jax.lax.stop_gradient(first)
+        # Computed again for each use, it could round differently in each.
+        path = jax.lax.optimization_barrier(jax.lax.stop_gradient(first))
         steps = recentre(steps, path, model.diffuse)
         means = passes(in_parallel).filter_means(steps, gains)
     flat_mean = solve_flat(means.innovation)

@@ -193,6 +193,7 @@ def test_bad_options_are_named(options):
         jc.CausalImpact(**options)
 
 
+@pytest.mark.study
 def test_vmap_over_data_and_settings_equals_a_loop():
     panels = [jc.Panel(*data(effect)[:2], {"price": data()[2]}) for effect in (0.0, 5.0)]
     guesses, keys = [0.01, 0.1], jax.random.split(KEY)
@@ -205,15 +206,7 @@ def test_vmap_over_data_and_settings_equals_a_loop():
         )
 
 
-def test_float32_without_x64_agrees_with_float64():
-    outcome, treatment, price = data()
-    expected = fit(outcome + 1e4, treatment, price).effect.overall
-    with jax.enable_x64(False):
-        found = jax.device_get(fit(outcome + 1e4, treatment, price).effect.overall)
-    assert found.value.dtype == np.float32
-    np.testing.assert_allclose([found.value, found.sd], [expected.value, expected.sd], atol=0.05)
-
-
+@pytest.mark.study
 @pytest.mark.parametrize("inference", ["gibbs", "nuts"])
 def test_float32_is_kept_and_the_fit_lowers_for_accelerators(inference):
     panel = support.as_float32(jc.Panel(*data()[:2], {"price": data()[2]}))
@@ -247,3 +240,13 @@ def test_missing_times_before_the_first_outcome_do_not_hold_back_a_slope():
     assert abs(padded.effect.overall.value - moved.effect.overall.value) < 0.25 * moved.effect.overall.sd
     np.testing.assert_allclose(padded.effect.overall.sd, moved.effect.overall.sd, rtol=0.12)
     np.testing.assert_allclose(padded.components["trend"][170:], moved.components["trend"][:30], atol=0.5)
+
+
+@pytest.mark.study
+def test_float32_without_x64_agrees_with_float64():
+    outcome, treatment, price = data()
+    expected = fit(outcome + 1e4, treatment, price).effect.overall
+    with jax.enable_x64(False):
+        found = jax.device_get(fit(outcome + 1e4, treatment, price).effect.overall)
+    assert found.value.dtype == np.float32
+    np.testing.assert_allclose([found.value, found.sd], [expected.value, expected.sd], atol=0.05)

@@ -17,6 +17,8 @@ from jaxcausal.methods.impact.structure import Structure
 from jaxcausal_kernels.draws import noise
 from tests import support
 
+pytestmark = pytest.mark.study
+
 
 def to_panel(y, before, x=None):
     covariates = {} if x is None else {f"x{i:02}": column[:, None] for i, column in enumerate(x.T)}

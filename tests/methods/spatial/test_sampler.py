@@ -77,6 +77,7 @@ def joint():
     return target, *run_joint_chain(target, Variant(stationary=True, univariate=False, plug_in=False))
 
 
+@pytest.mark.study
 def test_the_whole_sweep_keeps_the_prior(joint):
     target, states, _, _ = joint
     assert_normal(states.persistence.parameters[:, :3, :3], 0.7)

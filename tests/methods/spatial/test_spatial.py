@@ -11,6 +11,8 @@ import jaxcausal as jc
 from jaxcausal.simulate.spatial import spatial_impact
 from tests import support
 
+pytestmark = pytest.mark.study
+
 KEY = jax.random.key(1)
 LINE = np.abs(np.subtract.outer(range(5), range(5))) <= 1
 QUICK = {"draws": 200, "warmup": 50, "chains": 2, "test_draws": 50, "spike_variances": [1e-5, 1e-3, 0.02]}
