@@ -147,7 +147,7 @@ class _Expansion:
         name, params, result = equation.primitive.name, equation.params, equation.outvars[0].aval
         if result.size > _MAX_ENTRIES or len(self.numbered) > _MAX_OPERATIONS:
             raise NotScalar
-        if name == jaxprs.WHOLE and not (params["batches"] or params["alternative"]):
+        if name == jaxprs.WHOLE and not params["batches"]:
             return self.evaluate(params["jaxpr"], operands)
         if inner := jaxprs.callee(equation):
             return self.evaluate(inner, operands)

@@ -2,11 +2,14 @@
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.compiler.call import Target
 from jaxcausal_kernels.compiler.small_calls import LIBRARY_SIZE
 
 # Beyond these sizes a library product is faster.
@@ -27,6 +30,23 @@ def product(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Arra
     if len(right) > _MAX_TERMS or right.shape[1] > _MAX_WIDTH:
         return jnp.matmul(left, right, precision="highest")
     return functools.reduce(operator.add, (left[:, j, None] * right[j] for j in range(len(right))))
+
+
+def product_by_rows(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
+    """`matmul` of operands that a step has just computed.
+
+    For one fit on a CPU it is a loop over rows, since XLA would compute each operand anew for every term.
+    """
+
+    def in_turn(left: Array, right: Array) -> Array:
+        return jax.lax.map(lambda row: product(row[None], right)[0], left)
+
+    def alternative(target: Target) -> Callable[..., Array] | None:
+        return (
+            in_turn if target.platform == "cpu" and target.lanes == 1 and len(right) <= _MAX_TERMS else None
+        )
+
+    return loops.whole(matmul, alternative)(left, right)
 
 
 def combine(weights: Float[Array, "n *batch"], rows: Float[Array, "n ..."]) -> Array:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcausal_kernels.compiler import loops
 from jaxcausal_kernels.linalg.basics import precise, symmetric
-from jaxcausal_kernels.linalg.products import combine, matmul
+from jaxcausal_kernels.linalg.products import combine, matmul, product_by_rows
 from jaxcausal_kernels.structured.affine import affine_scan
 from jaxcausal_kernels.structured.chain import Chain, Dynamics
 
@@ -77,7 +77,10 @@ def _eliminate(gram: Array, dynamics: Dynamics, weight: Array) -> _Elimination:
         i, variance = inputs
         row = lax.dynamic_index_in_dim(matrix, i, keepdims=False)
         pivot = 1 + variance * lax.dynamic_index_in_dim(row, i, keepdims=False)
-        # The noise's own row and column are only scaled: a large variance makes the subtraction inexact.
+        if matrix.dtype == jnp.float64:
+            return matrix - variance / pivot * (row[:, None] * row), pivot
+        # The same, but with the noise's own row and column scaled: a large variance makes the subtraction
+        # inexact.
         shrink, own = 1 / pivot, lax.iota(jnp.uint32, size) == i
         scale = jnp.where(own[:, None] | own, shrink, 1)
         others = jnp.where(own, 0, row)
@@ -149,9 +152,9 @@ def _log_evidence_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
         # The response is `kept` on the diagonal and `-variance * links` off it.
         diagonal = _diagonal(len(kept))
         links, own = jnp.where(diagonal, 0, integrated), jnp.where(diagonal, integrated, 0).sum(axis=0)
-        pulled = matmul(predicted, links)
+        pulled = product_by_rows(predicted, links)
         half = predicted * kept - pulled * variance + jnp.where(diagonal, variance, 0)
-        moments = kept[:, None] * half - variance[:, None] * matmul(links, half)
+        moments = kept[:, None] * half - variance[:, None] * product_by_rows(links, half)
         on_variance = (((pulled + predicted * own) * integrated).sum(axis=0) - own) / 2
         score = Dynamics(on_persistence[:-1], on_coupling, on_offset[:-1], on_variance[:-1])
         return moments, (moments, (moments * now).sum(axis=0), score)
