@@ -35,16 +35,14 @@ def product(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Arra
 def product_by_rows(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
     """`matmul` of operands that a step has just computed.
 
-    For one fit on a CPU it is a loop over rows, since XLA would compute each operand anew for every term.
+    On a CPU it is a loop over rows, since XLA would compute each operand anew for every term.
     """
 
     def in_turn(left: Array, right: Array) -> Array:
         return jax.lax.map(lambda row: product(row[None], right)[0], left)
 
     def alternative(target: Target) -> Callable[..., Array] | None:
-        return (
-            in_turn if target.platform == "cpu" and target.lanes == 1 and len(right) <= _MAX_TERMS else None
-        )
+        return in_turn if target.platform == "cpu" and len(right) <= _MAX_TERMS else None
 
     return loops.whole(matmul, alternative)(left, right)
 
