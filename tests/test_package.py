@@ -113,3 +113,9 @@ def test_every_imported_package_is_declared():
 
 if __name__ == "__main__":
     PINNED.write_text("\n".join(surface()) + "\n")
+
+
+def test_the_device_benchmark_leaves_the_network_before_it_loads_jax():
+    program = "import sys, bench.devices.__main__; print('jax' in sys.modules)"
+    run = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
+    assert run.stdout == "False\n"

@@ -1,4 +1,4 @@
-"""Compiling for a device that is only described. `__main__` runs this in a process with no network."""
+"""Compiling for a device that is only described. Run this only through `offline`."""
 
 import time
 
