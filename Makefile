@@ -12,7 +12,7 @@ PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 test: $(VENV)/.test
 	$(PYTEST) -m "not study"
 
-# The long tests: samplers' distributions, coverage, devices' forms and the manual's code.
+# The long tests: samplers' distributions, coverage, published results, devices' forms and the manual's code.
 test-studies: $(VENV)/.test
 	$(PYTEST) -m study
 

@@ -73,6 +73,7 @@ def test_placebos_in_space_are_a_loop_over_the_controls(seed, treated, effect):
 
 
 @pytest.mark.parametrize("units", [(0,), (2, 5, 11)])
+@pytest.mark.study
 def test_placebos_in_space_reject_at_their_level(units):
     results = (
         checks.placebo_in_space(Difference(), treating(noise(seed), units), KEY) for seed in range(300)
@@ -140,6 +141,7 @@ def grid(seed, **options):
     return checks.power(Difference(), treating(noise(seed) + 10), KEY, candidates=sets, starts=4, **options)
 
 
+@pytest.mark.study
 def test_power_matches_the_closed_form_and_is_the_false_positive_rate_at_zero():
     results = support.stack([grid(seed) for seed in range(100)])
     np.testing.assert_array_equal(results.power[..., 0], results.false_positive_rate)
@@ -188,6 +190,7 @@ def test_methods_are_compared_on_the_same_false_starts():
         checks.compare([jc.CausalTransfer()], panel, KEY)
 
 
+@pytest.mark.study
 def test_checks_work_under_jit_and_vmap_in_float32_and_lower_for_accelerators():
     def run(panel):
         space, time = (

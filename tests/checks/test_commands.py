@@ -45,6 +45,7 @@ def command(tmp_path, capsys, monkeypatch):
     return run
 
 
+@pytest.mark.study
 def test_california_ranks_first_among_the_states(data_dir, tmp_path):
     check = example.main(data_dir / "prop99.csv", tmp_path / "placebos.png")
     frame = check.to_frame()

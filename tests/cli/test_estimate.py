@@ -119,6 +119,7 @@ def test_settings_reach_the_constructor():
     assert method.graph.tolist() == [[False, True], [True, False]] and files == {"pools": "pools.csv"}
 
 
+@pytest.mark.study
 def test_the_geo_campaign_raised_sales(estimate, data_dir):
     line = "--method transfer --outcome sales --time date --unit geo --treatment treated --json --forecast 2"
     code, out, err = estimate(data_dir / "geo_experiment.csv", line)
@@ -147,6 +148,7 @@ sys.exit(main())
 """
 
 
+@pytest.mark.study
 def test_the_cache_is_reused_can_be_switched_off_and_may_be_unwritable(file, tmp_path):
     def run(*extra, **environment):
         line = ["-c", _WITH_SMALL_FIT, "estimate", "-", *f"{SYNTH} {TREATED}".split(), *extra]

@@ -44,6 +44,7 @@ def assert_mean(draws, expected, other_error=0.0):
 
 
 @pytest.mark.parametrize(("order", "exact"), [([0, 1, 2, 3, 4], True), ([0, 2, 4, 1, 3], False)])
+@pytest.mark.study
 def test_a_path_matches_bdgraph_by_either_route(reference, order, exact):
     shuffle = np.ix_(order, order)
     assert is_perfectly_ordered((LAGS <= 1)[shuffle]) == exact

@@ -71,6 +71,7 @@ def recursion(scan, matrix, data):
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)
+@pytest.mark.study
 def test_nested_batches_and_gradients_on_either_side(platform):
     matrices, data = as_float32((RNG.normal(size=(4, 3, 3)) / 3, RNG.normal(size=(300, 19, 3))))
 

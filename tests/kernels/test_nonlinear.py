@@ -46,6 +46,7 @@ def test_unscented_moments_are_exact_for_a_square():
     np.testing.assert_allclose(filtered.predicted_cov[1], 4 * 2**2 * 0.25 + 2 * 0.25**2 + 1)
 
 
+@pytest.mark.study
 def test_particles_agree_with_kalman_within_monte_carlo_error():
     model, missing = dense.random_problem(0, times=8)
     y = np.where(np.isnan(missing), np.nan, kernels.simulate(model, KEY, 8)[1])

@@ -59,6 +59,7 @@ def test_draws_match_an_enumeration_of_all_models():
     np.testing.assert_allclose(coefficients.T @ coefficients / SWEEPS, second, atol=0.006)
 
 
+@pytest.mark.study
 def test_an_accelerators_fixed_passes_make_the_same_draws():
     rng = np.random.default_rng(2)
     design, log_odds = rng.normal(size=(12, 5)), np.array([0, np.inf, -1, 1, -np.inf])

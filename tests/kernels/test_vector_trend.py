@@ -60,6 +60,7 @@ def linear_map(model, values):
 
 
 @pytest.mark.parametrize("seasons", [None, 2, 4])
+@pytest.mark.study
 def test_draws_have_the_law_that_the_general_smoother_gives(seasons):
     model, values = example(seasons)
     dense = general(model, seasons)

@@ -214,6 +214,7 @@ def test_bad_options_are_refused(options, message):
         jc.CausalArima(**options)
 
 
+@pytest.mark.study
 def test_a_panel_averages_its_treated_units_at_their_own_starts():
     outcomes, starts = with_gaps(autoregression(3, units=3)[0], (62,)), np.array([60, 99, 50])
     outcomes[70, 0] = np.nan

@@ -16,7 +16,7 @@ from jaxcausal.methods.arima.differences import kpss, seasonal_strength
 from tests.methods.arima_support import assert_fails, autoregression, fit, make_panel
 from tests.support import assert_trees_close, count_compilations
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.quick_compile, pytest.mark.study]
 
 AIRLINE = jc.CausalArima((0, 1, 1), (0, 1, 1, 12), inference="mle")
 SEATBELTS = jc.CausalArima((1, 0, 0), (0, 1, 1, 12), inference="mle")
@@ -92,7 +92,6 @@ def test_seatbelts_effects_allow_for_differencing(data_dir, reference):
     assert_matches_corrected_sd(result, reference["causalarima_seatbelts"], lambda h: 168 + int(h[1:]))
 
 
-@pytest.mark.study
 def test_airline_placebo_is_not_significant(airline, reference):
     panel = make_panel(airline[:144], 120, times=156)
     result = fit(AIRLINE, panel)
@@ -111,7 +110,6 @@ def test_cookies_give_the_papers_effects(data_dir, reference):
     assert {name: params[name] for name in expected["coef"]} == pytest.approx(expected["coef"], abs=2e-3)
 
 
-@pytest.mark.study
 def test_cookies_differenced_with_days_missing_after_the_start(data_dir, reference):
     panel, rows = cookies(data_dir)
     result = fit(jc.CausalArima((0, 1, 1), inference="mle"), panel)
@@ -150,7 +148,6 @@ def test_a_covariate_that_differencing_removes_is_named(data_dir, missing):
     assert_fails(result, jc.Status.COLLINEAR_COVARIATE, 0)
 
 
-@pytest.mark.study
 def test_float32_without_x64_on_a_differenced_series_with_gaps(data_dir, reference):
     expected = reference["arima_seatbelts_missing"]
     with jax.enable_x64(False):

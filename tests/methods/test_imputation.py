@@ -30,6 +30,7 @@ def regression(panel, t):
     return fitted, baseline, effect, dose
 
 
+@pytest.mark.study
 def test_the_ate_follows_least_squares_student_t(panel):
     fit = METHOD.fit(panel, KEY)
     total_var = 0
@@ -46,6 +47,7 @@ def test_the_ate_follows_least_squares_student_t(panel):
     assert abs(new_unit.value[4] - fitted.params[3:] @ [1, 0.3, 1]) < 0.05 * new_unit.sd[4]
 
 
+@pytest.mark.study
 def test_the_sate_has_the_predictive_law_in_float32(panel):
     with jax.enable_x64(False):
         point = (

@@ -74,6 +74,7 @@ def assert_matches(fit, outcome, expected):
 
 
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.study
 def test_the_papers_algorithm_on_its_data(data_dir, reference, name):
     outcome, starts, donors, _ = study(data_dir, name)
     expected = reference[f"rsc_{name}_paper_algorithm"]
@@ -105,6 +106,7 @@ def test_weights_match_pysyncon(data_dir):
     np.testing.assert_allclose(fit.weights[0, 1:], peer.W, atol=1e-8)
 
 
+@pytest.mark.study
 def test_prop99_by_default_has_the_published_size_and_keeps_its_sign_with_gaps(data_dir):
     outcome, starts, donors, _ = study(data_dir, "prop99")
     assert -24 < default(donors).fit(treating(outcome, starts), KEY).effect.overall.value < -14

@@ -98,6 +98,7 @@ def test_unit_effects_match(panel, fit, oracle):
     np.testing.assert_array_equal(np.isnan(fit.unit_effects.value), ~panel.treated.any(axis=0))
 
 
+@pytest.mark.study
 def test_groups_match(panel, fit, oracle):
     g = np.asarray(panel.covariates["g"][0]) == 1
     high, low = (oracle.average_effect(np.broadcast_to(flags, (TIMES, UNITS))) for flags in (g, ~g))
@@ -107,6 +108,7 @@ def test_groups_match(panel, fit, oracle):
     assert np.isnan(fit.mcate(np.zeros(UNITS, bool)).overall.value)
 
 
+@pytest.mark.study
 def test_cate_and_its_transfer_to_another_start(fit, oracle):
     new = {"x_pre": 0.4, "g": 1.0}
     loadings = np.array([0, 0, 0, 1, 0.4, 1]) * np.ones((TIMES, 1))

@@ -73,6 +73,7 @@ class Page(HTMLParser):
         ("spatial", ["an increase in 4", "2 regions"], {"trend_test", "selection"}),
     ],
 )
+@pytest.mark.study
 def test_every_method_has_its_summary_and_a_self_contained_report(name, phrases, plots, tmp_path):
     study = saved(name)
     for phrase in (

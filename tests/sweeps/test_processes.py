@@ -73,6 +73,7 @@ def test_killed_at_random_points_and_resumed(tmp_path, undisturbed):
     assert_trees_close(programs.run_slow(tmp_path).values, undisturbed, rtol=1e-5)
 
 
+@pytest.mark.study
 def test_two_runs_share_a_folder(tmp_path, undisturbed):
     processes = [start("slow", tmp_path) for _ in range(2)]
     assert [process.wait() for process in processes] == [0, 0]
@@ -144,6 +145,7 @@ def test_fits_checks_and_plans_run_on_a_cluster(client):
         assert len(stream.data) > 3
 
 
+@pytest.mark.study
 def test_a_cluster_that_loses_a_worker_and_then_its_client_keeps_every_finished_chunk(
     tmp_path, undisturbed, client
 ):

@@ -77,6 +77,7 @@ def test_one_series_needs_only_a_start():
     assert study.to_frame("candidates").index[0] == study.to_frame("models")["model"].item()
 
 
+@pytest.mark.study
 def test_groups_new_units_and_forecasts_by_label_also_after_loading(tmp_path):
     study = fitted("transfer")
     study.save(tmp_path / "study")

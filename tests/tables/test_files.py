@@ -228,6 +228,7 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(edits):
         ("geo_experiment", "date", "geo", "sales", ["cost"]),
     ],
 )
+@pytest.mark.study
 def test_the_reference_files_survive_resaving(data_dir, name, time, unit, outcome, covariates):
     roles = {"time": time, "outcome": outcome, "treatment": "treated"}
     expected = read(data_dir / f"{name}.csv", **roles, unit=unit, covariates=covariates)

@@ -216,6 +216,7 @@ def test_float32_is_kept_and_the_fit_lowers_for_accelerators(inference):
     support.assert_accelerator_ready(lambda panel, key: run(panel, key).effect.overall.lower, panel, KEY)
 
 
+@pytest.mark.study
 def test_a_drifting_coefficient_and_a_fractional_cycle_are_followed():
     rng, time = np.random.default_rng(0), np.arange(120)
     x, wave = rng.normal(size=120), 2 * np.sin(2 * np.pi * time / 17.3)
@@ -227,6 +228,7 @@ def test_a_drifting_coefficient_and_a_fractional_cycle_are_followed():
     np.testing.assert_allclose(found.components["cycle_17.3"], wave, atol=0.4)
 
 
+@pytest.mark.study
 def test_missing_times_before_the_first_outcome_do_not_hold_back_a_slope():
     """As in R, the model starts at the first outcome."""
     time = np.arange(200)

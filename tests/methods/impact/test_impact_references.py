@@ -11,7 +11,7 @@ import pytest
 
 import jaxcausal as jc
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.quick_compile, pytest.mark.study]
 
 
 def cumulative_effect(table, before):

@@ -93,6 +93,7 @@ def test_the_whole_sweep_keeps_the_prior(joint):
     assert not scaled[..., 0, 1].any()
 
 
+@pytest.mark.study
 def test_imputed_outcomes_have_the_law_of_the_true_ones(joint):
     _, _, values, imputed = joint
     values, imputed = values[..., :3], imputed[..., :3]
@@ -107,6 +108,7 @@ def test_every_draw_of_the_slope_matrix_is_stable(joint):
     assert np.abs(np.linalg.eigvals(joint[1].persistence.matrix)).max() < 1
 
 
+@pytest.mark.study
 def test_the_univariate_sweep_keeps_its_truncated_normal_prior():
     target = make_target(np.ones((1, 1), bool), np.ones(1, bool), 0.5)
     states = run_joint_chain(target, Variant(stationary=True, univariate=True, plug_in=False))[0]

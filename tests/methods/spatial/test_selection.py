@@ -40,6 +40,7 @@ def log_posterior(parameters, values):
     return -(np.linalg.slogdet(cov)[1] + values @ np.linalg.solve(cov, values) + penalty) / 2
 
 
+@pytest.mark.study
 def test_em_climbs_to_the_posterior_mode_and_stops_near_it(monkeypatch):
     walks, none = [standardised_walks(seed) for seed in range(3)], np.zeros(SLOTS, bool)
     stopped = np.array([best_on_path(series, none).score for series in walks])
