@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import inspect
+import math
 import re
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,9 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
+from jaxcausal_kernels.compiler import jaxprs, loops, unrolling
 from jaxcausal_kernels.compiler.call import assumed_platform
+from jaxcausal_kernels.structured import affine
 
 _counts = collections.Counter()
 _while_loop, _fori_loop = lax.while_loop, lax.fori_loop
@@ -76,8 +79,13 @@ def labelled(platform):
 def measure(function, *arguments):
     """Each loop's mean passes an entry. In a batch, a loop goes on until its slowest member ends."""
     _counts.clear()
-    with labelled("gpu"):
-        jax.block_until_ready(jax.jit(partial(function))(*arguments))
+    # Unrolling and stretches of time change no count, and a CPU would take many minutes to compile them.
+    with (
+        labelled("gpu"),
+        mock.patch.object(unrolling, "evaluate", jaxprs.run),
+        mock.patch.object(affine, "_SHORTEST", math.inf),
+    ):
+        jax.block_until_ready(loops.program(partial(function))(*arguments))
         jax.effects_barrier()
     return {site: _counts[site, "passes"] / n for (site, kind), n in _counts.items() if kind == "entries"}
 
