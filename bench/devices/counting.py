@@ -9,6 +9,8 @@ _NO_KERNEL = frozenset(
     """after-all async-start bitcast constant copy-start get-tuple-element opt-barrier parameter tuple
     """.split()  # noqa: SIM905
 )
+# JAX's gamma sampler accepts 95% of its tries or more, so the slowest of 1e8 draws needs about this many.
+_GAMMA_TRIES = 7
 
 
 class Cost(NamedTuple):
@@ -64,11 +66,13 @@ def total(text, passes):
     def of_operation(kind, line):
         if kind == "while":
             body = of_computation(_named("body", line))
-            if (site := site_of(line)) is None:
+            site, is_gamma = site_of(line), "jit(_gamma)" in line
+            if site is None and not is_gamma:
                 return Cost().plus(body, fixed_length(line))
             # A loop that was never entered lies in a branch, or in another loop, that this batch does not
             # take.
-            return Cost(waits=1).plus(body.plus(Cost(waits=1)), passes.get(site, 0))
+            length = _GAMMA_TRIES if is_gamma else passes.get(site, 0)
+            return Cost(waits=1).plus(body.plus(Cost(waits=1)), length)
         if kind in ("call", "conditional"):
             sides = [of_computation(name) for name in re.findall(r"%([\w.-]+)", line) if name in computations]
             return Cost(*map(max, zip(*sides, strict=True))).plus(Cost(waits=kind == "conditional"))
