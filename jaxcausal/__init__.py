@@ -26,8 +26,12 @@ if TYPE_CHECKING:  # What editors and type checkers see.
     from jaxcausal.core.status import Status as Status
     from jaxcausal.methods.arima import CausalArima as CausalArima
     from jaxcausal.methods.arima import RegArima as RegArima
+    from jaxcausal.methods.augmented import AugmentedSynth as AugmentedSynth
+    from jaxcausal.methods.completion import MatrixCompletion as MatrixCompletion
+    from jaxcausal.methods.did import StaggeredDiD as StaggeredDiD
     from jaxcausal.methods.impact import CausalImpact as CausalImpact
     from jaxcausal.methods.imputation import BayesianImputation as BayesianImputation
+    from jaxcausal.methods.sdid import SyntheticDiD as SyntheticDiD
     from jaxcausal.methods.spatial import SpatialImpact as SpatialImpact
     from jaxcausal.methods.synth import ClassicSynth as ClassicSynth
     from jaxcausal.methods.synth import RobustSynth as RobustSynth
@@ -57,6 +61,10 @@ _HOMES = {
     "RegArima": "methods.arima",
     "RobustSynth": "methods.synth",
     "ClassicSynth": "methods.synth",
+    "AugmentedSynth": "methods.augmented",
+    "SyntheticDiD": "methods.sdid",
+    "MatrixCompletion": "methods.completion",
+    "StaggeredDiD": "methods.did",
     "CausalImpact": "methods.impact",
     "BayesianImputation": "methods.imputation",
     "SpatialImpact": "methods.spatial",

@@ -34,6 +34,12 @@ def register(subparsers: Any) -> None:
     parser.add_argument(
         "--forecast", type=int, metavar="N", help="also forecast the effect N steps on (transfer)"
     )
+    parser.add_argument(
+        "--event-study", action="store_true", help="also give the effect by time since each unit's start"
+    )
+    parser.add_argument(
+        "--campaigns", action="store_true", help="also give the effect in each separate window of treatment"
+    )
     parser.set_defaults(run=run)
 
 
@@ -57,30 +63,38 @@ def run(arguments: argparse.Namespace) -> None:
         console.say("warning", warning)
     if folder:
         with console.progress("Writing"):
-            _write_all(study, folder, arguments.forecast)
+            _write_all(study, folder, arguments.forecast, _further_tables(study, arguments))
         console.say("note", f"The results are in {arguments.out}")
     console.show(result)
 
 
+def _further_tables(study: "Study", arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(study, name)() for name in ("event_study", "campaigns") if getattr(arguments, name)}
+
+
 def _result(study: "Study", arguments: argparse.Namespace) -> str:
     from jaxcausal.report import formats, summary
-    from jaxcausal.report.writing import json_text
+    from jaxcausal.report.writing import json_text, plain
 
-    future = None
+    future, tables = None, _further_tables(study, arguments)
     if steps := arguments.forecast:
         labels = study.data.timeline.following(steps).labels
         future = study.forecast(steps).set_axis(labels).rename_axis("time")
     if arguments.json:
-        extra = {} if future is None else {"forecast": future.reset_index().to_dict("records")}
+        tables |= {} if future is None else {"forecast": future}
+        extra = plain({name: frame.reset_index().to_dict("records") for name, frame in tables.items()})
         return json_text(study.to_dict() | extra)
     text: str = summary.summarise(study, with_messages=False)
+    for name, frame in tables.items():
+        heading = name.replace("_", " ").capitalize()
+        text += f"\n\n{heading}\n" + formats.aligned(formats.frame_cells(frame, len(frame)))
     if future is not None:
         shown = future[["point", "point_lower", "point_upper", "cumulative"]]
         text += "\n\nForecast\n" + formats.aligned(formats.frame_cells(shown, steps))
     return text
 
 
-def _write_all(study: "Study", folder: Path, steps: int | None) -> None:
+def _write_all(study: "Study", folder: Path, steps: int | None, tables: dict[str, Any]) -> None:
     from jaxcausal.report.plots import ready
     from jaxcausal.report.writing import csv_text, write_text
 
@@ -90,6 +104,9 @@ def _write_all(study: "Study", folder: Path, steps: int | None) -> None:
         study.to_csv(folder / f"{table}.csv", table)
     study.save(folder / "study.jaxcausal")
     plots = ready(study)
+    for name, frame in tables.items():
+        write_text(folder / f"{name}.csv", csv_text(frame))
+        plots[name] = lambda study, name=name: study.plot(name)  # type: ignore[misc]
     if steps:
         write_text(folder / "forecast.csv", csv_text(study.forecast(steps)))
         plots["forecast"] = lambda study: study.plot("forecast", steps=steps)

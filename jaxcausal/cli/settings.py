@@ -39,7 +39,7 @@ def _parse_value(text: str) -> Any:
 
 def _parse_setting(description: Description, name: str, text: str) -> Any:
     # A column may be called "2019" or "no".
-    if description.columns.get(name) in ("regressors", "numbers"):
+    if description.columns.get(name) in ("regressors", "numbers", "predictors"):
         return tuple(
             part.strip("'\"") for part in split_names(text.strip().removeprefix("[").removesuffix("]"))
         )

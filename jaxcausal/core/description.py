@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 # What an option's column holds. A plural is a list of columns. Only regressors are of use to other methods.
-ColumnKind = Literal["regressors", "numbers", "number", "label"]
+# Predictors are tuples that begin with a column, which may be the outcome's.
+ColumnKind = Literal["regressors", "numbers", "number", "label", "predictors"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,6 +34,7 @@ class Description:
     log: str | None = None  # The option that takes the outcome's logarithm.
 
     needs_controls: bool = False
+    needs_history: bool = False  # Whether a table loses the units that are treated from the first.
     treats_all_by_default: bool = False  # Whether a start with no treated unit named applies to all.
     learns_from_later_times: bool = True  # Whether untreated outcomes after a treatment enter the fit.
 
@@ -59,6 +61,7 @@ class Description:
         for option, kind in self.columns.items():
             if kind in kinds and (given := getattr(method, option)) is not None:
                 listed = [given] if isinstance(given, str) else given
+                listed = [predictor[0] for predictor in listed] if kind == "predictors" else listed
                 names += [
                     x.partition("=")[0] if kind == "regressors" else x for x in listed if x not in derived
                 ]

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -43,6 +43,8 @@ class Fit(eqx.Module):
     params: dict[str, Array]
     effect: Effect
     unit_effects: Estimate
+
+    _effects: ClassVar[tuple[str, ...]] = ("effect", "unit_effects")  # A failure turns these into NaN.
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -116,13 +118,9 @@ def _checked_fit(method: Method[FitType], panel: Panel, key: PRNGKeyArray) -> Fi
         fault(Status.NUMERICAL_FAILURE, ~jnp.isfinite(overall.value) | jnp.isnan(overall.sd) | ~estimated),
     )
 
-    effect, unit_effects = blank_unless(found.status == 0, (fit.effect, fit.unit_effects))
-    effect = dataclasses.replace(effect, observed=fit.effect.observed)
-    return eqx.tree_at(
-        lambda old: (old.status, old.culprit, old.effect, old.unit_effects),
-        fit,
-        (*found, effect, unit_effects),
-    )
+    effects = blank_unless(found.status == 0, {name: getattr(fit, name) for name in fit._effects})
+    effects["effect"] = dataclasses.replace(effects["effect"], observed=fit.effect.observed)
+    return replaced(fit, status=found.status, culprit=found.culprit, **effects)
 
 
 def blank_unless(ok: Bool[Array, ""], result: Any) -> Any:
@@ -184,6 +182,19 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not is_whole or np.ndim(value) or not least <= value == int(value):
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
     return int(value)
+
+
+def check_penalty(name: str, value: Any) -> Any:
+    """None, a positive number or a tuple of them. Arrays may be traced, so the fit checks those."""
+    if value is None:
+        return None
+    traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+    array: Any = jnp.asarray(value) if traced else np.asarray(value)
+    if array.ndim > 1 or not array.size or not (traced or (array.dtype.kind in "iuf" and np.all(array > 0))):
+        raise ValueError(f"{name} must be a number above 0, or a list of them; got {value!r}.")
+    if traced:
+        return array
+    return tuple(map(float, array)) if array.ndim else float(array)
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:

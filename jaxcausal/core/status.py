@@ -46,6 +46,12 @@ class Status(enum.IntEnum):
     TOO_FEW_PLACEBOS = 25
     WRONG_GRAPH_SIZE = 26
     TOO_MANY_TREATED = 27
+    TOO_FEW_DONORS = 28
+    TOO_FEW_TREATED = 29
+    TOO_FEW_CLUSTERS = 30
+    NO_COMPARISON = 31
+    DISCONNECTED = 32
+    MISSING_PREDICTOR = 33
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -165,6 +171,33 @@ _MESSAGES: dict[Status, tuple[str | None, str]] = {
         "Give the graph a row for each treated unit, or for each unit.",
     ),
     Status.TOO_MANY_TREATED: (None, "More units are treated than max_treated allows. Raise it."),
+    Status.TOO_FEW_DONORS: (
+        None,
+        "Placebo errors need more never-treated units than treated ones. Add some or, with several treated "
+        'units, set errors="bootstrap".',
+    ),
+    Status.TOO_FEW_TREATED: (
+        None,
+        'The bootstrap and the jackknife need two treated units or more. Set errors="placebo".',
+    ),
+    Status.TOO_FEW_CLUSTERS: (
+        None,
+        "The noise cannot be estimated: there are under three units or clusters, or the treated units all "
+        "lie in one cluster. Add units, or cluster more finely.",
+    ),
+    Status.NO_COMPARISON: (
+        None,
+        "No treated unit has a control that is observed both before its start and under its treatment. Add "
+        'never-treated units or, if the starts differ, set controls="not-yet".',
+    ),
+    Status.MISSING_PREDICTOR: (
+        "unit",
+        "{} has no value of a predictor in its window. Fill one in, widen the window or leave the unit out.",
+    ),
+    Status.DISCONNECTED: (
+        None,
+        "The untreated outcomes fall into groups that share no unit and no time. Fit each group on its own.",
+    ),
     Status.TOO_FEW_PLACEBOS: (
         None,
         "The data allow too few placebos for this level. Add controls or history, or lower the level.",

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcausal.core.errors import listing
 from jaxcausal.reading.names import find
-from jaxcausal.report import canvas, formats
+from jaxcausal.report import canvas, events, formats
 from jaxcausal.report.presenter import Plot, presenter_for
 from jaxcausal.report.view import StudyView
 
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FEWEST_RESIDUALS = 8
+# Every study has these, but a report does not wait for the refits that they may need.
+_REFITTED: dict[str, Plot] = {"event_study": events.event_plot, "campaigns": events.campaign_plot}
 
 
 def available(study: StudyView) -> dict[str, Plot]:
@@ -42,7 +44,7 @@ def ready(study: StudyView) -> dict[str, Plot]:
 
 
 def draw(study: StudyView, kind: str, **options: Any) -> "Figure":
-    kinds = available(study)
+    kinds = available(study) | _REFITTED
     if kind not in kinds:
         raise ValueError(f"This study has no plot {kind!r}; it has {listing(list(kinds), 20)}.")
     return kinds[kind](study, **options)

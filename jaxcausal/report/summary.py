@@ -131,7 +131,9 @@ def assumptions(study: StudyView) -> str:
 def common_warnings(study: StudyView) -> list[str]:
     found = []
     if np.isinf(study.fit.effect.overall.upper):
-        found.append("The interval is unbounded: there are too few draws for this level. Raise draws.")
+        found.append(
+            "The interval is unbounded: there are too few draws for this level, or none. Raise draws."
+        )
     diagnostics = getattr(study.fit, "diagnostics", None)
     if diagnostics is None:
         return found

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.core.errors import DataError, counted, option, quoted
-from jaxcausal.core.method import Method, check_method
+from jaxcausal.core.method import Method, check_method, replaced
 from jaxcausal.core.registry import describe
+from jaxcausal.reading import names
 from jaxcausal.reading.arrays import double_precision
 from jaxcausal.reading.dataset import Dataset, read_dataset
 from jaxcausal.reading.matrices import with_matrices
+from jaxcausal.reading.omissions import without_units_lacking_history
 from jaxcausal.reading.request import Request
 
 
@@ -33,6 +35,12 @@ def prepare(
         data = data.with_notices(
             f"{description.title} has no effects by group, so {option('groups')} is not used."
         )
+    if description.needs_history:
+        data, kept = without_units_lacking_history(
+            data, later_times_count=description.learns_from_later_times
+        )
+        if description.donors and np.shape(mask := getattr(method, description.donors)) == kept.shape:
+            method = replaced(method, **{description.donors: mask[kept]})
     data = _account_for_later_times(data, description.learns_from_later_times)
     method, data = with_matrices(method, data, matrices)
     with double_precision():
@@ -53,6 +61,10 @@ def with_named_columns(method: Method, request: Request) -> Request:
     labels = description.named_columns(method, "label")
     covariates = [name for name in request.covariates if name not in labels]
     covariates += description.named_columns(method, "regressors", "numbers", "number")
+    outcome = names.key(request.outcome or "outcome")
+    covariates += [
+        name for name in description.named_columns(method, "predictors") if names.key(name) != outcome
+    ]
     return dataclasses.replace(request, covariates=tuple(covariates), groups=(*request.groups, *labels))
 
 

@@ -17,7 +17,7 @@ from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
 from jaxcausal.reading.arrays import double_precision, to_numpy, to_panel
 from jaxcausal.reading.dataset import Dataset
-from jaxcausal.report import frames, html, plots, queries, summary
+from jaxcausal.report import events, frames, html, plots, queries, summary
 from jaxcausal.report.presenter import presenter_for
 from jaxcausal.report.writing import csv_text, json_text, plain, write_text
 from jaxcausal.study import storage
@@ -211,7 +211,7 @@ class Study(StudyChecks):
         """Draw the study.
 
         Args:
-            kind: One of `plots`.
+            kind: One of `plots`, "event_study" or "campaigns".
             options: "forecast" takes the arguments of `forecast`, and "groups" takes `by`.
 
         Returns:
@@ -247,6 +247,43 @@ class Study(StudyChecks):
             >>> study.save("study.jaxcausal")
         """
         storage.write(path, fit=self.fit, method=self.method, data=self.data, seed=self.seed)
+
+    @functools.cached_property
+    def _event_study(self) -> pd.DataFrame:
+        return events.event_study(self)
+
+    @functools.cached_property
+    def _campaigns(self) -> pd.DataFrame:
+        return events.campaigns(self)
+
+    def event_study(self) -> pd.DataFrame:
+        """The effect on the treated by time since each unit's own start. `plot("event_study")` draws it.
+
+        A method with no such estimate of its own is refitted to each cohort, the units that are treated at
+        the same times.
+
+        Returns:
+            A row for each event time, which is 0 at the start, with the number of units observed then.
+
+        Example:
+            >>> study.event_study().loc[0:2, "value"].round().tolist()
+            [2.0, 2.0, 2.0]
+        """
+        return self._event_study.copy()
+
+    def campaigns(self) -> pd.DataFrame:
+        """The average effect on the treated in each unbroken run of treated times.
+
+        With several, the method is refitted to each with the others' outcomes hidden.
+
+        Returns:
+            A row for each campaign. `plot("campaigns")` draws them.
+
+        Example:
+            >>> study.campaigns()[["first", "last", "units"]].to_numpy().tolist()
+            [[32, 39, 1]]
+        """
+        return self._campaigns.copy()
 
     def forecast(
         self, steps: int, *, covariates: Mapping[str, Any] | None = None, treatment: Any = None

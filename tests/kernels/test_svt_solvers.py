@@ -9,9 +9,10 @@ from scipy import optimize, stats
 from jaxcausal_kernels.compiler.selected import for_selected
 from jaxcausal_kernels.draws.student import two_sided_tail
 from jaxcausal_kernels.linalg import nonnegative
+from jaxcausal_kernels.linalg.simplex import simplex_least_squares
 
 nnls = jax.jit(nonnegative.nonnegative_least_squares)
-simplex = jax.jit(nonnegative.simplex_least_squares)
+simplex = jax.jit(simplex_least_squares)
 lasso = jax.jit(nonnegative.lasso)
 seeds = st.integers(0, 10_000)
 

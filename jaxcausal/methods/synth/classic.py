@@ -1,33 +1,45 @@
-"""The synthetic control of Abadie, Diamond and Hainmueller (2010), matched on outcomes alone."""
+"""The synthetic control of Abadie, Diamond and Hainmueller (2010), matched on outcomes or on predictors."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxcausal.core.method import Method, check_level
+from jaxcausal.core.method import Method, check_count, check_level, check_penalty, replaced
 from jaxcausal.core.panel import Panel
-from jaxcausal.methods.synth import errors
+from jaxcausal.core.status import Fault, Status, fault, first_fault
+from jaxcausal.methods.synth import errors, matching
 from jaxcausal.methods.synth.donors import DonorPool, Target, as_mask, build_pool
 from jaxcausal.methods.synth.fit import SynthFit
+from jaxcausal.methods.synth.predictors import OUTCOME, Predictor, Window, as_predictors, as_rows, as_window
 from jaxcausal.methods.synth.summary import UnitFit, fit_treated
 from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.linalg.nonnegative import Solution, simplex_least_squares
+from jaxcausal_kernels.linalg.nonnegative import Solution
+from jaxcausal_kernels.linalg.simplex import simplex_least_squares
 from jaxcausal_kernels.linalg.svt import ridge_inverse
 
-_PLACEBOS = 12
 _LARGEST_WEIGHTS = 48  # Only these count towards the weights' uncertainty.
 
 
 class ClassicSynth(Method[SynthFit]):
-    """Weights that are non-negative, sum to one and best match the outcomes before treatment.
+    """Weights that are non-negative, sum to one and best match the outcomes before treatment, or predictors.
 
-    Gaps in the donors are filled from their leading components. Covariates are not used.
+    Gaps in the donors are filled from their leading components. Only covariates named as predictors are used.
 
     Args:
+        predictors: Columns to match on instead, each averaged over a window of times before the start:
+            "price" for them all, ("price", 1980, 1988) or "price:1980..1988", and ("sales", 1975) for one.
+            With a `Panel`, times are row numbers and the outcome is called "outcome".
+        importance: A positive weight for each predictor, on the scale of its spread. By default those are
+            searched for which the donors best track the outcome.
+        loss_window: The times over which that is judged, as (first, last); by default all before the start.
+        starts: How many starts that search runs at once.
+        placebos: How many of the nearest donors are fitted as if treated, to widen the intervals.
         donors: A mask over the units; by default every never-treated unit is a donor.
         level: The probability of the intervals.
 
@@ -38,27 +50,117 @@ class ClassicSynth(Method[SynthFit]):
 
     donors: Bool[Array, " unit"] | None
     level: Any
+    predictors: tuple[Predictor, ...] = eqx.field(static=True, default=())
+    importance: Any = None
+    loss_window: Window = eqx.field(static=True, default=(None, None))
+    starts: int = eqx.field(static=True, default=64)
+    placebos: int = eqx.field(static=True, default=12)
+    # Each predictor's covariate and rows, then the loss's rows, once a table has settled them.
+    rows: tuple | None = eqx.field(static=True, default=None)
 
-    def __init__(self, *, donors: ArrayLike | Sequence[bool] | None = None, level: ArrayLike = 0.95):
-        self.donors = as_mask(donors)
-        self.level = check_level(level)
+    def __init__(
+        self,
+        *,
+        predictors: Sequence[str | tuple] | Mapping[str, Any] | None = None,
+        importance: ArrayLike | Sequence[float] | None = None,
+        loss_window: tuple | str | None = None,
+        starts: int = 64,
+        placebos: int = 12,
+        donors: ArrayLike | Sequence[bool] | None = None,
+        level: ArrayLike = 0.95,
+    ):
+        self.predictors, self.loss_window = as_predictors(predictors), as_window(loss_window)
+        if not self.predictors and (importance is not None or loss_window is not None):
+            raise ValueError("importance and loss_window are about predictors. Name some.")
+        self.importance = check_penalty("importance", importance)
+        if importance is not None and jnp.size(jnp.asarray(self.importance)) != len(self.predictors):
+            raise ValueError(
+                f"importance must have a number for each of the {len(self.predictors)} predictors."
+            )
+        self.starts, self.placebos = check_count("starts", starts, 4), check_count("placebos", placebos, 0)
+        self.donors, self.level, self.rows = as_mask(donors), check_level(level), None
 
     def _covariates_used(self, panel: Panel) -> Sequence[str]:
-        return ()
+        return [name for name, *_ in self.predictors]
 
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> SynthFit:
         pool, found = build_pool(panel, self.donors, centred=False, impute=True)
-        return fit_treated(_fit_unit, None, pool, pool.matrix, found, level=self.level)
+        if not self.predictors:
+            return fit_treated(
+                partial(_on_outcomes, self.placebos), None, pool, pool.matrix, found, level=self.level
+            )
+        times = len(panel.outcome)
+        *sources, loss_rows = self.rows or (
+            *((None if name == OUTCOME else name, *as_rows((a, b), times)) for name, a, b in self.predictors),
+            as_rows(self.loss_window, times),
+        )
+        given = (
+            None
+            if self.importance is None
+            else jnp.atleast_1d(jnp.asarray(self.importance, pool.scale.dtype))
+        )
+        inputs = _Matching(matching.gather(pool, sources), matching.within(loss_rows, times), given, key)
+        visit = partial(_on_predictors, self.placebos, self.starts)
+        fit = fit_treated(visit, inputs, pool, pool.matrix, found, level=self.level)
+        params = dict(fit.params)
+        status, culprit = first_fault(
+            found,
+            fault(Status.INVALID_SETTING, given is not None and ~(given > 0).all()),
+            fault(Status.SHORT_PRE_PERIOD, params.pop("unmatched") > 0),
+            fault(Status.MISSING_PREDICTOR, jnp.nansum(params.pop("lacking"), axis=0) > 0),
+            Fault(fit.status, fit.culprit),
+        )
+        return replaced(fit, status=status, culprit=culprit, params=params)
 
 
-def _fit_unit(_: None, pool: DonorPool, target: Target) -> UnitFit:
-    """Fit the unit and, as placebos, the donors nearest to it."""
-    units = len(pool.donors)
-    table = jnp.column_stack([pool.matrix, target.outcome]) * target.training[:, None]
-    distances = jnp.sum((table[:, :-1] - table[:, -1:]) ** 2, axis=0)
-    nearest = lax.top_k(jnp.where(pool.donors, -distances, -jnp.inf), min(_PLACEBOS, units))[1]
-    if len(table) > 2 * units:
+class _Matching(NamedTuple):
+    predictors: matching.Predictors
+    judged: Bool[Array, " time"]
+    importance: Float[Array, " predictor"] | None
+    key: PRNGKeyArray
+
+
+def _outcomes(pool: DonorPool, target: Target, times: Array) -> Float[Array, "time column"]:
+    """The donors, and last the treated unit."""
+    return jnp.column_stack([pool.matrix, target.outcome]) * times[:, None]
+
+
+def _on_outcomes(placebos: int, _: None, pool: DonorPool, target: Target) -> UnitFit:
+    table = _outcomes(pool, target, target.training)
+    if len(table) > 2 * len(pool.donors):
         table = jnp.linalg.qr(lax.stop_gradient(table))[0].T @ table
+    return _fit_unit(table, placebos, pool, target)
+
+
+def _on_predictors(placebos: int, starts: int, inputs: _Matching, pool: DonorPool, target: Target) -> UnitFit:
+    """The placebos keep the unit's importances."""
+    means, used = inputs.predictors.means(~target.later), jnp.append(pool.donors, True)
+    lacking = jnp.isnan(means).any(axis=0) & (pool.donors | (jnp.arange(len(pool.donors)) == target.unit))
+    means = jnp.nan_to_num(jnp.column_stack([means, means[:, target.unit]]))
+    table, judged = matching.standardised(means, used), target.training & inputs.judged
+    if (importance := inputs.importance) is None:
+        outcomes = _outcomes(pool, target, judged)
+        importance = matching.search_importance(table, outcomes, pool.donors, starts, inputs.key)
+    fit = _fit_unit(table * jnp.sqrt(importance)[:, None], placebos, pool, target)
+    shares = jnp.stack(
+        [fit.weights, pool.donors / jnp.maximum(pool.donors.sum(dtype=table.dtype), 1)], axis=1
+    )
+    squares = (target.outcome - fit.counterfactual) ** 2 * judged
+    params = {
+        "importance": importance / importance.sum(),
+        "balance": jnp.column_stack([means[:, -1], means[:, :-1] @ shares]),
+        "loss": pool.scale**2 * squares.sum() / jnp.maximum(judged.sum(dtype=table.dtype), 1),
+        "lacking": lacking.astype(table.dtype),
+        "unmatched": (~(inputs.predictors.windows & ~target.later).any() | ~judged.any()).astype(table.dtype),
+    }
+    return fit._replace(params=params)
+
+
+def _fit_unit(table: Float[Array, "row column"], placebos: int, pool: DonorPool, target: Target) -> UnitFit:
+    """Match the table's last column and, as placebos, the donors nearest to it."""
+    units = len(pool.donors)
+    distances = jnp.sum((table[:, :-1] - table[:, -1:]) ** 2, axis=0)
+    nearest = lax.top_k(jnp.where(pool.donors, -distances, -jnp.inf), min(placebos, units))[1]
 
     def solve(column: Array) -> Solution:
         others = pool.donors & (jnp.arange(units) != column)
@@ -81,7 +183,11 @@ def _fit_unit(_: None, pool: DonorPool, target: Target) -> UnitFit:
 
     usable = pool.donors[nearest] & (pool.donors.sum() > 1)
     shares = usable.astype(residual.dtype) / jnp.maximum(usable.sum(), 1)
-    placebo = errors.placebo_variances(jnp.subtract, (pool.matrix[:, nearest], paths[:, :-1]), shares, target)
-    variances = jax.tree.map(lambda mine, theirs: jnp.maximum(noise_var * mine, theirs), own, placebo)
+    variances = jax.tree.map(lambda mine: noise_var * mine, own)
+    if placebos:
+        placebo = errors.placebo_variances(
+            jnp.subtract, (pool.matrix[:, nearest], paths[:, :-1]), shares, target
+        )
+        variances = jax.tree.map(jnp.maximum, variances, placebo)
     df = jnp.maximum(count - jnp.sum(weights > 0) + 1, usable.sum()).astype(residual.dtype)
     return UnitFit(weights, counterfactual, variances, noise_var, correlation, df, solutions.converged[-1])

@@ -17,11 +17,13 @@ _CLASSIC = Description(
         "intervention did not reach the donors; nothing else changed the treated outcome at the same time"
     ),
     stored={"ClassicSynth": ClassicSynth, "SynthFit": SynthFit},
+    columns={"predictors": "predictors"},
     needs_controls=True,
+    needs_history=True,
     learns_from_later_times=False,
     donors="donors",
     residuals=residual_maker,
-    prepare="jaxcausal.methods.synth.preparation:prepare",
+    prepare="jaxcausal.methods.synth.preparation:prepare_classic",
     presenter="jaxcausal.methods.synth.presenter:ClassicPresenter",
 )
 registry.add(ClassicSynth, _CLASSIC)
@@ -32,6 +34,8 @@ registry.add(
         name="synth",
         title="Robust synthetic control",
         stored={"RobustSynth": RobustSynth, "SynthFit": SynthFit, "Validation": Validation},
+        columns={},
+        prepare="jaxcausal.methods.synth.preparation:prepare",
         presenter="jaxcausal.methods.synth.presenter:RobustPresenter",
     ),
 )

@@ -21,6 +21,7 @@ class Target(NamedTuple):
     counted: Bool[Array, " time"]
     later: Bool[Array, " time"]
     share: Float[Array, " time"]
+    unit: Int[Array, ""]
 
 
 class DonorPool(NamedTuple):
@@ -54,6 +55,7 @@ class DonorPool(NamedTuple):
             treated & seen & self.covered,
             later,
             member / jnp.maximum(self.members, 1),
+            unit,
         )
 
 
@@ -120,13 +122,18 @@ def _visit_treated(shared: tuple[Panel, Array], unit: Array) -> tuple[Array, Arr
     start = jnp.argmax(treated)
     length = jnp.sum(seen & covered & (jnp.arange(len(seen)) < start))
     dtype = panel.outcome.dtype
-    return jnp.stack([treated, seen, treated & seen]).astype(dtype), jnp.stack([start, length]).astype(dtype)
+    return (jnp.stack([treated, seen, treated & seen]) & (length > 0)).astype(dtype), jnp.stack(
+        [start, length]
+    ).astype(dtype)
 
 
 def build_pool(
-    panel: Panel, allowed: Array | None, *, centred: bool, impute: bool
+    panel: Panel, allowed: Array | None, *, centred: bool, impute: bool, least_history: int = MIN_PRE_PERIOD
 ) -> tuple[DonorPool, Fault]:
-    """Donors are the allowed units that are never treated. A unit trains on the times before its start."""
+    """Donors are the allowed units that are never treated. A unit trains on the times before its start.
+
+    One with no such time is left out, unless that would leave none.
+    """
     outcome = panel.outcome
     times, units = outcome.shape
     treated = jnp.abs(panel.treatment).sum(axis=0) != 0
@@ -141,11 +148,12 @@ def build_pool(
     (under, seen, both), rows = for_selected(_visit_treated, (jax.lax.stop_gradient(panel), covered), treated)
     active = under > 0
     members = jnp.where(active, both, seen)
+    treated &= (rows[:, 1] > 0) | ~active.any()
     starts, lengths = jnp.where(treated, rows.T, times).astype(jnp.int32)
     found = first_fault(
         fault(Status.NO_DONOR, ~donors.any()),
         fault(Status.EMPTY_DONOR, empty),
-        fault(Status.SHORT_PRE_PERIOD, treated & (lengths < MIN_PRE_PERIOD)),
+        fault(Status.SHORT_PRE_PERIOD, treated & (lengths < least_history)),
         fault(Status.NO_DONOR, ~(active & covered & (members > 0)).any()),
     )
     pool = DonorPool(

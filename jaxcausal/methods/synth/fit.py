@@ -42,7 +42,9 @@ class SynthFit(Fit):
     `params` holds each treated unit's `noise_sd`, `autocorrelation`, `pre_rmse` and `df`, NaN for the others.
     `RobustSynth` adds the scalars `rank`, `ridge` or `lasso`, `observed_share`, and the `centre` and `scale`
     that map outcomes to the scale of the penalty and of the `singular_values`. `validation` is None when
-    nothing was left to be chosen.
+    nothing was left to be chosen. With predictors, `ClassicSynth` adds each treated unit's `importance` of
+    each, its `loss`, and `balance`: the predictor's value for the unit, its synthetic twin and the mean
+    donor.
     """
 
     weights: Float[Array, "unit unit"]

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import listing
+from jaxcausal.methods.synth.predictors import label
 from jaxcausal.report import canvas, formats
+from jaxcausal.report.panels import donor_weights
 from jaxcausal.report.presenter import Plot, Presenter
 from jaxcausal.report.view import StudyView
 
@@ -20,21 +22,15 @@ def _penalty_name(study: StudyView) -> str:
     return "lasso" if "lasso" in study.fit.params else "ridge"
 
 
-def weights(study: StudyView) -> "Figure":
-    """What each donor contributes to the counterfactual."""
-    values = study.to_frame("weights")["weight"]
-    return canvas.bars(values[values != 0], "Donor weights", "weight")
-
-
 def spectrum(study: StudyView) -> "Figure":
     """The donors' singular values. Those after a sharp fall are noise."""
     values = study.to_frame("spectrum").head(_SHOWN_VALUES)
     values = values[values["singular_value"] > 1e-12 * values["singular_value"].max()]
     figure, (axes,) = canvas.new_figure()
     axes.semilogy(values.index, values["singular_value"], color=canvas.GREY, linewidth=0.8)
-    for kept, label, color in ((True, "Kept", canvas.BLUE), (False, "Dropped", canvas.GREY)):
+    for kept, name, color in ((True, "Kept", canvas.BLUE), (False, "Dropped", canvas.GREY)):
         chosen = values.loc[values["kept"] == kept, "singular_value"]
-        axes.plot(chosen.index, chosen, "o", color=color, label=label)
+        axes.plot(chosen.index, chosen, "o", color=color, label=name)
     axes.locator_params(axis="x", integer=True)
     axes.set_xlabel("component")
     canvas.heading(axes, "Singular values of the donors")
@@ -68,7 +64,7 @@ def validation(study: StudyView) -> "Figure":
 
 
 class ClassicPresenter(Presenter):
-    summary_tables = ("weights",)
+    summary_tables = ("weights", "balance")
 
     def facts(self, study: StudyView) -> dict[str, str]:
         error = formats.number(np.sqrt(np.nanmean(study.fit.params["pre_rmse"] ** 2)))
@@ -99,10 +95,17 @@ class ClassicPresenter(Presenter):
             tables["unit_weights"] = pd.DataFrame(
                 {"weight": fit.weights[fit.treated][:, fit.donors].ravel()}, pairs
             )
+        if "balance" in fit.params:
+            predictors = pd.Index(map(label, study.method.predictors), name="predictor")
+            balance, importance = (
+                fit.params[name][fit.treated].mean(axis=0) for name in ("balance", "importance")
+            )
+            tables["balance"] = pd.DataFrame(balance, predictors, ["treated", "synthetic", "donors"])
+            tables["balance"]["importance"] = importance
         return tables
 
     def plots(self, study: StudyView) -> dict[str, Plot]:
-        return {"weights": weights}
+        return {"weights": donor_weights}
 
 
 class RobustPresenter(ClassicPresenter):
@@ -128,5 +131,5 @@ class RobustPresenter(ClassicPresenter):
         return tables
 
     def plots(self, study: StudyView) -> dict[str, Plot]:
-        kinds: dict[str, Plot] = {"weights": weights, "spectrum": spectrum}
+        kinds: dict[str, Plot] = {"weights": donor_weights, "spectrum": spectrum}
         return kinds if study.fit.validation is None else kinds | {"validation": validation}

@@ -7,7 +7,8 @@ from jaxtyping import Array, Bool
 
 from jaxcausal.methods.synth.fit import SynthFit
 from jaxcausal_kernels.linalg.basics import divide
-from jaxcausal_kernels.linalg.nonnegative import lasso, simplex_least_squares
+from jaxcausal_kernels.linalg.nonnegative import lasso
+from jaxcausal_kernels.linalg.simplex import simplex_least_squares
 from jaxcausal_kernels.linalg.svt import decompose
 
 

@@ -28,6 +28,7 @@ class UnitFit(NamedTuple):
     autocorrelation: Float[Array, ""]
     df: Float[Array, ""]
     converged: Bool[Array, ""]
+    params: dict[str, Array] | None = None  # Further ones, for the user.
 
 
 FitUnit = Callable[[Any, DonorPool, Target], UnitFit]
@@ -85,6 +86,7 @@ def _visit(fit_unit: FitUnit, shared: tuple[Any, DonorPool, Array], unit: Array)
         "autocorrelation": fit.autocorrelation,
         "df": jnp.maximum(fit.df, 1),
         "stuck": (~fit.converged).astype(gap.dtype),
+        "params": fit.params or {},
     }
     return summed, row
 
@@ -128,12 +130,12 @@ def fit_treated(
         "pre_rmse": pool.scale * rows["pre_rmse"],
         "autocorrelation": rows["autocorrelation"],
         "df": unit_df if student else jnp.full_like(unit_df, jnp.inf),
-    }
+    } | rows["params"]
     status, culprit = first_fault(found, fault(Status.NOT_CONVERGED, rows["stuck"].sum() > 0))
     return SynthFit(
         status=status,
         culprit=culprit,
-        params=jax.tree.map(lambda values: jnp.where(pool.treated, values, jnp.nan), params),
+        params=jax.tree.map(lambda values: jnp.where(pool.treated, values.T, jnp.nan).T, params),
         effect=effect,
         unit_effects=estimate.masked(unit_effects, rows["count"] > 0),
         weights=rows["weights"],

@@ -1,4 +1,4 @@
-"""Exact non-negative least squares, and the simplex and lasso fits that reduce to it.
+"""Exact non-negative least squares, and the lasso, which reduces to it.
 
 The algorithm is the active-set method of Lawson and Hanson (1974). It keeps the pseudo-inverse of the active
 columns up to date by rank-one changes, so a step needs no factorisation and the loop compiles whole.
@@ -23,6 +23,7 @@ class _State(NamedTuple):
     weights: Float[Array, " column"]
     active: Bool[Array, " column"]
     inverse: Float[Array, "column row"]  # Of the active columns; the other rows are zero.
+    residual: Float[Array, " row"]  # Of the least-squares fit on the active columns, once settled.
     settled: Bool[Array, ""]  # The weights are the least-squares fit on the active columns.
     done: Bool[Array, ""]
     steps: Array
@@ -42,7 +43,7 @@ def _solve(columns: Float[Array, "column row"], target: Float[Array, " row"]) ->
         return coefficients + correction, residual - correction @ columns
 
     def add(state: _State) -> _State:
-        residual = project(state.inverse, target)[1]
+        residual = state.residual
         gains = jnp.where(state.active, 0, columns @ residual)
         best = jnp.argmax(gains)
         coefficients, novel = project(state.inverse, columns[best])
@@ -52,22 +53,27 @@ def _solve(columns: Float[Array, "column row"], target: Float[Array, " row"]) ->
         inverse = state.inverse + ((index == best) - coefficients)[:, None] * divide(novel, length, useful)
         return state._replace(active=state.active | (useful & (index == best)), inverse=inverse, done=~useful)
 
+    def drop(state: _State, column: Array) -> _State:
+        active, row = state.active & (index != column), state.inverse[column]
+        inverse = state.inverse - (state.inverse @ row)[:, None] * divide(row, jnp.sum(row**2), row.any())
+        inverse = jnp.where(active[:, None], inverse, 0)
+        return state._replace(weights=state.weights * active, active=active, inverse=inverse)
+
     def step(state: _State) -> _State:
         state = lax.cond(state.settled, add, lambda same: same, state)
-        trial = jnp.where(state.active, project(state.inverse, target)[0], 0)
+        trial, residual = project(state.inverse, target)
+        trial = jnp.where(state.active, trial, 0)
         blocked = state.active & (trial < 0)
         step_length = jnp.where(blocked, divide(state.weights, state.weights - trial, blocked), 1)
         first = jnp.argmin(jnp.where(blocked, step_length, 2))
         weights = jnp.maximum(state.weights + step_length[first] * (trial - state.weights), 0)
-        active = state.active & ~(blocked & (index == first))
-        row = state.inverse[first]
-        inverse = state.inverse - (state.inverse @ row)[:, None] * divide(row, jnp.sum(row**2), blocked.any())
-        inverse = jnp.where(active[:, None], inverse, 0)
-        return _State(weights * active, active, inverse, ~blocked.any(), state.done, state.steps + 1)
+        state = state._replace(
+            weights=weights, residual=residual, settled=~blocked.any(), steps=state.steps + 1
+        )
+        return lax.cond(state.settled, lambda same, _: same, drop, state, first)
 
-    start = _State(
-        jnp.zeros_like(columns[:, 0]), index < 0, jnp.zeros_like(columns), *map(jnp.asarray, (True, False, 0))
-    )
+    flags = map(jnp.asarray, (True, False, 0))
+    start = _State(jnp.zeros_like(columns[:, 0]), index < 0, jnp.zeros_like(columns), target, *flags)
     return lax.while_loop(
         lambda state: ~state.done & (state.steps < 50 + 10 * min(columns.shape)), step, start
     )
@@ -85,24 +91,9 @@ def nonnegative_least_squares(design: Float[Array, "row column"], target: Float[
     return Solution(divide(weights, lengths, lengths > 0), state.done)
 
 
-def _last_axis_vector(like: Array) -> Array:
+def last_axis_vector(like: Array) -> Array:
+    """One entry longer than `like`: zeros, then a one."""
     return jnp.zeros(len(like) + 1, like.dtype).at[-1].set(1)
-
-
-@precise
-def simplex_least_squares(
-    design: Float[Array, "row column"], target: Float[Array, " row"], allowed: Bool[Array, " column"]
-) -> Solution:
-    """Minimise `|target - design @ w|` over `w >= 0` that sum to one and use only `allowed` columns.
-
-    Penalising the sum's distance from one, by any amount, changes the solution only by a factor.
-    """
-    gaps = jnp.where(allowed, design - target[:, None], 0)
-    lengths = jnp.sqrt(jnp.sum(lax.stop_gradient(gaps) ** 2, axis=0))
-    nearest = jnp.min(jnp.where(lengths > 0, lengths, jnp.inf))
-    stacked = jnp.concatenate([gaps / nearest, allowed[None].astype(gaps.dtype)])
-    weights, converged = nonnegative_least_squares(stacked, _last_axis_vector(target))
-    return Solution(divide(weights, weights.sum(), weights.sum() > 0), converged)
 
 
 @precise
@@ -117,7 +108,7 @@ def lasso(
     signed = jnp.concatenate([design, -design], axis=1)
     bounds = divide(target @ signed - penalty / 2, size, size > 0)
     dual, converged = nonnegative_least_squares(
-        jnp.concatenate([signed, bounds[None]]), _last_axis_vector(target)
+        jnp.concatenate([signed, bounds[None]]), last_axis_vector(target)
     )
     positive, negative = jnp.split(dual * size / (1 - bounds @ dual), 2)
     return Solution(positive - negative, converged)

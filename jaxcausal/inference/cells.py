@@ -1,0 +1,196 @@
+"""From the gap in each cell of a panel to averages by time, by time since the start, and overall.
+
+A gap is an outcome less its counterfactual, and NaN where either is unknown. Event time `e`, which is 0 at a
+unit's first treated time, has the index `e + times - 1`.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxcausal.core import estimate
+from jaxcausal.core.effect import effect_from_moments, running_sum
+from jaxcausal.core.estimate import Estimate
+from jaxcausal.core.method import Fit
+from jaxcausal_kernels.linalg.masks import masked_mean
+
+
+class PanelFit(Fit):
+    """A fit with the averages of Callaway and Sant'Anna (2021).
+
+    In `aggregates`, "simple" counts each treated cell equally, "group" each treated unit, "dynamic" each time
+    since the start, and "calendar" each treated time, as `effect.overall` does. `by_event` runs over the
+    times since the start, from `1 - times` to `times - 1`, and is NaN where no unit is observed.
+    """
+
+    aggregates: dict[str, Estimate]
+    by_event: Estimate
+
+    _effects: ClassVar[tuple[str, ...]] = (*Fit._effects, "aggregates", "by_event")
+
+
+class Schedule(NamedTuple):
+    """Who is treated when. A unit that never is starts at the number of times."""
+
+    treated: Bool[Array, "time unit"]
+    starts: Int[Array, " unit"]
+
+    @property
+    def active(self) -> Bool[Array, " time"]:
+        return self.treated.any(axis=1)
+
+    @property
+    def ever(self) -> Bool[Array, " unit"]:
+        return self.starts < len(self.treated)
+
+    @property
+    def events(self) -> Int[Array, "time unit"]:
+        return jnp.arange(len(self.treated), dtype=jnp.int32)[:, None] - self.starts
+
+    @property
+    def cohorts(self) -> Bool[Array, " time"]:
+        """The times at which some unit starts."""
+        return (self.events == 0).any(axis=1)
+
+    @property
+    def shown(self) -> Bool[Array, "time unit"]:
+        """The cells behind `effect.point`."""
+        return jnp.where(self.active[:, None], self.treated, self.ever)
+
+    @property
+    def aligned(self) -> Bool[Array, "time unit"]:
+        """The cells behind `by_event`: not those at which a treatment has ended."""
+        return self.treated | (self.ever & (self.events < 0))
+
+
+def schedule_of(treated: Bool[Array, "time unit"]) -> Schedule:
+    time = jnp.arange(len(treated), dtype=jnp.int32)[:, None]
+    return Schedule(treated, jnp.where(treated, time, len(treated)).min(axis=0))
+
+
+class Averages(NamedTuple):
+    """Of the gaps; or how many cells or units each is over; or, with a leading axis, their errors."""
+
+    point: Float[Array, "*draw time"]
+    by_event: Float[Array, "*draw event"]
+    simple: Float[Array, " *draw"]
+    group: Float[Array, " *draw"]
+
+
+def _totals(values: Array, known: Array, schedule: Schedule) -> Averages:
+    times, under = len(values), known & schedule.treated
+    aligned = jnp.where(known & schedule.aligned, values, 0)
+    return Averages(
+        jnp.where(known & schedule.shown, values, 0).sum(axis=1),
+        jnp.zeros(2 * times - 1, values.dtype).at[schedule.events + times - 1].add(aligned),
+        jnp.where(under, values, 0).sum(),
+        masked_mean(values, under, axis=0).sum(),
+    )
+
+
+def counts_of(gaps: Float[Array, "time unit"], schedule: Schedule) -> Averages:
+    return jax.tree.map(jnp.round, _totals(jnp.ones_like(gaps), ~jnp.isnan(gaps), schedule))
+
+
+def averages_of(gaps: Float[Array, "time unit"], schedule: Schedule) -> Averages:
+    return jax.tree.map(
+        lambda total, count: jnp.where(count > 0, total / jnp.maximum(count, 1), jnp.nan),
+        _totals(gaps, ~jnp.isnan(gaps), schedule),
+        counts_of(gaps, schedule),
+    )
+
+
+def _aggregates(values: Averages, counts: Averages, schedule: Schedule) -> dict[str, Array]:
+    later = jnp.arange(len(counts.by_event)) >= len(counts.point) - 1
+    return {
+        "simple": values.simple,
+        "group": values.group,
+        "dynamic": masked_mean(values.by_event, later & (counts.by_event > 0), axis=-1),
+        "calendar": masked_mean(values.point, schedule.active & (counts.point > 0), axis=-1),
+    }
+
+
+class Errors(NamedTuple):
+    """The squares of `draws` sum to each average's variance.
+
+    Resampling units cannot see the noise of a treated unit that is alone in an average. The variance of such
+    an average is that of its controls' part, so it is multiplied by `lone_factor`: one more than their
+    effective number. `df` gives Student's t intervals.
+    """
+
+    draws: Averages
+    lone_factor: ArrayLike = 1.0
+    df: Array | None = None
+
+
+def summarise(
+    outcome: Float[Array, "time unit"],
+    gaps: Float[Array, "time unit"],
+    schedule: Schedule,
+    errors: Errors | None,
+    level: ArrayLike,
+) -> dict[str, Any]:
+    """The estimates of a `PanelFit`, by field. With no `errors` every interval is unbounded."""
+    values, counts, known = averages_of(gaps, schedule), counts_of(gaps, schedule), ~jnp.isnan(gaps)
+    draws, lone_factor, df = errors or Errors(jax.tree.map(lambda x: jnp.zeros_like(x)[None], values))
+
+    def variance(draws: Array, units: Array) -> Array:
+        squares = jnp.sum(draws**2, axis=0) * jnp.where(units == 1, lone_factor, 1).astype(gaps.dtype)
+        return jnp.full_like(squares, jnp.inf) if errors is None else squares
+
+    under, shown = known & schedule.treated, schedule.shown & ~jnp.isnan(outcome)
+    shown = jnp.where(counts.point[:, None] > 0, shown & known, shown)
+    observed = jnp.where(shown.any(axis=1), masked_mean(outcome, shown, axis=1), jnp.nan)
+    units_so_far = jnp.cumsum((schedule_of(under).events == 0).sum(axis=1))
+    spreads: dict[str, Any] = {
+        "point_var": variance(draws.point, counts.point),
+        "cumulative_var": variance(
+            running_sum(draws.point, schedule.active & (counts.point > 0)), units_so_far
+        ),
+    }
+    overall_var = {k: variance(x, counts.group) for k, x in _aggregates(draws, counts, schedule).items()}
+    unit_means = jnp.where(under.any(axis=0), masked_mean(gaps, under, axis=0), jnp.nan)
+    moments = {
+        "aggregates": {k: (x, overall_var[k]) for k, x in _aggregates(values, counts, schedule).items()},
+        "by_event": (values.by_event, variance(draws.by_event, counts.by_event)),
+        # As if the units were independent and alike, which errs wide.
+        "unit_effects": (unit_means, jnp.broadcast_to(overall_var["group"] * counts.group, unit_means.shape)),
+    }
+
+    def estimates(df: Array | None) -> dict[str, Any]:
+        effect = effect_from_moments(
+            observed,
+            observed - values.point,
+            schedule.active,
+            point=values.point,
+            **spreads,
+            level=level,
+            df=df,
+        )
+        return {"effect": effect} | _from_moments(moments, level, df)
+
+    if df is None:
+        return estimates(None)
+    # `sd` stays the standard error that the papers and other packages report.
+    return jax.tree.map(
+        lambda t, normal: dataclasses.replace(t, sd=normal.sd) if isinstance(t, Estimate) else t,
+        estimates(df),
+        estimates(None),
+        is_leaf=lambda x: isinstance(x, Estimate),
+    )
+
+
+def _from_moments(moments: dict[str, Any], level: ArrayLike, df: Array | None) -> dict[str, Any]:
+    """An estimate for each pair of value and variance. As one vector, the distribution is compiled once."""
+    pairs, structure = jax.tree.flatten(moments, is_leaf=lambda x: isinstance(x, tuple))
+    values, variances = map(jnp.hstack, zip(*pairs, strict=True))
+    joined = estimate.from_moments(values, variances, level, df)
+    parts, first = [], 0
+    for value, _ in pairs:
+        leaves = (x[first : first + value.size].reshape(value.shape) for x in jax.tree.leaves(joined))
+        parts.append(Estimate(*leaves))
+        first += value.size
+    return jax.tree.unflatten(structure, parts)

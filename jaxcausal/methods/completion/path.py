@@ -1,0 +1,90 @@
+"""The estimator at a penalty, and the penalty's cross-validation (section 4 of Athey et al. 2021).
+
+A penalty weighs the nuclear norm against the mean squared error, so its threshold is half of it times the
+number of cells fitted.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.masks import masked_mean
+from jaxcausal_kernels.linalg.soft_impute import Completion, from_effects, soft_impute
+from jaxcausal_kernels.linalg.two_way import two_way_fit
+
+_PENALTIES_TRIED = np.logspace(0, -3, 20)  # As shares of the least that leaves only the two-way effects.
+_FOLDS = 5
+_ENOUGH_CELLS = 4000  # Held out in all. A large panel needs fewer folds for that.
+_PATIENCE = 2  # The path ends once this many penalties in a row are no better.
+_ROUGH = 0.03  # The tolerance in a fold, whose scattered cells settle long before a treated block does.
+
+
+def begin(outcome: Array, seen: Bool[Array, "time unit"], width: int) -> tuple[Completion, Array]:
+    """The start of the path, and whether the cells link all units and times."""
+    effects, connected = two_way_fit(outcome, seen)
+    return from_effects(outcome, seen, effects, width), connected
+
+
+def threshold_of(penalty: Array, seen: Array) -> Array:
+    return penalty * seen.sum(dtype=penalty.dtype) / 2
+
+
+def identified(seen: Bool[Array, "time unit"]) -> Bool[Array, "time unit"]:
+    return seen.any(axis=1, keepdims=True) & seen.any(axis=0)
+
+
+def default_penalties(start: Completion, seen: Array) -> Float[Array, " penalty"]:
+    largest = start.threshold / threshold_of(jnp.ones_like(start.threshold), seen)
+    return largest * _PENALTIES_TRIED.astype(largest.dtype)
+
+
+class _Path(NamedTuple):
+    folds: Completion
+    error: Float[Array, " penalty"]
+    tried: Array
+
+
+def cross_validate(
+    outcome: Array, seen: Array, penalties: Float[Array, " penalty"], width: int, key: PRNGKeyArray
+) -> tuple[Float[Array, " penalty"], Array]:
+    """Mean squared errors on held-out cells, NaN where not tried, and the place of the penalty chosen.
+
+    That is the largest within a standard error of the best. Each fit starts from the one before.
+    """
+    count = min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_CELLS / seen.size))
+    held_out = seen & (
+        jax.random.randint(key, seen.shape, 0, _FOLDS, jnp.int32) == jnp.arange(count)[:, None, None]
+    )
+    training = seen & ~held_out
+    scored = held_out & jax.vmap(identified)(training)
+
+    def advance(path: _Path) -> _Path:
+        def refit(fold: tuple[Array, Completion]) -> Completion:
+            return soft_impute(
+                outcome, fold[0], threshold_of(penalties[path.tried], fold[0]), fold[1], _ROUGH
+            )
+
+        folds = loops.map_in_lanes(refit, (training, path.folds))
+        error = masked_mean((outcome - folds.fitted) ** 2, scored)
+        return _Path(folds, path.error.at[path.tried].set(error), path.tried + 1)
+
+    def is_promising(path: _Path) -> Array:
+        return (path.tried < len(penalties)) & (path.tried <= _best_of(path.error) + _PATIENCE)
+
+    folds = loops.map_in_lanes(lambda cells: begin(outcome, cells, width)[0], training)
+    first = _Path(folds, jnp.full_like(penalties, jnp.nan), jnp.int32(0))
+    error = lax.while_loop(is_promising, advance, first).error
+    relative_sd = jnp.sqrt(2 / jnp.maximum(scored.sum(dtype=error.dtype), 1))  # Of a mean of squared normals.
+    return error, jnp.argmax(error <= error[_best_of(error)] * (1 + relative_sd))
+
+
+def _best_of(error: Float[Array, " penalty"]) -> Array:
+    """The last of the least, since penalties too large to leave any component all tie."""
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    return jnp.max(jnp.where((error == error.min()) & (error < jnp.inf), jnp.arange(len(error)), 0))

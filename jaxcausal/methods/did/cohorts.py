@@ -1,0 +1,97 @@
+"""Each cohort's effect at each time: ATT(g, t) of Callaway and Sant'Anna (2021)."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcausal.inference.cells import Averages, Schedule
+from jaxcausal.inference.influence import cohort_totals
+from jaxcausal.methods.did.comparison import doubly_robust, unadjusted
+from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels.linalg.basics import divide
+from jaxcausal_kernels.linalg.masks import masked_mean
+
+_MAX_TESTED = 40  # The cells nearest to their starts. A Wald test of more rejects far too often.
+
+
+class Data(NamedTuple):
+    """`clusters` numbers each unit's cluster from 0, or is None if each unit is its own."""
+
+    outcome: Float[Array, "time unit"]
+    schedule: Schedule
+    covariates: Float[Array, "#time unit covariate"]
+    clusters: Int[Array, " unit"] | None
+
+    def by_cluster(self, values: Float[Array, "unit *rest"]) -> Float[Array, "unit *rest"]:
+        return values if self.clusters is None else jax.ops.segment_sum(values, self.clusters, len(values))
+
+
+class Sums(NamedTuple):
+    """Over the cohorts. Column k of `tested` is the influence on the k-th cell of the test of pre-trends."""
+
+    gaps: Float[Array, "time unit"]
+    known: Float[Array, "time unit"]
+    totals: Averages
+    tested_values: Float[Array, " cell"]
+    tested: Float[Array, "unit cell"]
+
+
+class Cells(NamedTuple):
+    """A row for each start. `size` is the number of the cohort's units in the comparison."""
+
+    value: Float[Array, "start time"]
+    variance: Float[Array, "start time"]
+    size: Float[Array, "start time"]
+    effective_controls: Float[Array, "start time"]
+
+
+def _test_slots(cohorts: Bool[Array, " time"], start: Array) -> Int[Array, " time"]:
+    """Each time's place among all cohorts' earlier cells, ordered by lead and then by cohort."""
+    time = jnp.arange(len(cohorts))
+    later = lax.cumsum(cohorts.astype(time.dtype), reverse=True) - cohorts  # Cohorts that reach each lead.
+    lead = jnp.clip(start - time, 0)
+    return jnp.where(
+        (lead > 0) & (time > 0), jnp.cumsum(later * (time > 0))[lead] - 1 - later[start], time.size**2
+    )
+
+
+def _visit(not_yet: bool, data: Data, start: Array) -> tuple[Sums, Cells]:
+    outcome, schedule, covariates, _ = data
+    time, seen, dtype = jnp.arange(len(outcome)), ~jnp.isnan(outcome), outcome.dtype
+    members = schedule.starts == start
+    eligible = ~members & (schedule.events < 0) if not_yet else ~schedule.ever
+
+    # Under treatment the base is the last time before it. Earlier, it is the time before.
+    usable = (seen & members).any(axis=1) & (seen & eligible).any(axis=1)
+    latest = lax.cummax(jnp.where(usable & (time < start), time, -1))
+    base = jnp.concatenate([jnp.full(1, -1), latest[:-1]])
+    paired = seen & seen[base] & (base >= 0)[:, None]
+    controls = paired & eligible
+    known = paired & members & controls.any(axis=1, keepdims=True)
+    change = jnp.where(known | controls, outcome - outcome[base], 0)
+    if covariates.shape[-1]:
+        at_base = (covariates[0], None) if len(covariates) == 1 else (covariates[base], 0)
+        compared = jax.vmap(doubly_robust, (0, 0, 0, at_base[1]))(change, known, controls, at_base[0])
+    else:
+        compared = jax.vmap(unadjusted)(change, controls)
+
+    count = known.sum(axis=1, dtype=dtype)
+    gaps, shift = jnp.where(known, compared.gaps, 0), jnp.where(count[:, None] > 0, compared.shift, 0)
+    value = masked_mean(gaps, known, axis=1)
+    influence = data.by_cluster((shift + divide(gaps - value[:, None], count[:, None], known)).T)
+    # A unit that is alone shows no noise of its own, so it is taken to be as noisy as one control.
+    influence *= jnp.sqrt(jnp.where(count == 1, 1 + compared.effective_controls, 1))
+    slots = min(_MAX_TESTED, max((len(time) - 1) * (len(time) - 2) // 2, 1))
+    tested = (_test_slots(schedule.cohorts, start)[:, None] == jnp.arange(slots)).astype(dtype)
+    totals = cohort_totals(shift, known, schedule, start)
+    sums = Sums(gaps, known.astype(dtype), totals, value @ tested, influence @ tested)
+    return sums, Cells(value, jnp.sum(influence**2, axis=0), count, compared.effective_controls)
+
+
+def compare_cohorts(data: Data, *, not_yet: bool) -> tuple[Sums, Cells]:
+    """Each comparison uses the units that are observed at both of its times."""
+    return for_selected(partial(_visit, not_yet), data, data.schedule.cohorts)

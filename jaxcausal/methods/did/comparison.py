@@ -1,0 +1,82 @@
+"""One cohort against its controls, between two times."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax, nn
+from jaxtyping import Array, Bool, Float
+
+from jaxcausal_kernels.linalg.basics import divide, psd_inverse, safe_sqrt
+from jaxcausal_kernels.linalg.masks import masked_mean
+
+_MAX_NEWTON_STEPS = 50
+_MAX_STEP = 2.0  # In log odds for a standard deviation of a covariate.
+_RIDGE = 1e-6  # Keeps the coefficients finite where a covariate separates the cohort from the controls.
+
+
+class Comparison(NamedTuple):
+    """`gaps` average to the effect over the cohort. `shift` is each unit's influence on them all."""
+
+    gaps: Float[Array, " unit"]
+    shift: Float[Array, " unit"]
+    effective_controls: Float[Array, ""]
+
+
+def _against(residual: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Residuals less the controls' weighted mean, the weights as shares, and their effective number."""
+    shares = divide(weights, weights.sum(), weights.sum() > 0)
+    return residual - shares @ residual, shares, divide(shares.sum(), shares @ shares, shares.any())
+
+
+def unadjusted(change: Float[Array, " unit"], controls: Bool[Array, " unit"]) -> Comparison:
+    gaps, shares, count = _against(change, controls.astype(change.dtype))
+    return Comparison(gaps, -shares * gaps, count)
+
+
+def _propensity(design: Array, members: Array, used: Array) -> tuple[Array, Array]:
+    """Log odds of being in the cohort, by logistic regression, and the inverse of its information."""
+    ridge = _RIDGE * jnp.ones_like(design[0]).at[0].set(0)
+
+    def newton(coefficients: Array, design: Array) -> tuple[Array, Array]:
+        chance = nn.sigmoid(design @ coefficients)
+        inverse = psd_inverse((design.T * (used * chance * (1 - chance))) @ design + jnp.diag(ridge))
+        return inverse @ ((used * (members - chance)) @ design - ridge * coefficients), inverse
+
+    def advance(state: tuple) -> tuple:
+        step = newton(state[0], lax.stop_gradient(design))[0]
+        size = jnp.abs(step).max()
+        return state[0] + step / jnp.maximum(size / _MAX_STEP, 1), size, state[2] + 1
+
+    odds = jnp.maximum(members.sum(), 1) / jnp.maximum(used.sum() - members.sum(), 1)
+    first = jnp.zeros_like(ridge).at[0].set(jnp.log(odds)), jnp.ones_like(odds), 0
+    tolerance = jnp.finfo(design.dtype).eps ** 0.4
+    found = lax.while_loop(lambda x: (x[1] > tolerance) & (x[2] < _MAX_NEWTON_STEPS), advance, first)[0]
+    step, inverse = newton(found, design)  # Nil at the solution, and has the solution's derivative.
+    return design @ (found + step - lax.stop_gradient(step)), inverse
+
+
+def doubly_robust(
+    change: Float[Array, " unit"], members: Array, controls: Array, covariates: Float[Array, "unit covariate"]
+) -> Comparison:
+    """Equation (3.1) of Sant'Anna and Zhao (2020), with the influence of both first stages.
+
+    The controls' regression predicts each unit's change, and their residuals are weighted by their odds of
+    being in the cohort. Either model may be wrong.
+    """
+    used = (members | controls)[:, None]
+    centred = jnp.where(used, covariates - masked_mean(covariates, used, axis=0), 0)
+    spread = safe_sqrt(masked_mean(centred**2, used, axis=0))
+    varies = spread > 64 * jnp.finfo(spread.dtype).eps * masked_mean(jnp.abs(covariates), used, axis=0)
+    design = jnp.hstack([used.astype(change.dtype), divide(centred, spread, varies)])
+    members, controls = members.astype(change.dtype), controls.astype(change.dtype)
+
+    inverse = psd_inverse((design.T * controls) @ design)
+    residual = change - design @ (inverse @ ((controls * change) @ design))
+    log_odds, logit_inverse = _propensity(design, members, members + controls)
+    largest = lax.stop_gradient(jnp.max(log_odds, where=controls > 0, initial=-1e30))
+    gaps, shares, count = _against(residual, controls * jnp.exp(jnp.minimum(log_odds - largest, 0)))
+
+    imbalance = (members / jnp.maximum(members.sum(), 1) - shares) @ design
+    through_regression = controls * residual * (design @ (inverse @ imbalance))
+    through_odds = (members - nn.sigmoid(log_odds)) * (design @ (logit_inverse @ ((shares * gaps) @ design)))
+    return Comparison(gaps, -shares * gaps - through_regression - through_odds, count)

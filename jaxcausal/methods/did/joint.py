@@ -1,0 +1,55 @@
+"""Statements about several estimates at once, from their influence functions."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy import special
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxcausal.core import estimate
+from jaxcausal.core.estimate import Estimate
+from jaxcausal_kernels.linalg.basics import divide, invert_unit_lower, ldl, psd_root
+
+
+def _standardised(influence: Float[Array, "cluster estimate"]) -> tuple[Array, Array]:
+    sd = jnp.sqrt(jnp.sum(influence**2, axis=0))
+    return divide(influence, sd, sd > 0), sd
+
+
+def simultaneous(
+    pointwise: Estimate,
+    influence: Float[Array, "cluster event"],
+    key: PRNGKeyArray,
+    draws: int,
+    level: ArrayLike,
+) -> Estimate:
+    """Bands that cover all at once: Algorithm 1 of Callaway and Sant'Anna (2021) with normal multipliers.
+
+    Those make the draws normal with the estimates' own covariance, whose root then serves for many clusters.
+    """
+    root = _standardised(lax.stop_gradient(influence))[0]
+    if len(root) > root.shape[1]:
+        root = psd_root(root.T @ root).T
+    largest = jnp.abs(jax.random.normal(key, (draws, len(root)), jnp.float32).astype(root.dtype) @ root).max(
+        axis=1
+    )
+    value, sd = pointwise.value, pointwise.sd
+    statistic = jnp.abs(divide(value, sd, sd != 0))
+    possible = (1 + jnp.arange(draws + 1, dtype=root.dtype)) / (draws + 1)
+    depth = jnp.sum(possible < 1 - jnp.asarray(level))
+    critical = jnp.where(depth > 0, jnp.sort(largest)[draws - jnp.maximum(depth, 1)], jnp.inf)
+    margin = jnp.where(
+        sd > 0, jnp.maximum(critical, estimate.critical_value(level).astype(sd.dtype)) * sd, sd
+    )
+    p_value = jnp.where(sd > 0, possible[jnp.sum(largest[:, None] >= statistic, axis=0)], 0)
+    return Estimate(value, sd, value - margin, value + margin, jnp.maximum(p_value, pointwise.p_value))
+
+
+def wald_test(values: Float[Array, " cell"], influence: Float[Array, "cluster cell"]) -> dict[str, Array]:
+    """That all are zero. A cell that earlier ones determine is left out; with none, the p-value is NaN."""
+    scaled, sd = _standardised(influence)
+    lower, pivots = ldl(scaled.T @ scaled, float(jnp.finfo(sd.dtype).eps) ** 0.5)
+    innovations = invert_unit_lower(lower) @ divide(values, sd, sd > 0)
+    statistic, df = divide(innovations**2, pivots, pivots != 0).sum(), jnp.sum(pivots != 0, dtype=sd.dtype)
+    p_value = jnp.where(df > 0, special.gammaincc(jnp.maximum(df, 1) / 2, statistic / 2), jnp.nan)
+    return {"statistic": statistic, "df": df, "p_value": p_value}

@@ -1,0 +1,58 @@
+"""Synthetic difference in differences: the weights of donors and of times."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.core.errors import listing
+from jaxcausal.report import canvas
+from jaxcausal.report.panels import WeightedPresenter, by_cohort, mean_over_cohorts
+from jaxcausal.report.presenter import Plot
+from jaxcausal.report.view import StudyView
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def time_weights(study: StudyView) -> "Figure":
+    """The earlier times that the treated ones are compared with."""
+    figure, (axes,) = canvas.new_figure(height=2.6)
+    x, weights = (
+        canvas.time_axis(axes, study.times, study.data.time_name),
+        mean_over_cohorts(study, study.fit.time_weights),
+    )
+    axes.bar(x, weights, width=0.7 * np.diff(x).min(), color=canvas.BLUE)
+    canvas.shade(axes, x, study.fit.effect.active)
+    canvas.heading(axes, "Time weights")
+    return figure
+
+
+def _coefficients(study: StudyView) -> pd.Series:
+    return pd.Series(
+        study.fit.params.get("coefficients", []),
+        pd.Index(sorted(study.data.covariates), name="covariate"),
+        float,
+    )
+
+
+class SdidPresenter(WeightedPresenter):
+    def warnings(self, study: StudyView) -> list[str]:
+        coefficients = _coefficients(study)
+        if not (absorbed := list(coefficients.index[coefficients.isna()])):
+            return []
+        return [
+            f"The effects of units and times, or other covariates, already account for {listing(absorbed)}, "
+            "so the estimate is the same without. Only a covariate that moves differently in different units "
+            "helps."
+        ]
+
+    def tables(self, study: StudyView) -> dict[str, pd.DataFrame]:
+        tables = super().tables(study)
+        tables["time_weights"] = by_cohort(study, study.fit.time_weights, study.times.rename("time"))
+        if study.data.covariates:
+            tables["coefficients"] = _coefficients(study).to_frame("coefficient")
+        return tables
+
+    def plots(self, study: StudyView) -> dict[str, Plot]:
+        return super().plots(study) | {"time_weights": time_weights}

@@ -1,0 +1,96 @@
+"""A cohort's weights for units and times, and its gaps. Equations are those of Arkhangelsky et al. (2021)."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcausal.inference.cells import Averages, Schedule, schedule_of
+from jaxcausal.inference.influence import cohort_totals
+from jaxcausal.inference.resampling import Sample
+from jaxcausal.methods.synth.cohorts import Cohort, cohort_at
+from jaxcausal_kernels.compiler.selected import for_selected, update_if
+from jaxcausal_kernels.linalg.basics import divide
+from jaxcausal_kernels.linalg.masks import masked_mean
+from jaxcausal_kernels.linalg.nonnegative import Solution
+from jaxcausal_kernels.linalg.simplex import simplex_least_squares
+
+_TIE_BREAK = 1e-6  # The time weights' ridge, as a share of the noise. It only picks among perfect fits.
+
+
+class Weighted(NamedTuple):
+    """Weights have a row for each start. `jackknife` is what each donor adds to the averages' totals."""
+
+    gaps: Float[Array, "time unit"]
+    unit_weights: Float[Array, "start unit"]
+    time_weights: Float[Array, "start time"]
+    jackknife: Averages
+    converged: Array
+
+
+def _noise_variance(cohort: Cohort, sample: Sample) -> Array:
+    """Of the donors' changes before the start (2.2) or, with a single time there, at all times."""
+    covered = ~jnp.isnan(sample.outcome).all(axis=1)
+    pairs = cohort.before[1:] & cohort.before[:-1]
+    cells = jnp.where(pairs.any(), pairs, covered[1:] & covered[:-1])[:, None] & sample.donors
+    changes = jnp.diff(cohort.donors, axis=0)
+    squares = jnp.where(cells, changes - masked_mean(changes, cells), 0) ** 2
+    return squares.sum() / jnp.maximum(cells.sum(dtype=squares.dtype) - 1, 1)
+
+
+def _unit_weights(cohort: Cohort, sample: Sample, noise_var: Array, treated_cells: Array) -> Solution:
+    """(2.1): demeaning stands for the intercept."""
+    table = cohort.demeaned(jnp.column_stack([cohort.donors, cohort.mean])) * cohort.before[:, None]
+    ridge = jnp.sqrt(treated_cells) * noise_var * cohort.before.sum(dtype=table.dtype)
+    return simplex_least_squares(table[:, :-1], table[:, -1], sample.donors, ridge)
+
+
+def _time_weights(cohort: Cohort, sample: Sample, noise_var: Array, after: Array) -> Solution:
+    """(2.3): the blend of earlier times that best predicts each donor's mean over the treated ones."""
+    design = (
+        cohort.donors - masked_mean(cohort.donors, sample.donors[None], axis=1)[:, None]
+    ) * sample.donors
+    design, target = design.T, after @ design
+    sparse = simplex_least_squares(design, target, cohort.before)
+    ridge = _TIE_BREAK * noise_var * sample.donors.sum(dtype=design.dtype)
+    is_tied = jnp.sum((design @ sparse.weights - target) ** 2) <= ridge
+    return update_if(_solve, is_tied, (design, target, cohort.before, ridge), sparse)
+
+
+def _solve(problem: tuple, _: Solution) -> Solution:
+    return simplex_least_squares(*problem)
+
+
+def _uniform(mask: Array, dtype: Any) -> Solution:
+    return Solution(mask / jnp.maximum(mask.sum(dtype=dtype), 1), jnp.asarray(True))
+
+
+def _visit(fitted: str, shared: tuple[Sample, Schedule], start: Array) -> tuple[tuple, tuple]:
+    sample, schedule = shared
+    cohort, dtype = cohort_at(start, sample, schedule), sample.outcome.dtype
+    counts = (cohort.known & sample.treated).sum(axis=1, dtype=dtype)
+    noise_var = _noise_variance(cohort, sample)
+    units, times = _uniform(sample.donors, dtype), _uniform(cohort.before, dtype)
+    if fitted in ("both", "unit"):
+        units = _unit_weights(cohort, sample, noise_var, jnp.maximum(counts.sum(), 1))
+    if fitted in ("both", "time"):
+        times = _time_weights(cohort, sample, noise_var, counts / jnp.maximum(counts.sum(), 1))
+
+    changes = cohort.donors - times.weights @ cohort.donors
+    control = (changes @ units.weights)[:, None]
+    gaps = jnp.where(cohort.known, sample.outcome - times.weights @ cohort.history - control, 0)
+    # Algorithm 3: without a donor the others' weights are rescaled, and none is refitted.
+    shift = (control - changes) * divide(units.weights, 1 - units.weights, units.weights < 1)
+    stuck = (~(units.converged & times.converged)).astype(dtype)
+    summed = gaps, cohort.known.astype(dtype), cohort_totals(shift, cohort.known, schedule, start), stuck
+    return summed, (units.weights, times.weights)
+
+
+def weigh(fitted: str, sample: Sample) -> Weighted:
+    """Each cohort against the donors. `fitted` says which weights are not uniform."""
+    schedule = schedule_of(sample.treated)
+    (gaps, known, jackknife, stuck), rows = for_selected(
+        partial(_visit, fitted), (sample, schedule), schedule.cohorts
+    )
+    return Weighted(jnp.where(known > 0, gaps, jnp.nan), rows[0], rows[1], jackknife, stuck == 0)
