@@ -34,7 +34,7 @@ def described(platform):
 
 def count_passes(name):
     job = JOBS[name]
-    return passes.measure(job.program(job.converging), jax.jit(job.panels)())
+    return passes.measure(job.program(job.converging), jax.jit(job.panels, static_argnums=0)(job.counted))
 
 
 def compiled(name, platform):

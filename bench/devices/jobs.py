@@ -18,12 +18,16 @@ def overall(fit):
 
 
 class Job(NamedTuple):
-    """`converging` picks results that need every loop of unknown length, so counting can skip the rest."""
+    """`converging` picks results that need every loop of unknown length, so counting can skip the rest.
+
+    Those lengths are the slowest of the first `counted` fits.
+    """
 
     title: str
     method: Callable
     simulate: Callable
     converging: Callable = overall
+    counted: int = BATCH
 
     def panels(self, count=BATCH):
         return jax.vmap(lambda key: self.simulate(key).panel)(jax.random.split(KEY, count))
@@ -56,10 +60,19 @@ JOBS = {
     "synth": Job("robust synthetic control, 31 x 39", jc.RobustSynth, _PROP_99),
     "large-synth": Job("robust synthetic control, 2,000 x 100", jc.RobustSynth, _donors(2000, 100, 1600)),
     "classic-synth": Job("classic synthetic control, 31 x 39", jc.ClassicSynth, _PROP_99),
+    "augmented-synth": Job(
+        "augmented control, 31 x 39", partial(jc.AugmentedSynth, draws=38), _PROP_99, counted=32
+    ),
+    "sdid": Job("synthetic DiD, 31 x 39", partial(jc.SyntheticDiD, draws=38), _PROP_99, counted=32),
+    "completion": Job(
+        "matrix completion, 31 x 39", partial(jc.MatrixCompletion, draws=38), _PROP_99, counted=8
+    ),
+    "did": Job("staggered DiD, 31 x 39", jc.StaggeredDiD, _PROP_99),
     "spatial": Job(
         "spatial model, 700 sweeps",
         _spatial,
         jc.simulate.spatial_impact,
         lambda fit: fit.selection,
+        counted=8,  # A CPU would take hours over them all.
     ),
 }

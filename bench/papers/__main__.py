@@ -3,4 +3,4 @@
 from bench import common
 
 if __name__ == "__main__":
-    common.run_modules(f"bench.papers.{name}" for name in ("transfer", "arima", "synth", "spatial"))
+    common.run_modules(f"bench.papers.{name}" for name in ("transfer", "arima", "synth", "sdid", "spatial"))

@@ -11,7 +11,7 @@ from jaxcausal.reading.dataset import Dataset
 
 
 def without_units_lacking_history(data: Dataset, *, later_times_count: bool) -> tuple[Dataset, np.ndarray]:
-    """And which units stay. If no treated unit has a history all stay, so that the fit fails and names one."""
+    """And which units stay. If no treated unit has a history all do, and the fit then names one."""
     treated = data.treatment != 0
     unusable = treated | data.lingering if later_times_count else np.maximum.accumulate(treated)
     lacking = data.ever_treated & (np.isnan(data.outcome) | unusable).all(axis=0)

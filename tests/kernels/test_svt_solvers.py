@@ -45,6 +45,17 @@ def test_simplex_weights_are_optimal_at_any_scale(seed, scale):
     assert slopes[weights > 0].max() <= slopes[allowed].min() + 1e-9
 
 
+@given(seeds, st.sampled_from([1e-3, 1, 1e3]), st.sampled_from([9, 40]))
+def test_simplex_weights_with_a_ridge_are_optimal_with_few_rows_or_many(seed, ridge, rows):
+    random, allowed = np.random.default_rng(seed), np.arange(14) != 5
+    table = random.normal(size=(rows, 15)).cumsum(axis=0)
+    design, target = table[:, 1:], table[:, 0]
+    weights, converged = map(np.asarray, simplex(design, target, allowed, ridge))
+    assert converged and weights.min() >= 0 and weights[5] == 0 and weights.sum() == pytest.approx(1)
+    slopes = design.T @ (design @ weights - target) + ridge * weights
+    assert slopes[weights > 0].max() <= slopes[allowed].min() + 1e-6
+
+
 @given(seeds, st.floats(1e-3, 30))
 def test_lasso_weights_are_optimal(seed, penalty):
     design, target = problem(seed)

@@ -22,6 +22,9 @@ def _analyze(name):
     series = one[one["store"] == "Aberdeen"].assign(nearby=one["sales"][one["store"] == "Bath"].to_numpy())
     alone = {"outcome": "sales", "time": "date", "start": START, "covariates": "nearby"}
     panel = COLUMNS | {"treatment": "on"}
+    staggered = four.mask(
+        four["store"].isin(["Bath", "Derby"]) & (four["date"] < DAYS[34]), stores(treated=0)
+    )
     match name:
         case "transfer":
             method = jc.CausalTransfer(baseline=["area"], effect=["size"], inference="mle")
@@ -37,6 +40,14 @@ def _analyze(name):
             return jc.analyze(one, jc.RobustSynth(), **COLUMNS, treated="Aberdeen", start=START)
         case "classic-synth":
             return jc.analyze(four, jc.ClassicSynth(), **panel, end=DAYS[36])
+        case "augmented-synth":
+            return jc.analyze(four, jc.AugmentedSynth(draws=20), **panel, covariates="area")
+        case "sdid":
+            return jc.analyze(staggered, jc.SyntheticDiD(), **panel)
+        case "completion":
+            return jc.analyze(staggered, jc.MatrixCompletion(draws=10), **panel)
+        case "did":
+            return jc.analyze(staggered, jc.StaggeredDiD("not-yet"), **panel)
         case "impact":
             return jc.analyze(one, jc.CausalImpact(draws=200), **panel)
         case "spatial":

@@ -45,6 +45,8 @@ class MatrixCompletion(Method[CompletionFit]):
     Args:
         penalty: The weight of the nuclear norm against the mean squared error; infinity for two-way effects
             alone. Left out, it is chosen among 20 values by cross-validation; a list gives the candidates.
+        holdout: The cells that cross-validation predicts: "scattered" at random as in the paper, or "blocks"
+            shaped like the treatment, which suits long treatments of trending series better.
         max_rank: The highest rank allowed. One far below the panel's shorter side saves much time.
         errors: "placebo" or "bootstrap". "auto" takes the first for under 10 treated units.
         draws: How many refits those make. 0 gives the estimates alone, with unbounded intervals.
@@ -56,6 +58,7 @@ class MatrixCompletion(Method[CompletionFit]):
     """
 
     penalty: Any
+    holdout: str = eqx.field(static=True)
     max_rank: int | None = eqx.field(static=True)
     errors: str = eqx.field(static=True)
     draws: int = eqx.field(static=True)
@@ -65,12 +68,14 @@ class MatrixCompletion(Method[CompletionFit]):
         self,
         penalty: ArrayLike | Sequence[float] | None = None,
         *,
+        holdout: Literal["scattered", "blocks"] = "scattered",
         max_rank: int | None = None,
         errors: Literal["auto", "placebo", "bootstrap"] = "auto",
         draws: int = 40,
         level: ArrayLike = 0.95,
     ):
         self.penalty = check_penalty("penalty", penalty)
+        self.holdout = check_choice("holdout", holdout, ("scattered", "blocks"))
         self.max_rank = None if max_rank is None else check_count("max_rank", max_rank)
         self.errors = check_choice("errors", errors, ("auto", "placebo", "bootstrap"))
         self.draws, self.level = resampling.check_draws(draws), check_level(level)
@@ -96,8 +101,13 @@ class MatrixCompletion(Method[CompletionFit]):
             penalties = -jnp.sort(-jnp.atleast_1d(jnp.asarray(self.penalty, outcome.dtype))) / scale
         penalty, params = penalties[0], {}
         if len(penalties) > 1:
-            tried = jax.lax.stop_gradient((outcome, seen, penalties))
-            error, chosen = path.cross_validate(*tried, width, fold_key)
+            if self.holdout == "scattered":
+                held_out = path.scattered_folds(seen, fold_key)
+            else:
+                held_out = path.folds_like(sample.treated, seen, fold_key)
+            error, chosen = path.cross_validate(
+                *jax.lax.stop_gradient((outcome, seen, held_out, penalties)), width=width
+            )
             penalty = penalties[chosen]
             params = {"penalties": scale * penalties, "validation_error": scale**2 * error}
         completion = soft_impute(outcome, seen, path.threshold_of(penalty, seen), start, _TOLERANCE)

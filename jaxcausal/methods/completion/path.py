@@ -20,9 +20,9 @@ from jaxcausal_kernels.linalg.two_way import two_way_fit
 
 _PENALTIES_TRIED = np.logspace(0, -3, 20)  # As shares of the least that leaves only the two-way effects.
 _FOLDS = 5
-_ENOUGH_CELLS = 4000  # Held out in all. A large panel needs fewer folds for that.
+_ENOUGH_CELLS, _ENOUGH_UNITS = 4000, 40  # Held out in all. A large panel needs fewer folds for that.
 _PATIENCE = 2  # The path ends once this many penalties in a row are no better.
-_ROUGH = 0.03  # The tolerance in a fold, whose scattered cells settle long before a treated block does.
+_ROUGH = 0.03  # The tolerance in a fold, which only has to rank the penalties.
 
 
 def begin(outcome: Array, seen: Bool[Array, "time unit"], width: int) -> tuple[Completion, Array]:
@@ -50,17 +50,32 @@ class _Path(NamedTuple):
     tried: Array
 
 
-def cross_validate(
-    outcome: Array, seen: Array, penalties: Float[Array, " penalty"], width: int, key: PRNGKeyArray
-) -> tuple[Float[Array, " penalty"], Array]:
-    """Mean squared errors on held-out cells, NaN where not tried, and the place of the penalty chosen.
-
-    That is the largest within a standard error of the best. Each fit starts from the one before.
-    """
+def scattered_folds(seen: Bool[Array, "time unit"], key: PRNGKeyArray) -> Bool[Array, "fold time unit"]:
     count = min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_CELLS / seen.size))
-    held_out = seen & (
+    return seen & (
         jax.random.randint(key, seen.shape, 0, _FOLDS, jnp.int32) == jnp.arange(count)[:, None, None]
     )
+
+
+def folds_like(
+    treated: Bool[Array, "time unit"], seen: Array, key: PRNGKeyArray
+) -> Bool[Array, "fold time unit"]:
+    """In each, a fifth of the units lose the times at which some treated unit is treated."""
+    fold_key, unit_key = jax.random.split(key)
+    ever = treated.any(axis=0)
+    models = jnp.argsort(~ever)[jax.random.randint(unit_key, ever.shape, 0, ever.sum(), jnp.int32)]
+    count = min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_UNITS / len(ever)))
+    fold = jax.random.permutation(fold_key, len(ever)) % _FOLDS
+    return seen & treated[:, models] & (fold == jnp.arange(count)[:, None, None])
+
+
+def cross_validate(
+    outcome: Array, seen: Array, held_out: Bool[Array, "fold time unit"], penalties: Array, *, width: int
+) -> tuple[Float[Array, " penalty"], Array]:
+    """Mean squared errors on the held-out cells, NaN where not tried, and the place of the least.
+
+    Each fit starts from the one before.
+    """
     training = seen & ~held_out
     scored = held_out & jax.vmap(identified)(training)
 
@@ -80,8 +95,7 @@ def cross_validate(
     folds = loops.map_in_lanes(lambda cells: begin(outcome, cells, width)[0], training)
     first = _Path(folds, jnp.full_like(penalties, jnp.nan), jnp.int32(0))
     error = lax.while_loop(is_promising, advance, first).error
-    relative_sd = jnp.sqrt(2 / jnp.maximum(scored.sum(dtype=error.dtype), 1))  # Of a mean of squared normals.
-    return error, jnp.argmax(error <= error[_best_of(error)] * (1 + relative_sd))
+    return error, _best_of(error)
 
 
 def _best_of(error: Float[Array, " penalty"]) -> Array:
