@@ -15,7 +15,7 @@ from jaxcausal_kernels.compiler import loops
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean
 from jaxcausal_kernels.linalg.nonnegative import Solution
-from jaxcausal_kernels.linalg.simplex import simplex_least_squares
+from jaxcausal_kernels.linalg.simplex import evenest_simplex_fit
 from jaxcausal_kernels.linalg.svt import decompose
 
 _PENALTIES_TRIED = np.logspace(0, -8, 21)  # As shares of the largest squared singular value.
@@ -48,7 +48,7 @@ def balance_of(outcomes: Array, covariates: Array, used: Bool[Array, " time"], d
 
 def augmented_weights(balance: Balance, ridge: Array) -> Solution:
     """An infinite `ridge` leaves the simplex weights as they are."""
-    simplex, converged = simplex_least_squares(balance.design, balance.target, balance.donors)
+    simplex, converged = evenest_simplex_fit(balance.design, balance.target, balance.donors)
     values, scores, loadings = decompose(balance.design, min(balance.design.shape))
     imbalance = balance.target - balance.design @ simplex
     correction = loadings @ divide(imbalance @ scores, values**2 + ridge, (values > 0) & (ridge < jnp.inf))
@@ -79,7 +79,7 @@ def cross_validate(balance: Balance, penalties: Array | None, times: int) -> Val
 
     def errors_at(row: Array) -> Array:
         others = (rows != row).astype(design.dtype)
-        simplex = simplex_least_squares(design * others[:, None], target * others, donors).weights
+        simplex = evenest_simplex_fit(design * others[:, None], target * others, donors).weights
         pair = jnp.stack([target - design @ simplex, 1 - others])
         inside = (pair @ basis) * basis[row]
         outside = has_outside * (pair[:, row] - inside.sum(axis=1))

@@ -10,13 +10,11 @@ from jaxcausal.inference.cells import Averages, Schedule, schedule_of
 from jaxcausal.inference.influence import cohort_totals
 from jaxcausal.inference.resampling import Sample
 from jaxcausal.methods.synth.cohorts import Cohort, cohort_at
-from jaxcausal_kernels.compiler.selected import for_selected, update_if
+from jaxcausal_kernels.compiler.selected import for_selected
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean
 from jaxcausal_kernels.linalg.nonnegative import Solution
-from jaxcausal_kernels.linalg.simplex import simplex_least_squares
-
-_TIE_BREAK = 1e-6  # The time weights' ridge, as a share of the noise. It only picks among perfect fits.
+from jaxcausal_kernels.linalg.simplex import evenest_simplex_fit, simplex_least_squares
 
 
 class Weighted(NamedTuple):
@@ -39,27 +37,19 @@ def _noise_variance(cohort: Cohort, sample: Sample) -> Array:
     return squares.sum() / jnp.maximum(cells.sum(dtype=squares.dtype) - 1, 1)
 
 
-def _unit_weights(cohort: Cohort, sample: Sample, noise_var: Array, treated_cells: Array) -> Solution:
+def _unit_weights(cohort: Cohort, sample: Sample, treated_cells: Array) -> Solution:
     """(2.1): demeaning stands for the intercept."""
     table = cohort.demeaned(jnp.column_stack([cohort.donors, cohort.mean])) * cohort.before[:, None]
-    ridge = jnp.sqrt(treated_cells) * noise_var * cohort.before.sum(dtype=table.dtype)
+    ridge = jnp.sqrt(treated_cells) * _noise_variance(cohort, sample) * cohort.before.sum(dtype=table.dtype)
     return simplex_least_squares(table[:, :-1], table[:, -1], sample.donors, ridge)
 
 
-def _time_weights(cohort: Cohort, sample: Sample, noise_var: Array, after: Array) -> Solution:
+def _time_weights(cohort: Cohort, sample: Sample, after: Array) -> Solution:
     """(2.3): the blend of earlier times that best predicts each donor's mean over the treated ones."""
     design = (
         cohort.donors - masked_mean(cohort.donors, sample.donors[None], axis=1)[:, None]
     ) * sample.donors
-    design, target = design.T, after @ design
-    sparse = simplex_least_squares(design, target, cohort.before)
-    ridge = _TIE_BREAK * noise_var * sample.donors.sum(dtype=design.dtype)
-    is_tied = jnp.sum((design @ sparse.weights - target) ** 2) <= ridge
-    return update_if(_solve, is_tied, (design, target, cohort.before, ridge), sparse)
-
-
-def _solve(problem: tuple, _: Solution) -> Solution:
-    return simplex_least_squares(*problem)
+    return evenest_simplex_fit(design.T, after @ design, cohort.before)
 
 
 def _uniform(mask: Array, dtype: Any) -> Solution:
@@ -70,12 +60,11 @@ def _visit(fitted: str, shared: tuple[Sample, Schedule], start: Array) -> tuple[
     sample, schedule = shared
     cohort, dtype = cohort_at(start, sample, schedule), sample.outcome.dtype
     counts = (cohort.known & sample.treated).sum(axis=1, dtype=dtype)
-    noise_var = _noise_variance(cohort, sample)
     units, times = _uniform(sample.donors, dtype), _uniform(cohort.before, dtype)
     if fitted in ("both", "unit"):
-        units = _unit_weights(cohort, sample, noise_var, jnp.maximum(counts.sum(), 1))
+        units = _unit_weights(cohort, sample, jnp.maximum(counts.sum(), 1))
     if fitted in ("both", "time"):
-        times = _time_weights(cohort, sample, noise_var, counts / jnp.maximum(counts.sum(), 1))
+        times = _time_weights(cohort, sample, counts / jnp.maximum(counts.sum(), 1))
 
     changes = cohort.donors - times.weights @ cohort.donors
     control = (changes @ units.weights)[:, None]

@@ -12,10 +12,12 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
+from jaxcausal_kernels.compiler.selected import update_if
 from jaxcausal_kernels.linalg.basics import divide, precise
 from jaxcausal_kernels.linalg.nonnegative import Solution, last_axis_vector, nonnegative_least_squares
 
 _MAX_NEWTON_STEPS = 100
+_TIE_BREAK = 1e-6  # A ridge, as a share of the nearest column's squared distance.
 _STEP_LENGTHS = 16  # 1, 1/2, 1/4 and so on, tried at once.
 
 
@@ -42,6 +44,27 @@ def simplex_least_squares(
     )
     weights, converged = solve(stacked, last_axis_vector(target))
     return Solution(divide(weights, weights.sum(), weights.sum() > 0), converged)
+
+
+@precise
+def evenest_simplex_fit(
+    design: Float[Array, "row column"], target: Float[Array, " row"], allowed: Bool[Array, " column"]
+) -> Solution:
+    """`simplex_least_squares` with no ridge and, where many weights fit perfectly, those of least norm.
+
+    The active set would end on a few arbitrary columns, which average away far less noise.
+    """
+    sparse = simplex_least_squares(design, target, allowed)
+    squares = jnp.sum((design - target[:, None]) ** 2, axis=0)
+    nearest = jnp.min(jnp.where(allowed & (squares > 0), squares, jnp.inf))
+    ridge = lax.stop_gradient(_TIE_BREAK * jnp.where(nearest < jnp.inf, nearest, 1))
+    is_tied = jnp.sum((design @ sparse.weights - target) ** 2) <= ridge
+    return update_if(_break_tie, is_tied, (design, target, allowed, ridge), sparse)
+
+
+def _break_tie(problem: tuple, sparse: Solution) -> Solution:
+    weights, converged = simplex_least_squares(*problem)
+    return sparse._replace(weights=jnp.where(converged & (weights.sum() > 0), weights, sparse.weights))
 
 
 def _ridge_on_subsets(design: Array, target: Array) -> Callable[[Array], tuple[Array, Array]]:

@@ -55,7 +55,7 @@ def test_the_doubly_robust_estimate_follows_its_definition_and_its_errors_the_ja
         [fitted(np.where(np.arange(UNITS) == i, np.nan, y)).aggregates for i in range(UNITS)]
     )
     for name, estimate in fit.aggregates.items():
-        assert estimate.sd == pytest.approx(left_out[name].value.std() * (UNITS - 1) ** 0.5, rel=0.04)
+        assert estimate.sd == pytest.approx(float(left_out[name].value.std()) * (UNITS - 1) ** 0.5, rel=0.04)
 
 
 def test_bands_and_the_test_of_pretrends_hold_their_level():

@@ -110,9 +110,11 @@ def test_gaps_in_a_large_members_history_do_not_move_the_estimate():
 def test_with_fewer_donors_than_times_the_time_weights_are_the_most_even_perfect_fit():
     y = np.random.default_rng(0).normal(size=(TIMES, UNITS))
     fit = jc.SyntheticDiD(draws=0, donors=np.arange(UNITS) < 4).fit(jc.Panel(y, treatment({0: 11})), KEY)
-    expected = simplex(1e3 * y[:11, 1:4].T, 1e3 * y[11:, 1:4].mean(axis=0), 1)
-    np.testing.assert_allclose(fit.time_weights[11, :11], expected, atol=2e-3)
-    assert (fit.time_weights[11] > 0).sum() > 4
+    contrasts = y[:, 2:4] - y[:, 1:2]
+    expected = np.linalg.pinv(np.vstack([contrasts[:11].T, np.ones(11)])) @ np.append(
+        contrasts[11:].mean(axis=0), 1
+    )
+    np.testing.assert_allclose(fit.time_weights[11, :11], expected, atol=1e-5)
 
 
 def test_errors_that_the_units_do_not_allow_are_refused():
@@ -129,4 +131,4 @@ def test_its_derivative_matches_differences():
     def estimate(step):
         return BARE.fit(jc.Panel(y + step * direction, treatment()), KEY).effect.overall.value
 
-    assert jax.grad(estimate)(0.0) == pytest.approx((estimate(1e-6) - estimate(-1e-6)) / 2e-6, rel=1e-5)
+    assert jax.grad(estimate)(0.0) == pytest.approx(float(estimate(1e-6) - estimate(-1e-6)) / 2e-6, rel=1e-5)
