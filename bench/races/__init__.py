@@ -1,6 +1,6 @@
 """The rows of the speed table. Each module's `RACES` maps a row's title to a function `scale -> Race`.
 
-`scale` is 1, or 10 for a series ten times as long. At 10 the result is None if the peer would take too long.
+`scale` is 1, or 10 for ten times the data. At 10 the result is None if the peer would take too long.
 """
 
 from collections.abc import Callable

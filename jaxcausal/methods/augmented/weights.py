@@ -1,7 +1,7 @@
 """Simplex weights, corrected by a ridge regression for the imbalance that they leave.
 
-With `X` the donors' features, centred across donors, and `x` the treated ones, equation (17) of Ben-Michael
-et al. (2021) is `w = s + X' (X X' + ridge I)^-1 (x - X s)`, where `s` are the simplex weights.
+With `X` the donors' features, centred across donors, and `x` the treated ones, the weights of Ben-Michael et
+al. (2021) are `s + X' (X X' + ridge I)^-1 (x - X s)`, where `s` are the simplex weights.
 """
 
 from typing import NamedTuple

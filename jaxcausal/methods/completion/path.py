@@ -1,4 +1,4 @@
-"""The estimator at a penalty, and the penalty's cross-validation (section 4 of Athey et al. 2021).
+"""The estimator at a penalty, and the penalty's cross-validation (Athey et al. 2021).
 
 A penalty weighs the nuclear norm against the mean squared error, so its threshold is half of it times the
 number of cells fitted.

@@ -58,7 +58,7 @@ def _propensity(design: Array, members: Array, used: Array) -> tuple[Array, Arra
 def doubly_robust(
     change: Float[Array, " unit"], members: Array, controls: Array, covariates: Float[Array, "unit covariate"]
 ) -> Comparison:
-    """Equation (3.1) of Sant'Anna and Zhao (2020), with the influence of both first stages.
+    """The panel estimator of Sant'Anna and Zhao (2020), with the influence of both first stages.
 
     The controls' regression predicts each unit's change, and their residuals are weighted by their odds of
     being in the cohort. Either model may be wrong.
