@@ -35,6 +35,7 @@ class Description:
 
     needs_controls: bool = False
     needs_history: bool = False  # Whether a table loses the units that are treated from the first.
+    fills_covariates: bool = True  # Whether a covariate is filled in where there is no outcome.
     treats_all_by_default: bool = False  # Whether a start with no treated unit named applies to all.
     learns_from_later_times: bool = True  # Whether untreated outcomes after a treatment enter the fit.
 

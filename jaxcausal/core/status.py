@@ -182,13 +182,13 @@ _MESSAGES: dict[Status, tuple[str | None, str]] = {
     ),
     Status.TOO_FEW_CLUSTERS: (
         None,
-        "The noise cannot be estimated: there are under three units or clusters, or the treated units all "
-        "lie in one cluster. Add units, or cluster more finely.",
+        "The controls are one unit or one cluster, so their noise cannot be estimated. Add controls, or "
+        "cluster more finely.",
     ),
     Status.NO_COMPARISON: (
         None,
         "No treated unit has a control that is observed both before its start and under its treatment. Add "
-        'never-treated units or, if the starts differ, set controls="not-yet".',
+        'never-treated units. Only where starts differ can controls="not-yet" do without them.',
     ),
     Status.MISSING_PREDICTOR: (
         "unit",

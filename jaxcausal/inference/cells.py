@@ -5,16 +5,20 @@ unit's first treated time, has the index `e + times - 1`.
 """
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcausal.core import estimate
 from jaxcausal.core.effect import effect_from_moments, running_sum
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit
+from jaxcausal_kernels.linalg.basics import safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean
 
 
@@ -114,16 +118,37 @@ def _aggregates(values: Averages, counts: Averages, schedule: Schedule) -> dict[
 
 
 class Errors(NamedTuple):
-    """The squares of `draws` sum to each average's variance.
+    """The squares of `draws` sum to each average's variance. `df` gives Student's t intervals.
 
-    Resampling units cannot see the noise of a treated unit that is alone in an average. The variance of such
-    an average is that of its controls' part, so it is multiplied by `lone_factor`: one more than their
-    effective number. `df` gives Student's t intervals.
+    Resampling cannot see the noise of a treated unit, or one of the `clusters`, that is alone in an average.
+    It is taken to be that of one control: the variance of the controls' part, times `controls`, their
+    effective number. Without `lone_in_aggregates`, the aggregates gain it only if nobody else is treated.
     """
 
     draws: Averages
-    lone_factor: ArrayLike = 1.0
+    controls: ArrayLike = 0.0
     df: Array | None = None
+    clusters: Int[Array, " unit"] | None = None
+    lone_in_aggregates: bool = True
+
+
+def _lone_draws(errors: Errors, known: Array, counts: Averages, schedule: Schedule) -> tuple[Averages, Array]:
+    """The errors that resampling misses, and whether one unit or cluster is all that is treated."""
+    (times, units), draws = known.shape, errors.draws
+    labels = jnp.arange(units, dtype=jnp.int32) if errors.clusters is None else errors.clusters
+
+    def is_alone(cells: Array, axis: int | None = None) -> Array:
+        return jnp.where(cells, labels, units).min(axis) == jnp.where(cells, labels, -1).max(axis)
+
+    aligned, slots = (
+        known & schedule.aligned,
+        jnp.full(2 * times - 1, -1, labels.dtype).at[schedule.events + times - 1],
+    )
+    last, first = (slots.max(jnp.where(aligned, x, -1)) for x in (labels, units - labels))
+    point, only = draws.point * is_alone(known & schedule.shown, 1), is_alone(known & schedule.treated)
+    simple = point @ (counts.point * schedule.active) / jnp.maximum(counts.simple, 1)
+    lone = Averages(point, draws.by_event * (last == units - first), simple, draws.group * only)
+    return jax.tree.map(lambda x: x * safe_sqrt(jnp.asarray(errors.controls, x.dtype)), lone), only
 
 
 def summarise(
@@ -135,29 +160,40 @@ def summarise(
 ) -> dict[str, Any]:
     """The estimates of a `PanelFit`, by field. With no `errors` every interval is unbounded."""
     values, counts, known = averages_of(gaps, schedule), counts_of(gaps, schedule), ~jnp.isnan(gaps)
-    draws, lone_factor, df = errors or Errors(jax.tree.map(lambda x: jnp.zeros_like(x)[None], values))
-
-    def variance(draws: Array, units: Array) -> Array:
-        squares = jnp.sum(draws**2, axis=0) * jnp.where(units == 1, lone_factor, 1).astype(gaps.dtype)
-        return jnp.full_like(squares, jnp.inf) if errors is None else squares
-
     under, shown = known & schedule.treated, schedule.shown & ~jnp.isnan(outcome)
     shown = jnp.where(counts.point[:, None] > 0, shown & known, shown)
     observed = jnp.where(shown.any(axis=1), masked_mean(outcome, shown, axis=1), jnp.nan)
-    units_so_far = jnp.cumsum((schedule_of(under).events == 0).sum(axis=1))
+    rounding = 16 * jnp.finfo(gaps.dtype).eps * lax.stop_gradient(jnp.where(shown, jnp.abs(outcome), 0).max())
+
+    given = errors or Errors(jax.tree.map(lambda x: jnp.zeros_like(x)[None], values))
+    lone, only = _lone_draws(given, known, counts, schedule)
+
+    def variance(statistic: Callable[[Averages], Array], with_lone: Any = True) -> Array:
+        """Draws that all agree about an effect say nothing of its error."""
+        seen, unseen = (jnp.sum(statistic(x) ** 2, axis=0) for x in (given.draws, lone))
+        is_blind = (errors is None) | ((seen == 0) & (jnp.abs(statistic(values)) > rounding))
+        return jnp.where(is_blind, jnp.inf, seen + with_lone * unseen + rounding**2)
+
+    def aggregate(name: str, averages: Averages) -> Array:
+        return _aggregates(averages, counts, schedule)[name]
+
     spreads: dict[str, Any] = {
-        "point_var": variance(draws.point, counts.point),
-        "cumulative_var": variance(
-            running_sum(draws.point, schedule.active & (counts.point > 0)), units_so_far
-        ),
+        "point_var": variance(lambda x: x.point),
+        "cumulative_var": variance(lambda x: running_sum(x.point, schedule.active & (counts.point > 0))),
     }
-    overall_var = {k: variance(x, counts.group) for k, x in _aggregates(draws, counts, schedule).items()}
+    aggregates = {
+        name: (value, variance(partial(aggregate, name), given.lone_in_aggregates | only))
+        for name, value in _aggregates(values, counts, schedule).items()
+    }
     unit_means = jnp.where(under.any(axis=0), masked_mean(gaps, under, axis=0), jnp.nan)
     moments = {
-        "aggregates": {k: (x, overall_var[k]) for k, x in _aggregates(values, counts, schedule).items()},
-        "by_event": (values.by_event, variance(draws.by_event, counts.by_event)),
+        "aggregates": aggregates,
+        "by_event": (values.by_event, variance(lambda x: x.by_event)),
         # As if the units were independent and alike, which errs wide.
-        "unit_effects": (unit_means, jnp.broadcast_to(overall_var["group"] * counts.group, unit_means.shape)),
+        "unit_effects": (
+            unit_means,
+            jnp.broadcast_to(aggregates["group"][1] * counts.group, unit_means.shape),
+        ),
     }
 
     def estimates(df: Array | None) -> dict[str, Any]:
@@ -172,12 +208,12 @@ def summarise(
         )
         return {"effect": effect} | _from_moments(moments, level, df)
 
-    if df is None:
+    if given.df is None:
         return estimates(None)
     # `sd` stays the standard error that the papers and other packages report.
     return jax.tree.map(
         lambda t, normal: dataclasses.replace(t, sd=normal.sd) if isinstance(t, Estimate) else t,
-        estimates(df),
+        estimates(given.df),
         estimates(None),
         is_leaf=lambda x: isinstance(x, Estimate),
     )

@@ -18,6 +18,7 @@ from jaxcausal.inference.cells import Averages, Errors, averages_of, schedule_of
 from jaxcausal_kernels.compiler import loops
 from jaxcausal_kernels.compiler.selected import update_if
 from jaxcausal_kernels.linalg.basics import divide
+from jaxcausal_kernels.linalg.masks import masked_mean, shares_of
 
 KINDS = ("placebo", "bootstrap", "jackknife")  # `params["errors"]` is a place in this.
 PLACEBO, BOOTSTRAP, JACKKNIFE = range(3)
@@ -26,12 +27,16 @@ _BOOTSTRAP_FROM, _JACKKNIFE_FROM = 10, 30
 
 
 class Sample(NamedTuple):
-    """What an estimator sees. `donors` are never treated, and units that take no part are NaN."""
+    """What an estimator sees. `donors` are never treated, and units that take no part are NaN.
+
+    `filled` marks the outcomes that are guesses, which no placebo may be judged by.
+    """
 
     outcome: Float[Array, "time unit"]
     treated: Bool[Array, "time unit"]
     donors: Bool[Array, " unit"]
     features: Float[Array, "feature unit"]
+    filled: Bool[Array, "time unit"]
 
 
 # From settings and a sample to each cell's gap. It must not close over a traced value.
@@ -44,19 +49,34 @@ def check_draws(draws: Any) -> int:
     return count
 
 
+def _effective_treated(sample: Sample) -> Float[Array, ""]:
+    """Kish's effective number in the average over time, which an early starter can dominate."""
+    shares = shares_of(sample.treated & ~jnp.isnan(sample.outcome), sample.outcome.dtype).sum(axis=0)
+    return jnp.round(divide(shares.sum() ** 2, shares @ shares, shares.any()), 2)
+
+
 def choose_kind(errors: str, sample: Sample, *, has_jackknife: bool = False) -> tuple[Int[Array, ""], Fault]:
     """The kind of errors asked for or, for "auto", that which suits the number of treated units."""
-    treated, donors = sample.treated.any(axis=0).sum(), sample.donors.sum()
+    effective, has_room = _effective_treated(sample), sample.donors.sum() > sample.treated.any(axis=0).sum()
     if errors == "auto":
-        resampled = jnp.where(has_jackknife & (treated >= _JACKKNIFE_FROM), JACKKNIFE, BOOTSTRAP)
-        is_few = (treated == 1) | ((treated < _BOOTSTRAP_FROM) & (donors > treated))
+        resampled = jnp.where(has_jackknife & (effective >= _JACKKNIFE_FROM), JACKKNIFE, BOOTSTRAP)
+        is_few = (effective <= 1) | ((effective < _BOOTSTRAP_FROM) & has_room)
         kind = jnp.where(is_few, PLACEBO, resampled).astype(jnp.int32)
     else:
         kind = jnp.int32(KINDS.index(errors))
     return kind, first_fault(
-        fault(Status.TOO_FEW_DONORS, (kind == PLACEBO) & (donors <= treated)),
-        fault(Status.TOO_FEW_TREATED, (kind != PLACEBO) & (treated < 2)),
+        fault(Status.TOO_FEW_DONORS, (kind == PLACEBO) & ~has_room),
+        fault(Status.TOO_FEW_TREATED, (kind != PLACEBO) & (effective <= 1)),
     )
+
+
+def resampled_df(sample: Sample) -> Float[Array, ""]:
+    """For the bootstrap and the jackknife, from the smaller side: the treated or the untreated."""
+    untreated = (~jnp.isnan(sample.outcome) & ~sample.filled & ~sample.treated).sum(
+        axis=1, dtype=sample.outcome.dtype
+    )
+    controls = masked_mean(untreated, sample.treated.any(axis=1) & (untreated > 0))
+    return jnp.maximum(jnp.minimum(_effective_treated(sample), controls) - 1, 1)
 
 
 def _placebo(sample: Sample, key: PRNGKeyArray, index: Array) -> tuple[Sample, Array]:
@@ -68,9 +88,13 @@ def _placebo(sample: Sample, key: PRNGKeyArray, index: Array) -> tuple[Sample, A
     order = jnp.argsort(jnp.where(sample.donors, noise, 2))
     source = jnp.where(ever, order[jnp.cumsum(ever) - 1 + turn * size], units)
     taken = jnp.zeros_like(ever).at[source].max(ever)
-    outcome = jnp.where(taken | jnp.isnan(sample.outcome), jnp.nan, sample.outcome[:, source])
-    is_new = (size > 1) | (index < donors)
-    return Sample(outcome, sample.treated, sample.donors & ~taken, sample.features[:, source]), is_new
+    hidden = taken | jnp.isnan(sample.outcome) | (sample.treated & sample.filled[:, source])
+    drawn = sample._replace(
+        outcome=jnp.where(hidden, jnp.nan, sample.outcome[:, source]),
+        donors=sample.donors & ~taken,
+        features=sample.features[:, source],
+    )
+    return drawn, (size > 1) | (index < donors)
 
 
 def _bootstrap(sample: Sample, key: PRNGKeyArray, index: Array) -> tuple[Sample, Array]:
@@ -122,10 +146,11 @@ def resample(
         values = jnp.where(known, values, 0)
         return divide(values - values.sum(axis=0) / count, jnp.sqrt(count), known)
 
-    # The variance of a few draws, or of those from a few donors, is itself uncertain.
-    distinct = jnp.where(kind == PLACEBO, jnp.minimum(sample.donors.sum(), draws), draws)
-    lone_factor = jnp.where(kind == PLACEBO, 1, 1 + effective_controls)
-    return Errors(jax.tree.map(centred, replicates), lone_factor, jnp.maximum(distinct - 1, 1).astype(dtype))
+    # The variance of a few draws, or of those from a few units, is itself uncertain.
+    valid = jnp.sum(~jnp.isnan(replicates.simple), dtype=dtype)
+    df = jnp.where(kind == PLACEBO, sample.donors.sum(dtype=dtype) - 1, resampled_df(sample))
+    df = jnp.maximum(jnp.where(kind == JACKKNIFE, df, jnp.minimum(df, valid - 1)), 1)
+    return Errors(jax.tree.map(centred, replicates), jnp.where(kind == PLACEBO, 0, effective_controls), df)
 
 
 def scaled(errors: Errors, factor: Array) -> Errors:

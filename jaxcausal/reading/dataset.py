@@ -75,7 +75,12 @@ class Dataset:
 
 
 def read_dataset(
-    source: Any, request: Request, *, treat_all: bool = False, whole_weeks: bool = False
+    source: Any,
+    request: Request,
+    *,
+    treat_all: bool = False,
+    whole_weeks: bool = False,
+    fill_covariates: bool = True,
 ) -> Dataset:
     """Read and shape a table.
 
@@ -103,7 +108,7 @@ def read_dataset(
     later = np.arange(len(outcome))[:, None] > end
     lingering = later & (treatment != 0).any(axis=0)
     treatment = np.where(later, 0.0, treatment)
-    covariates, factors = read_covariates(table, layout, request, seen & ~lingering)
+    covariates, factors = read_covariates(table, layout, request, (seen & ~lingering) | (not fill_covariates))
     return Dataset(
         outcome=outcome,
         treatment=treatment,

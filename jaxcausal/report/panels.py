@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxcausal.core.errors import counted
+from jaxcausal.core.errors import counted, listing
 from jaxcausal.inference.resampling import KINDS
 from jaxcausal.report import canvas, events, formats, frames
 from jaxcausal.report.presenter import Plot, Presenter
@@ -81,6 +81,16 @@ class PanelPresenter(Presenter):
             f"Counting each treated unit and {study.data.timeline.period} of the "
             f"{counted(len(sizes), 'cohort')} equally instead, the effect is {value} "
             f"({formats.level(study.level)} interval {lower} to {upper})."
+        ]
+
+    def warnings(self, study: StudyView) -> list[str]:
+        observed = ((study.data.treatment != 0) & ~np.isnan(study.data.outcome)).any(axis=0)
+        if not (lost := np.flatnonzero(observed & np.isnan(study.fit.unit_effects.value))).size:
+            return []
+        return [
+            f"The estimate leaves out {listing([study.units[unit] for unit in lost])}, for want of an "
+            "outcome just before the start or of a control at the same times. Fill those in, or use another "
+            "method."
         ]
 
     def counted_cells(self, study: StudyView) -> np.ndarray:

@@ -132,7 +132,8 @@ def common_warnings(study: StudyView) -> list[str]:
     found = []
     if np.isinf(study.fit.effect.overall.upper):
         found.append(
-            "The interval is unbounded: there are too few draws for this level, or none. Raise draws."
+            "The interval is unbounded: there are too few draws for this level, or none that differ. Raise "
+            "draws."
         )
     diagnostics = getattr(study.fit, "diagnostics", None)
     if diagnostics is None:

@@ -86,7 +86,8 @@ def read_for(
         request = with_named_columns(method, request)
         seasons += describe(method).seasons(method)
     whole_weeks = any(season % 7 == 0 or 365 <= season < 367 for season in seasons)
-    return read_dataset(source, request, treat_all=treat_all, whole_weeks=whole_weeks)
+    fill = not methods or any(describe(method).fills_covariates for method in methods)
+    return read_dataset(source, request, treat_all=treat_all, whole_weeks=whole_weeks, fill_covariates=fill)
 
 
 def refuse_double_logarithm(method: Method, log: bool) -> None:

@@ -15,6 +15,7 @@ registry.add(
         ),
         needs_controls=True,
         needs_history=True,
+        fills_covariates=False,
         learns_from_later_times=False,
         donors="donors",
         residuals=residual_maker,

@@ -89,9 +89,9 @@ class MatrixCompletion(Method[CompletionFit]):
         present, ever = seen.any(axis=0), panel.treated.any(axis=0)
         centre = masked_mean(panel.outcome, seen)
         scale = safe_sqrt(masked_mean(jnp.where(seen, panel.outcome - centre, 0) ** 2, seen))
-        scale = jnp.where(scale > 0, scale, 1)
+        centre, scale = jax.lax.stop_gradient((centre, jnp.where(scale > 0, scale, 1)))
         outcome = jnp.where(jnp.isfinite(panel.outcome) & present, (panel.outcome - centre) / scale, jnp.nan)
-        sample = Sample(outcome, panel.treated & present, present & ~ever, outcome[:0])
+        sample = Sample(outcome, panel.treated & present, present & ~ever, outcome[:0], jnp.zeros_like(seen))
         width = min(self.max_rank or outcome.size, *outcome.shape)
 
         start, connected = path.begin(outcome, seen, width)

@@ -30,8 +30,11 @@ class CompletionPresenter(PanelPresenter):
 
     def warnings(self, study: StudyView) -> list[str]:
         if study.fit.params["rank"] != study.method.max_rank:
-            return []
-        return ["The rank reached max_rank, so the penalty alone would have kept more. Try a higher one."]
+            return super().warnings(study)
+        return [
+            *super().warnings(study),
+            "The rank reached max_rank, so the penalty alone would have kept more. Try a higher one.",
+        ]
 
     def counted_cells(self, study: StudyView) -> np.ndarray:
         return super().counted_cells(study) & ~np.isnan(study.fit.completed)

@@ -15,7 +15,8 @@ from jaxcausal_kernels.compiler.selected import for_selected
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean
 
-_MAX_TESTED = 40  # The cells nearest to their starts. A Wald test of more rejects far too often.
+# The test of pre-trends takes the cells nearest to their starts. With more, it rejects far too often.
+_MAX_TESTED, _CLUSTERS_A_TESTED_CELL = 40, 10
 
 
 class Data(NamedTuple):
@@ -29,12 +30,17 @@ class Data(NamedTuple):
     def by_cluster(self, values: Float[Array, "unit *rest"]) -> Float[Array, "unit *rest"]:
         return values if self.clusters is None else jax.ops.segment_sum(values, self.clusters, len(values))
 
+    def clusters_in(self, cells: Bool[Array, "unit *rest"]) -> Float[Array, "*rest"]:
+        """How many clusters have any of these."""
+        return (self.by_cluster(cells.astype(self.outcome.dtype)) > 0).sum(axis=0, dtype=self.outcome.dtype)
+
 
 class Sums(NamedTuple):
     """Over the cohorts. Column k of `tested` is the influence on the k-th cell of the test of pre-trends."""
 
     gaps: Float[Array, "time unit"]
     known: Float[Array, "time unit"]
+    controls: Float[Array, " unit"]  # How often a unit is a control for a treated cell.
     totals: Averages
     tested_values: Float[Array, " cell"]
     tested: Float[Array, "unit cell"]
@@ -72,24 +78,38 @@ def _visit(not_yet: bool, data: Data, start: Array) -> tuple[Sums, Cells]:
     paired = seen & seen[base] & (base >= 0)[:, None]
     controls = paired & eligible
     known = paired & members & controls.any(axis=1, keepdims=True)
+    # Units whose treatment has ended show their gaps, but enter no estimate.
+    counted = known & schedule.aligned
     change = jnp.where(known | controls, outcome - outcome[base], 0)
     if covariates.shape[-1]:
         at_base = (covariates[0], None) if len(covariates) == 1 else (covariates[base], 0)
-        compared = jax.vmap(doubly_robust, (0, 0, 0, at_base[1]))(change, known, controls, at_base[0])
+        compared = jax.vmap(doubly_robust, (0, 0, 0, at_base[1]))(
+            change, jnp.where(counted.any(axis=1, keepdims=True), counted, known), controls, at_base[0]
+        )
     else:
         compared = jax.vmap(unadjusted)(change, controls)
 
-    count = known.sum(axis=1, dtype=dtype)
-    gaps, shift = jnp.where(known, compared.gaps, 0), jnp.where(count[:, None] > 0, compared.shift, 0)
-    value = masked_mean(gaps, known, axis=1)
-    influence = data.by_cluster((shift + divide(gaps - value[:, None], count[:, None], known)).T)
-    # A unit that is alone shows no noise of its own, so it is taken to be as noisy as one control.
-    influence *= jnp.sqrt(jnp.where(count == 1, 1 + compared.effective_controls, 1))
+    size, clusters = counted.sum(axis=1, dtype=dtype), data.clusters_in(counted.T)
+    gaps, shift = jnp.where(known, compared.gaps, 0), jnp.where(known.any(axis=1)[:, None], compared.shift, 0)
+    value = masked_mean(gaps, counted, axis=1)
+    influence = data.by_cluster((shift + divide(gaps - value[:, None], size[:, None], counted)).T)
+    effective = (
+        compared.effective_controls
+        * data.clusters_in(controls.T)
+        / jnp.maximum(controls.sum(axis=1, dtype=dtype), 1)
+    )
+    # A cluster that is alone shows no noise of its own, so it is taken to be as noisy as one of controls.
+    variance = jnp.sum(influence**2, axis=0) * jnp.where(clusters == 1, 1 + effective, 1)
+
     slots = min(_MAX_TESTED, max((len(time) - 1) * (len(time) - 2) // 2, 1))
-    tested = (_test_slots(schedule.cohorts, start)[:, None] == jnp.arange(slots)).astype(dtype)
+    is_testable = clusters >= _CLUSTERS_A_TESTED_CELL * (start - time)
+    tested = (
+        (_test_slots(schedule.cohorts, start)[:, None] == jnp.arange(slots)) & is_testable[:, None]
+    ).astype(dtype)
+    serving = (controls & (counted & schedule.treated).any(axis=1, keepdims=True)).sum(axis=0, dtype=dtype)
     totals = cohort_totals(shift, known, schedule, start)
-    sums = Sums(gaps, known.astype(dtype), totals, value @ tested, influence @ tested)
-    return sums, Cells(value, jnp.sum(influence**2, axis=0), count, compared.effective_controls)
+    sums = Sums(gaps, known.astype(dtype), serving, totals, value @ tested, influence @ tested)
+    return sums, Cells(value, variance, size, effective)
 
 
 def compare_cohorts(data: Data, *, not_yet: bool) -> tuple[Sums, Cells]:

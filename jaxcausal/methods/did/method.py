@@ -27,7 +27,8 @@ class DidFit(PanelFit):
     counts the units behind it. Before a start, it and `by_event` compare each time with the one before.
     `simultaneous` is `by_event` with intervals and p-values that hold for all times at once. `params` holds
     the "pretrend_statistic", "pretrend_df" and "pretrend_p_value" of the Wald test that the earlier effects
-    are zero.
+    are zero. It also
+    counts the "treated_clusters" and "control_clusters".
     """
 
     group_time: Estimate
@@ -86,12 +87,21 @@ class StaggeredDiD(Method[DidFit]):
 
         gaps, compared = jnp.where(sums.known > 0, sums.gaps, jnp.nan), cells.size > 0
         draws = jax.tree.map(data.by_cluster, influence(gaps, schedule, sums.totals))
-        errors = Errors(draws, 1 + masked_mean(cells.effective_controls, compared))
+        controls = masked_mean(cells.effective_controls, compared)
+        # The aggregates' errors stay those of the paper.
+        errors = Errors(draws, controls, clusters=data.clusters, lone_in_aggregates=False)
         estimates = summarise(panel.outcome, gaps, schedule, errors, self.level)
         test = wald_test(*jax.lax.stop_gradient((sums.tested_values, sums.tested)))
 
-        # Only a time before the start can be a base.
-        needed = seen & (schedule.events < 0)
+        params = {f"pretrend_{name}": value for name, value in test.items()} | {
+            "treated_clusters": data.clusters_in((schedule.treated & (sums.known > 0)).any(axis=0)),
+            "control_clusters": data.clusters_in(sums.controls > 0),
+        }
+
+        # Only a time before a start can be a base.
+        needed = (
+            seen & (schedule.events < 0) & (schedule.ever & (schedule.events < 0)).any(axis=1, keepdims=True)
+        )
         missing = [
             (jnp.isnan(panel.covariates[name]) & (seen if name == self.cluster else needed)).any()
             for name in covariate_names(panel)
@@ -99,13 +109,13 @@ class StaggeredDiD(Method[DidFit]):
         status, culprit = first_fault(
             fault(Status.MISSING_COVARIATE, jnp.array(missing, bool)),
             fault(Status.SHORT_PRE_PERIOD, ever & ~schedule.ever.any()),
-            fault(Status.NO_COMPARISON, ~(schedule.treated & (sums.known > 0)).any()),
-            fault(Status.TOO_FEW_CLUSTERS, _too_few_clusters(data, has_history)),
+            fault(Status.NO_COMPARISON, params["treated_clusters"] == 0),
+            fault(Status.TOO_FEW_CLUSTERS, params["control_clusters"] < 2),
         )
         return DidFit(
             status=status,
             culprit=culprit,
-            params={f"pretrend_{name}": value for name, value in test.items()},
+            params=params,
             **estimates,
             group_time=estimate.masked(
                 estimate.from_moments(cells.value, cells.variance, self.level), compared
@@ -125,10 +135,3 @@ def _stacked(panel: Panel, names: Sequence[str]) -> Float[Array, "#time unit cov
     values = stack_covariates(panel, names)
     values = values[:1] if all(len(panel.covariates[name]) == 1 for name in names) else values
     return jnp.where(jnp.isfinite(values), values, 0)
-
-
-def _too_few_clusters(data: Data, present: Array) -> Array:
-    """Deviations from a mean sum to zero within one cluster, which would pass for having no noise."""
-    ever = data.schedule.ever
-    treated, everyone = ((data.by_cluster(x.astype(jnp.int32)) > 0).sum() for x in (ever, present))
-    return (everyone < 3) | ((treated == 1) & (ever.sum() > 1))

@@ -5,12 +5,12 @@ import pandas as pd
 
 from jaxcausal.core.errors import counted
 from jaxcausal.report import events, formats, frames
-from jaxcausal.report.panels import PanelPresenter, cohort_sizes
+from jaxcausal.report.panels import PanelPresenter
 from jaxcausal.report.presenter import Plot
 from jaxcausal.report.view import StudyView
 
-_FEWEST_CLUSTERS = 10  # Of the treated, for normal intervals.
-_FEWEST_FOR_TEST = 5  # In every cohort. Smaller ones make the Wald test reject far too often.
+_FEWEST_CLUSTERS = 10  # On each side, for normal intervals.
+_ALARMING = 0.01  # The test of pre-trends rejects somewhat too often in small cohorts.
 
 
 class DidPresenter(PanelPresenter):
@@ -22,23 +22,22 @@ class DidPresenter(PanelPresenter):
             "Controls": controls + f"; doubly robust in {counted(adjusted, 'covariate')}" * (adjusted > 0),
             "Errors": f"clustered by {method.cluster or 'unit'}",
         }
-        if params["pretrend_df"]:
-            test = f"{formats.p_statement(float(params['pretrend_p_value']))} for no effect before the starts"
-            small = cohort_sizes(study).min() < _FEWEST_FOR_TEST
-            facts["Pre-trends"] = test + "; with cohorts this small the test rejects too often" * bool(small)
-        return facts
+        test = f"{formats.p_statement(float(params['pretrend_p_value']))} for no effect before the starts"
+        return facts | {
+            "Pre-trends": test
+            if params["pretrend_df"]
+            else "not tested: the cohorts or their histories are too small"
+        }
 
     def warnings(self, study: StudyView) -> list[str]:
-        found, sizes, cluster = [], cohort_sizes(study), study.method.cluster
-        treated = ~np.isnan(study.fit.unit_effects.value)
-        count = len(np.unique(study.data.covariates[cluster][:, treated])) if cluster else int(treated.sum())
-        if count < _FEWEST_CLUSTERS:
-            found.append(
-                f"With only {counted(count, 'treated cluster' if cluster else 'treated unit')} the intervals "
-                "are likely too narrow. Use a method with placebo errors, such as synthetic difference in "
-                "differences."
-            )
-        if sizes.min() >= _FEWEST_FOR_TEST and study.fit.params["pretrend_p_value"] < 1 - study.level:
+        found, noun = super().warnings(study), "cluster" if study.method.cluster else "unit"
+        for side in ("treated", "control"):
+            if (count := int(study.fit.params[f"{side}_clusters"])) < _FEWEST_CLUSTERS:
+                found.append(
+                    f"With only {counted(count, f'{side} {noun}')} the intervals are likely too narrow. "
+                    "Synthetic difference in differences allows for that."
+                )
+        if study.fit.params["pretrend_p_value"] < _ALARMING:
             found.append(
                 "The treated units and their controls already moved apart before treatment "
                 f"({formats.p_statement(float(study.fit.params['pretrend_p_value']))}). Look at the event "

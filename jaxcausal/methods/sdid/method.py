@@ -105,7 +105,7 @@ class SyntheticDiD(Method[SdidFit]):
     def _errors(self, sample: Sample, weighted: Weighted, kind: Array, key: PRNGKeyArray) -> Errors:
         controls = effective_donors(weighted.unit_weights)
         if self.errors == "jackknife":
-            return Errors(_jackknife(sample, weighted), 1 + controls)
+            return Errors(_jackknife(sample, weighted), controls, resampling.resampled_df(sample))
         errors = resampling.resample(
             partial(_gaps, self.weights),
             None,

@@ -40,11 +40,12 @@ class SdidPresenter(WeightedPresenter):
     def warnings(self, study: StudyView) -> list[str]:
         coefficients = _coefficients(study)
         if not (absorbed := list(coefficients.index[coefficients.isna()])):
-            return []
+            return super().warnings(study)
         return [
+            *super().warnings(study),
             f"The effects of units and times, or other covariates, already account for {listing(absorbed)}, "
             "so the estimate is the same without. Only a covariate that moves differently in different units "
-            "helps."
+            "helps.",
         ]
 
     def tables(self, study: StudyView) -> dict[str, pd.DataFrame]:

@@ -146,12 +146,15 @@ def _on_predictors(placebos: int, starts: int, inputs: _Matching, pool: DonorPoo
         [fit.weights, pool.donors / jnp.maximum(pool.donors.sum(dtype=table.dtype), 1)], axis=1
     )
     squares = (target.outcome - fit.counterfactual) ** 2 * judged
+    matched = (inputs.predictors.windows & ~target.later).any(axis=1)
     params = {
-        "importance": importance / importance.sum(),
-        "balance": jnp.column_stack([means[:, -1], means[:, :-1] @ shares]),
+        "importance": importance * matched / jnp.sum(jnp.where(matched | ~matched.any(), importance, 0)),
+        "balance": jnp.where(
+            matched[:, None], jnp.column_stack([means[:, -1], means[:, :-1] @ shares]), jnp.nan
+        ),
         "loss": pool.scale**2 * squares.sum() / jnp.maximum(judged.sum(dtype=table.dtype), 1),
         "lacking": lacking.astype(table.dtype),
-        "unmatched": (~(inputs.predictors.windows & ~target.later).any() | ~judged.any()).astype(table.dtype),
+        "unmatched": (~matched.any() | ~judged.any()).astype(table.dtype),
     }
     return fit._replace(params=params)
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal.core.panel import Panel
@@ -16,9 +17,13 @@ from jaxcausal_kernels.linalg.masks import masked_mean
 def build_sample(panel: Panel, allowed: Array | None) -> tuple[Sample, DonorPool, Fault]:
     """On the pool's scale, with the donors' gaps filled. One time before its start is enough for a unit."""
     pool, found = build_pool(panel, allowed, centred=True, impute=True, least_history=1)
-    outcome = jnp.where(pool.donors, pool.matrix, (panel.outcome - pool.centre) / pool.scale)
+    outcome = jnp.where(pool.donors, pool.centre + pool.scale * pool.matrix, panel.outcome)
+    # No result depends on the scale, and its derivative would multiply the gaps' NaN.
+    pool = pool._replace(centre=lax.stop_gradient(pool.centre), scale=lax.stop_gradient(pool.scale))
+    outcome = (outcome - pool.centre) / pool.scale
     outcome = jnp.where(pool.covered[:, None] & (pool.donors | pool.treated), outcome, jnp.nan)
-    return Sample(outcome, panel.treated & pool.treated, pool.donors, outcome[:0]), pool, found
+    filled = pool.donors & jnp.isnan(panel.outcome)
+    return Sample(outcome, panel.treated & pool.treated, pool.donors, outcome[:0], filled), pool, found
 
 
 class Cohort(NamedTuple):

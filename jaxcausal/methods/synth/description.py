@@ -20,6 +20,7 @@ _CLASSIC = Description(
     columns={"predictors": "predictors"},
     needs_controls=True,
     needs_history=True,
+    fills_covariates=False,
     learns_from_later_times=False,
     donors="donors",
     residuals=residual_maker,

@@ -51,6 +51,10 @@ def prepare_classic(method: Any, data: Dataset, request: Request) -> tuple[Any, 
                     f"{listing([data.units[x] for x in np.flatnonzero(lacking)], 4)}. Fill one in, widen its "
                     "window, or leave those units out."
                 )
+        if last >= data.history:
+            data = data.with_notices(
+                f"For the units that start earliest, the window of the {what} ends at their start."
+            )
         sources.append((None if is_outcome else column, first, last))
     rows = *sources, _rows(method.loss_window, data, "loss_window")
     return prepare_donors(replaced(method, rows=rows), data, request)

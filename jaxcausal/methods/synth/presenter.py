@@ -98,7 +98,7 @@ class ClassicPresenter(Presenter):
         if "balance" in fit.params:
             predictors = pd.Index(map(label, study.method.predictors), name="predictor")
             balance, importance = (
-                fit.params[name][fit.treated].mean(axis=0) for name in ("balance", "importance")
+                np.nanmean(fit.params[name][fit.treated], axis=0) for name in ("balance", "importance")
             )
             tables["balance"] = pd.DataFrame(balance, predictors, ["treated", "synthetic", "donors"])
             tables["balance"]["importance"] = importance

@@ -99,6 +99,12 @@ def test_a_predictor_that_cannot_be_used_is_named(predictor, message):
         )
 
 
+def test_a_late_units_covariate_is_not_filled_in_from_later_times():
+    table = as_table(outcomes(), treatment({0: 10}), **covariates()).query("unit != 7 or year > 2005")
+    with pytest.raises(jc.DataError, match="has no value for '7'"):
+        analyze(table, matched())
+
+
 def test_with_a_panel_windows_are_rows_and_a_unit_with_no_value_is_the_culprit():
     panel = jc.Panel(outcomes(), treatment({0: 10}), {"x": covariates()["x"]})
     fit = jc.ClassicSynth(predictors={"x": 2, "outcome": (0, 9)}, importance=[1, 1], placebos=0).fit(

@@ -77,6 +77,25 @@ def test_a_unit_that_is_alone_is_taken_to_be_as_noisy_as_a_control():
         assert estimate.sd == pytest.approx((y[5] - y[4])[1:].std(), rel=0.01)
 
 
+def test_a_cohort_that_is_one_cluster_is_as_noisy_as_a_cluster_of_controls():
+    y, state = np.random.default_rng(0).normal(size=(TIMES, 60)).repeat(5, axis=1), np.arange(UNITS) // 5
+    treated = treatment(dict.fromkeys(range(5), 5), TIMES, UNITS)
+    fit = jc.StaggeredDiD(cluster="c").fit(jc.Panel(y, treated, {"c": state[None]}), KEY)
+    found = [fit.effect.overall.sd, fit.aggregates["group"].sd, fit.group_time.sd[5, 5], fit.by_event.sd[5]]
+    np.testing.assert_allclose(found, (y[5] - y[4])[5:].std(), rtol=0.01)
+    assert np.isnan(fit.params["pretrend_p_value"])
+
+
+def test_a_unit_whose_treatment_has_ended_leaves_its_cohorts_cells():
+    y, treated = sample()[0], TREATED.copy()
+    treated[4:, :50] = False
+    ended, absent = (
+        DEFAULT.fit(jc.Panel(*x), KEY)
+        for x in ((y, treated), (np.where(treated == TREATED, y, np.nan), TREATED))
+    )
+    support.assert_trees_close((ended.group_time, ended.sizes), (absent.group_time, absent.sizes))
+
+
 def test_with_no_unit_never_treated_it_needs_later_cohorts_as_controls():
     panel = jc.Panel(sample()[0], treatment(dict(enumerate(np.minimum(STARTS, 5))), TIMES, UNITS))
     assert DEFAULT.fit(panel, KEY).status == jc.Status.NO_COMPARISON
@@ -84,10 +103,10 @@ def test_with_no_unit_never_treated_it_needs_later_cohorts_as_controls():
     assert fit.ok and np.isnan(fit.effect.point.value).tolist() == [True, False, False, False, False, True]
 
 
-def test_one_treated_cluster_and_a_missing_covariate_are_refused():
+def test_one_cluster_of_controls_and_a_missing_covariate_are_refused():
     y, x = sample()
     one = jc.StaggeredDiD(cluster="c").fit(
-        jc.Panel(y, TREATED, {"c": np.maximum(np.arange(UNITS), 199.0)[None]}), KEY
+        jc.Panel(y, TREATED, {"c": np.minimum(np.arange(UNITS), 200.0)[None]}), KEY
     )
     x[7] = np.nan
     gappy = DEFAULT.fit(jc.Panel(y, TREATED, {"x": x[None]}), KEY)

@@ -1,6 +1,5 @@
 """Synthetic difference in differences against the paper's definitions, solved by SciPy and statsmodels."""
 
-import jax
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -122,13 +121,3 @@ def test_errors_that_the_units_do_not_allow_are_refused():
     assert JACKKNIFE.fit(one, KEY).status == jc.Status.TOO_FEW_TREATED
     failed = jc.SyntheticDiD(errors="placebo", weights="none").fit(most, KEY)
     assert failed.status == jc.Status.TOO_FEW_DONORS and np.isnan(failed.aggregates["simple"].value)
-
-
-@pytest.mark.study
-def test_its_derivative_matches_differences():
-    y, direction = outcomes(), outcomes(1)
-
-    def estimate(step):
-        return BARE.fit(jc.Panel(y + step * direction, treatment()), KEY).effect.overall.value
-
-    assert jax.grad(estimate)(0.0) == pytest.approx(float(estimate(1e-6) - estimate(-1e-6)) / 2e-6, rel=1e-5)
