@@ -91,9 +91,10 @@ def _standardise(outcome: Array, seen: Array, lows: Array, highs: Array, centred
 
 def _complete_donors(outcome: Array, donors: Array, gappy: Array, centred: bool) -> _Donors:
     usable = donors & ~gappy
+    # Masked first: the derivative of a NaN minimum is NaN.
     lows, highs = (
-        jnp.where(usable, outcome.min(axis=0), jnp.inf),
-        jnp.where(usable, outcome.max(axis=0), -jnp.inf),
+        jnp.where(usable, outcome, jnp.inf).min(axis=0),
+        jnp.where(usable, outcome, -jnp.inf).max(axis=0),
     )
     matrix, centre, scale = _standardise(outcome, usable, lows, highs, centred)
     return _Donors(matrix, centre, scale, jnp.ones_like(scale), jnp.ones(len(outcome), bool), gappy & False)
