@@ -59,6 +59,14 @@ def test_lanes_equal_vmap_whatever_is_shared(axes, platform):
         assert_trees_close(jax.jit(jax.vmap(loops.whole(assorted), axes))(*arguments), expected)
 
 
+def test_a_loop_that_an_inner_vmap_made_uneven_runs_in_lanes():
+    def doubled(rows):
+        return jax.vmap(partial(lax.while_loop, lambda x: x.sum() < 20, lambda x: 2 * x))(rows)
+
+    rows = RNG.uniform(0.1, 3, size=(4, 5, 3))
+    assert_trees_close(jax.jit(jax.vmap(loops.whole(doubled)))(rows), jax.vmap(doubled)(rows))
+
+
 def recursion(scan, matrix, data):
     def step(cov, row):
         cross = cov @ row

@@ -180,12 +180,19 @@ class Lanes(NamedTuple):
             if not uneven[0]:
                 return all_lanes(now)
             unfinished = going(now)
-            if self.outermost and self.size >= _REGROUPED_LANES and _passes_over_series(equation):
+            if (
+                self.outermost
+                and unfinished.ndim == 1
+                and self.size >= _REGROUPED_LANES
+                and _passes_over_series(equation)
+            ):
                 moved = lax.cond(unfinished.sum() <= few.size, stragglers, all_lanes, now)
             else:
                 moved = all_lanes(now)
+            # After an inner `vmap` the condition has axes of its own, which lead those of every value.
+            own = range(unfinished.ndim - 1)
             return [
-                lax.select(jnp.broadcast_to(unfinished, x.shape), x, old)
+                lax.select(lax.broadcast_in_dim(unfinished, x.shape, (*own, x.ndim - 1)), x, old)
                 for x, old in zip(moved, now, strict=True)
             ]
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcausal_kernels.compiler.selected import update_if
 from jaxcausal_kernels.statespace import parallel, recursions
 from jaxcausal_kernels.statespace.diffuse import FlatPosterior, flat_posterior
 from jaxcausal_kernels.statespace.model import StateSpace
@@ -56,8 +57,14 @@ def forward(
     if observations.dtype != jnp.float64 or in_parallel:
         # One round of iterative refinement: deviations from a first answer keep their digits at any mean.
         first = means.predicted[..., 0] + means.predicted[..., flat] @ solve_flat(means.innovation)[:, 0]
-        # Computed again for each use, it could round differently in each.
-        path = jax.lax.optimization_barrier(jax.lax.stop_gradient(first))
+        # Computed again for each use, it could round differently in each. A CPU's compiler drops a barrier
+        # before it fuses, but not a loop.
+        first = jax.lax.optimization_barrier(jax.lax.stop_gradient(first))
+        path = (
+            update_if(lambda first, _: first, jnp.isfinite(first).any(), first, path)
+            if in_parallel
+            else first
+        )
         steps = recentre(steps, path, model.diffuse)
         means = passes(in_parallel).filter_means(steps, gains)
     flat_mean = solve_flat(means.innovation)

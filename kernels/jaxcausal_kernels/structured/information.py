@@ -77,10 +77,7 @@ def _eliminate(gram: Array, dynamics: Dynamics, weight: Array) -> _Elimination:
         i, variance = inputs
         row = lax.dynamic_index_in_dim(matrix, i, keepdims=False)
         pivot = 1 + variance * lax.dynamic_index_in_dim(row, i, keepdims=False)
-        if matrix.dtype == jnp.float64:
-            return matrix - variance / pivot * (row[:, None] * row), pivot
-        # The same, but with the noise's own row and column scaled: a large variance makes the subtraction
-        # inexact.
+        # The noise's own row and column are only scaled: a large variance makes the subtraction inexact.
         shrink, own = 1 / pivot, lax.iota(jnp.uint32, size) == i
         scale = jnp.where(own[:, None] | own, shrink, 1)
         others = jnp.where(own, 0, row)
