@@ -16,7 +16,7 @@ from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean
 
 # The test of pre-trends takes the cells nearest to their starts. With more, it rejects far too often.
-_MAX_TESTED, _CLUSTERS_A_TESTED_CELL = 40, 10
+_MAX_TESTED, _CLUSTERS_A_TESTED_CELL = 20, 10
 
 
 class Data(NamedTuple):

@@ -11,9 +11,11 @@ from jaxcausal.core.estimate import Estimate
 from jaxcausal_kernels.linalg.basics import divide, invert_unit_lower, ldl, psd_root
 
 
-def _standardised(influence: Float[Array, "cluster estimate"]) -> tuple[Array, Array]:
-    sd = jnp.sqrt(jnp.sum(influence**2, axis=0))
-    return divide(influence, sd, sd > 0), sd
+def _correlations(influence: Float[Array, "cluster estimate"]) -> tuple[Array, Array]:
+    """And the standard deviations."""
+    cov = influence.T @ influence
+    sd = jnp.sqrt(jnp.diagonal(cov))
+    return divide(cov, sd[:, None] * sd, sd[:, None] * sd > 0), sd
 
 
 def simultaneous(
@@ -27,9 +29,9 @@ def simultaneous(
 
     Those make the draws normal with the estimates' own covariance, whose root then serves for many clusters.
     """
-    root = _standardised(lax.stop_gradient(influence))[0]
-    if len(root) > root.shape[1]:
-        root = psd_root(root.T @ root).T
+    influence = lax.stop_gradient(influence)
+    correlations, spread = _correlations(influence)
+    root = psd_root(correlations).T if len(influence) > len(spread) else divide(influence, spread, spread > 0)
     largest = jnp.abs(jax.random.normal(key, (draws, len(root)), jnp.float32).astype(root.dtype) @ root).max(
         axis=1
     )
@@ -47,8 +49,8 @@ def simultaneous(
 
 def wald_test(values: Float[Array, " cell"], influence: Float[Array, "cluster cell"]) -> dict[str, Array]:
     """That all are zero. A cell that earlier ones determine is left out; with none, the p-value is NaN."""
-    scaled, sd = _standardised(influence)
-    lower, pivots = ldl(scaled.T @ scaled, float(jnp.finfo(sd.dtype).eps) ** 0.5)
+    correlations, sd = _correlations(influence)
+    lower, pivots = ldl(correlations, float(jnp.finfo(sd.dtype).eps) ** 0.5)
     innovations = invert_unit_lower(lower) @ divide(values, sd, sd > 0)
     statistic, df = divide(innovations**2, pivots, pivots != 0).sum(), jnp.sum(pivots != 0, dtype=sd.dtype)
     p_value = jnp.where(df > 0, special.gammaincc(jnp.maximum(df, 1) / 2, statistic / 2), jnp.nan)
