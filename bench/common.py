@@ -80,9 +80,9 @@ def figure(value, digits=2):
     return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
-def rewrite_table(page, table):
+def rewrite_table(page, table, label=r"\w+"):
     """Replace what stands between a page's two marks."""
-    marks = r"(<!-- \w+ table -->\n).*(\n<!-- end -->)"
+    marks = rf"(<!-- {label} table -->\n).*?(\n<!-- end -->)"
     text, found = re.subn(marks, lambda old: old[1] + table + old[2], page.read_text(), flags=re.S)
     if not found:
         raise ValueError(f"{page} has lost the comments that mark the place of its table.")

@@ -14,6 +14,7 @@ if TYPE_CHECKING:  # What editors and type checkers see.
     from jaxcausal import inference as inference
     from jaxcausal import kernels as kernels
     from jaxcausal import simulate as simulate
+    from jaxcausal.checks.calibration import Calibrated as Calibrated
     from jaxcausal.core.batching import fit_many as fit_many
     from jaxcausal.core.effect import Effect as Effect
     from jaxcausal.core.errors import DataError as DataError
@@ -27,6 +28,7 @@ if TYPE_CHECKING:  # What editors and type checkers see.
     from jaxcausal.methods.arima import CausalArima as CausalArima
     from jaxcausal.methods.arima import RegArima as RegArima
     from jaxcausal.methods.augmented import AugmentedSynth as AugmentedSynth
+    from jaxcausal.methods.auto import Auto as Auto
     from jaxcausal.methods.completion import MatrixCompletion as MatrixCompletion
     from jaxcausal.methods.did import StaggeredDiD as StaggeredDiD
     from jaxcausal.methods.impact import CausalImpact as CausalImpact
@@ -56,6 +58,8 @@ _HOMES = {
     "DataError": "core.errors",
     "FitError": "core.errors",
     "StudyWarning": "core.errors",
+    "Auto": "methods.auto",
+    "Calibrated": "checks.calibration",
     "CausalTransfer": "methods.transfer",
     "CausalArima": "methods.arima",
     "RegArima": "methods.arima",

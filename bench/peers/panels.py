@@ -19,6 +19,16 @@ def panelkit_fits(outcomes, start, name, options):
     return time.perf_counter() - begin, found
 
 
+def panelkit_intervals(outcomes, start, treated, name):
+    """Estimates and their bounds, by placebos or, where its synthetic DiD can, by the jackknife."""
+    import panelkit
+
+    inference = "jackknife" if name == "SyntheticDiD" and len(treated) > 1 else "placebo"
+    model = getattr(panelkit, name)(inference=inference)
+    fits = [model.fit(np.ascontiguousarray(outcome.T), treated, start) for outcome in outcomes]
+    return np.array([(fit.att, *fit.ci) for fit in fits]).T
+
+
 def diff_diff_fits(outcomes, starts, covariate):
     """The simple average and the event study. Building the long table is not timed."""
     import pandas as pd

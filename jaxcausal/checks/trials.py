@@ -14,6 +14,7 @@ from jaxcausal.core.method import Method, check_method, replaced
 from jaxcausal.core.panel import Panel, checked_mask
 from jaxcausal.core.registry import describe
 from jaxcausal.core.status import Status
+from jaxcausal_kernels.compiler import loops
 
 SKIPPED = -1
 
@@ -96,6 +97,20 @@ def controls(method: Method, panel: Panel) -> Bool[Array, " unit"]:
     return allowed_units(method, panel) & ~panel.treated.any(axis=0) & ~jnp.isnan(panel.outcome).all(axis=0)
 
 
+def with_donors_left(method: Method, panel: Panel, shown: Panel, excluded: ArrayLike = False) -> Method:
+    """The method for an altered panel. An empty donor is a fault only if the user's data make it so."""
+    if not (option := describe(method).donors):
+        return method
+    return replaced(
+        method, **{option: _left(allowed_units(method, panel), panel.outcome, shown.outcome, excluded)}
+    )
+
+
+@loops.program
+def _left(allowed: Array, outcome: Array, shown: Array, excluded: Array) -> Bool[Array, " unit"]:
+    return allowed & ~excluded & (~jnp.isnan(shown).all(axis=0) | jnp.isnan(outcome).all(axis=0))
+
+
 def run_trials(
     method: Method, panel: Panel, key: PRNGKeyArray, trials: Trial, executor: Any, progress: bool | None
 ) -> Refit:
@@ -111,14 +126,11 @@ def _run_trial(shared: tuple[Method, Panel, PRNGKeyArray], trial: Trial) -> Refi
     outcome = jnp.where(window, panel.outcome * (1 + trial.lift) + trial.shift, panel.outcome)
     hidden = (windowed & (time >= trial.stop)) | trial.excluded
     outcome = jnp.where(hidden, jnp.nan, outcome)
-    if option := describe(method).donors:
-        # A donor with nothing left to show is a fault only if the user's own data made it so.
-        emptied = jnp.isnan(outcome).all(axis=0) & ~jnp.isnan(panel.outcome).all(axis=0)
-        donors = allowed_units(method, panel) & ~trial.excluded & ~emptied
-        method = replaced(method, **{option: donors})
+    shown = Panel(outcome, treatment, panel.covariates)
+    method = with_donors_left(method, panel, shown, trial.excluded)
 
     def refit() -> Refit:
-        fit = method.fit(Panel(outcome, treatment, panel.covariates), key)
+        fit = method.fit(shown, key)
         return Refit(fit.status, fit.culprit, fit.effect.overall, fit.effect.point.value)
 
     def skip() -> Refit:

@@ -13,6 +13,10 @@ if TYPE_CHECKING:
 
 _EXAMPLES = """\
 examples:
+  With no method named, a calibrated blend chosen on the data's own history:
+    jaxcausal estimate stores.csv --outcome sales --time date --unit store \\
+        --treated Leeds --start 2024-03-01
+
   One series, with a weekly season:
     jaxcausal estimate sales.csv --method arima --outcome sales --time date \\
         --start 2024-03-01 --covariates price --set period=7
@@ -31,6 +35,11 @@ def register(subparsers: Any) -> None:
     flags.add_method_flags(parser)
     flags.add_data_flags(parser)
     flags.add_run_flags(parser, "write the report, plots, tables and the saved study here")
+    parser.add_argument(
+        "--calibrate",
+        action=argparse.BooleanOptionalAction,
+        help="take the verdict from intervals calibrated on placebos (default yes, but for slow samplers)",
+    )
     parser.add_argument(
         "--forecast", type=int, metavar="N", help="also forecast the effect N steps on (transfer)"
     )
@@ -56,8 +65,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     folder = results.out_folder(arguments)
     blank = {"method": arguments.method, "status": None, "level": method.level}
-    with results.fitting(arguments, blank | dict.fromkeys(["overall", "cumulative", "relative", "series"])):
-        study = fit_study(method, data, arguments.seed)
+    with results.fitting(
+        arguments, blank | dict.fromkeys(["overall", "cumulative", "relative", "series", "calibrated"])
+    ):
+        study = fit_study(method, data, arguments.seed, arguments.calibrate)
         result = _result(study, arguments)
     for warning in study.warnings:
         console.say("warning", warning)

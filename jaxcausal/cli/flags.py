@@ -31,7 +31,8 @@ def add_command(subparsers: Any, name: str, summary: str, examples: str) -> argp
 def add_method_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method")
     names = registry.names()
-    group.add_argument("--method", required=True, choices=names, metavar="NAME", help=", ".join(names))
+    listed = f"{', '.join(names)} (default {registry.DEFAULT})"
+    group.add_argument("--method", default=registry.DEFAULT, choices=names, metavar="NAME", help=listed)
     group.add_argument(
         "--set",
         action="append",

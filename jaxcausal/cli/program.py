@@ -18,7 +18,7 @@ COMMANDS = (estimate, checks, sweep)
 
 _EPILOG = """\
 example:
-  jaxcausal estimate sales.csv --method arima --outcome sales --time date --start 2024-03-01
+  jaxcausal estimate sales.csv --outcome sales --time date --start 2024-03-01
 
 'jaxcausal COMMAND --help' lists a command's options, with more examples.
 Exit codes: 0 success, 1 a fit that failed, 2 bad input or usage."""

@@ -39,6 +39,11 @@ class Description:
     treats_all_by_default: bool = False  # Whether a start with no treated unit named applies to all.
     learns_from_later_times: bool = True  # Whether untreated outcomes after a treatment enter the fit.
 
+    calibrated: bool = False  # Whether its own intervals already come from placebos on the data.
+    wrapped: "Description | None" = None  # That of the method in its field `method`, if it only wraps one.
+    estimate_only: Mapping[str, Any] | None = None  # Options that skip its resampling, for placebos.
+    is_slow: Callable[[Any], bool] | None = None  # Whether its placebos would keep the user waiting long.
+
     donors: str | None = None
     residuals: Callable[..., Callable[[Any], Any]] | None = None
     questions: tuple[str, ...] = ()
@@ -75,5 +80,9 @@ class Description:
     def apply(
         self, step: Literal["prepare", "settle"], method: Any, data: Any, detail: Any
     ) -> tuple[Any, Any]:
-        address = getattr(self, step)
-        return pkgutil.resolve_name(address)(method, data, detail) if address else (method, data)
+        if not (address := getattr(self, step)):
+            return method, data
+        if self.wrapped:
+            inner, data = self.wrapped.apply(step, method.method, data, detail)
+            return dataclasses.replace(method, method=inner), data
+        return pkgutil.resolve_name(address)(method, data, detail)

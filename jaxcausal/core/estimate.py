@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy import special, stats
+from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcausal_kernels.draws.order_statistics import mean_and_squares, smaller_tail, tail_values
@@ -49,9 +49,12 @@ def critical_value(level: ArrayLike, df: Array | None = None) -> Array:
     def newton(_: Array, quantile: Array) -> Array:
         # In logarithms the tail is nearly straight, even at one degree of freedom.
         tails = _t_tails(quantile, df)
-        return quantile * jnp.exp(jnp.log(tails / alpha) * tails / (2 * quantile * stats.t.pdf(quantile, df)))
+        # The density only sets the step, so its constant may be off by 0.2%. The exact one compiles slowly.
+        density = jnp.exp(-(df + 1) / 2 * jnp.log1p(quantile**2 / df))
+        density *= jnp.sqrt(df / (df + 0.5 + 0.07 / df) / (2 * jnp.pi))
+        return quantile * jnp.exp(jnp.log(tails / alpha) * tails / (2 * quantile * density))
 
-    return jax.lax.fori_loop(0, 5, newton, (normal + (normal**3 + normal) / (4 * df)).astype(df.dtype))
+    return jax.lax.fori_loop(0, 7, newton, (normal + (normal**3 + normal) / (4 * df)).astype(df.dtype))
 
 
 def from_moments(value: Array, variance: Array, level: ArrayLike, df: ArrayLike | None = None) -> Estimate:

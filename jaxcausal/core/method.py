@@ -66,6 +66,7 @@ class Method(eqx.Module, Generic[FitType]):
     """
 
     level: eqx.AbstractVar[float | Float[Array, ""]]
+    _compiles_hastily: ClassVar[bool] = False  # For a method whose fit is too quick to be worth optimising.
 
     def fit(self, panel: Panel, key: PRNGKeyArray) -> FitType:
         """Estimate the effect. This is pure, so it works under `jit` and `vmap`.
@@ -88,7 +89,7 @@ class Method(eqx.Module, Generic[FitType]):
                 f"panel.outcome must have shape (time, unit), got {panel.outcome.shape}. "
                 "For a batch of panels use fit_many or jax.vmap."
             )
-        return _checked_fit(self, panel, key)
+        return (_hastily_checked_fit if self._compiles_hastily else _checked_fit)(self, panel, key)
 
     def __hash__(self) -> int:
         """`jax.jit(method.fit)` needs a hash, and arrays and dicts have none."""
@@ -123,6 +124,9 @@ def _checked_fit(method: Method[FitType], panel: Panel, key: PRNGKeyArray) -> Fi
     return replaced(fit, status=found.status, culprit=found.culprit, **effects)
 
 
+_hastily_checked_fit = loops.program(_checked_fit.__wrapped__, hasty=True)
+
+
 def blank_unless(ok: Bool[Array, ""], result: Any) -> Any:
     """NaN in place of every number of a failed fit's result; flags stay."""
     return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else jnp.where(ok, leaf, jnp.nan), result)
@@ -154,6 +158,10 @@ def replaced(method: Any, **changes: Any) -> Any:
     """A copy with other settings, made without the constructor, which a subclass may have changed."""
     method = copy.copy(method)
     for name, value in changes.items():
+        if hasattr(method, "_describe") and name not in vars(
+            method
+        ):  # An option of the method that it wraps.
+            name, value = "method", replaced(method.method, **{name: value})
         object.__setattr__(method, name, value)
     return method
 

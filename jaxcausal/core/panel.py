@@ -1,6 +1,7 @@
 """The data that every method takes."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -59,6 +60,18 @@ class Panel(eqx.Module):
     def treated(self) -> Bool[Array, "time unit"]:
         """Where a unit is under treatment."""
         return self.treatment != 0
+
+
+def as_mask(donors: Any) -> Array | None:
+    if donors is None:
+        return None
+    try:
+        mask = jnp.asarray(donors)
+    except TypeError:
+        mask = None
+    if mask is None or mask.dtype != bool or mask.ndim != 1:
+        raise ValueError(f"donors must hold True or False for each unit; got {donors!r}.")
+    return mask
 
 
 def checked_mask(donors: Array, units: int) -> Bool[Array, " unit"]:

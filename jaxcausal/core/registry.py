@@ -12,6 +12,7 @@ from jaxcausal.core.errors import DataError, listing
 
 # Each name's folder in jaxcausal.methods, which registers it on being imported.
 BUILT_IN = {
+    "auto": "auto",
     "transfer": "transfer",
     "arima": "arima",
     "reg-arima": "arima",
@@ -25,6 +26,7 @@ BUILT_IN = {
     "spatial": "spatial",
     "imputation": "imputation",
 }
+DEFAULT = "auto"  # For when no method is named.
 ENTRY_POINTS = "jaxcausal.methods"
 
 _classes: dict[str, Any] = {}
@@ -47,6 +49,8 @@ def add(cls: Any, description: Description) -> None:
 
 def describe(method: Any) -> Description:
     """Of a method or its class. One that is not registered has its parent's, or else the defaults."""
+    if not isinstance(method, type) and hasattr(method, "_describe"):  # A wrapper's follows what it wraps.
+        return method._describe()
     cls: Any = method if isinstance(method, type) else type(method)
     if (description := getattr(cls, "_description", None)) is not None:
         return description
@@ -72,6 +76,10 @@ def method_class(name: str) -> Any:
     if name not in _classes:
         raise DataError(f"There is no method {name!r}. The methods are {listing(names(), 20)}.")
     return _classes[name]
+
+
+def or_default(method: Any) -> Any:
+    return method_class(DEFAULT)() if method is None else method
 
 
 def _load(point: metadata.EntryPoint) -> None:

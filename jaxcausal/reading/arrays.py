@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcausal.core.errors import DataError, FitError, quoted
 from jaxcausal.core.panel import Panel
-from jaxcausal.core.status import Status
+from jaxcausal.core.status import MIN_PRE_PERIOD, Status
 from jaxcausal.reading.dataset import Dataset
 
 
@@ -34,6 +34,10 @@ def raise_for_status(result: Any, data: Dataset) -> None:
         return
     if status in (Status.NOT_CONVERGED, Status.NUMERICAL_FAILURE):
         raise FitError(status.message, status.name.lower())
+    if status is Status.SHORT_PRE_PERIOD and culprit >= 0:
+        # A method that needs one history for all the treated units names the first, whoever cut it short.
+        short = data.ever_treated & (data.histories < MIN_PRE_PERIOD)
+        culprit = int(short.argmax()) if short.any() and not short[culprit] else culprit
     known: dict[str | None, Any] = {
         "covariate": sorted(data.covariates),
         "unit": data.units,

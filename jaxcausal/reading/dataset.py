@@ -54,6 +54,11 @@ class Dataset:
         return int(np.append(self.active, True).argmax())
 
     @property
+    def histories(self) -> np.ndarray:
+        """How many outcomes each unit has from before its own treatment."""
+        return (~np.maximum.accumulate(self.treatment != 0) & ~np.isnan(self.outcome)).sum(axis=0)
+
+    @property
     def outcome_label(self) -> str:
         return f"log({self.outcome_name})" if self.log else self.outcome_name
 

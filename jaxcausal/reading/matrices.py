@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError, listing, quoted
-from jaxcausal.core.method import Method
+from jaxcausal.core.method import Method, replaced
 from jaxcausal.reading import names
 from jaxcausal.reading.cells import read_cell
 from jaxcausal.reading.dataset import Dataset
@@ -19,6 +19,9 @@ from jaxcausal.reading.text import decode
 
 
 def with_matrices(method: Method, data: Dataset, matrices: Mapping[str, Any]) -> tuple[Method, Dataset]:
+    if registry.describe(method).wrapped:
+        inner, data = with_matrices(vars(method)["method"], data, matrices)
+        return replaced(method, method=inner), data
     kinds = registry.describe(method).matrices
     if unwanted := [name for name, source in matrices.items() if source is not None and name not in kinds]:
         able = " or ".join(registry.offering(lambda other: unwanted[0] in other.matrices).values())

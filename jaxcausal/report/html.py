@@ -9,7 +9,7 @@ from importlib import resources
 from typing import TYPE_CHECKING
 
 from jaxcausal.core.errors import require
-from jaxcausal.report import formats, plots, summary
+from jaxcausal.report import calibration, formats, plots, summary
 from jaxcausal.report.view import StudyView
 from jaxcausal.version import __version__
 
@@ -90,7 +90,7 @@ def _details(study: StudyView) -> str:
     for name in (*study.tables[2:], "series"):
         frame = study.to_frame(name)
         if name == "series":
-            frame.index = frame.index.astype(str)
+            frame = calibration.series(study, calibration.verdict(study)).set_axis(frame.index.astype(str))
             kept = ["observed", "counterfactual", "point", "point_lower", "point_upper", "cumulative"]
             frame, name = frame.loc[frame["active"], kept], "treated times"
         table = _table(formats.frame_cells(frame, _MAX_ROWS), frame.index.nlevels)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcausal.core.errors import listing
 from jaxcausal.reading.names import find
-from jaxcausal.report import canvas, events, formats
+from jaxcausal.report import calibration, canvas, events, formats
 from jaxcausal.report.presenter import Plot, presenter_for
 from jaxcausal.report.view import StudyView
 
@@ -60,7 +60,7 @@ def treated_unit(study: StudyView, name: str | None) -> int:
 
 def effect(study: StudyView) -> "Figure":
     """What happened against what was expected, and the difference. Treated times are tinted."""
-    series, level = study.to_frame(), formats.level(study.level)
+    series = calibration.series(study, calibration.verdict(study))
     figure, panels = canvas.new_figure(3, height=2.6, sharex=True)
     paths, point, cumulative = panels
     x = canvas.time_axis(cumulative, study.times, study.data.time_name)
@@ -78,7 +78,7 @@ def effect(study: StudyView) -> "Figure":
     for axes, name in ((point, "point"), (cumulative, "cumulative")):
         canvas.band(axes, x, series[name], series[f"{name}_lower"], series[f"{name}_upper"])
         canvas.zero_line(axes)
-        canvas.heading(axes, f"{name.title()} effect, with {level} interval")
+        canvas.heading(axes, f"{name.title()} effect, with {calibration.interval_name(study)}")
     for axes in panels:
         canvas.shade(axes, x, series["active"].to_numpy())
     return figure

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcausal.core.errors import counted
 from jaxcausal.core.registry import describe
-from jaxcausal.report import formats
+from jaxcausal.report import calibration, formats
 from jaxcausal.report.presenter import presenter_for
 from jaxcausal.report.view import StudyView
 
@@ -24,7 +24,7 @@ def title(study: StudyView) -> str:
 
 
 def headline(study: StudyView) -> str:
-    overall = study.to_frame("summary").loc["overall"]
+    overall = calibration.totals(study).loc["overall"]
     value, lower, upper = (formats.number(overall[field]) for field in ("value", "lower", "upper"))
     return f"{title(study)} {value} ({formats.level(study.level)} interval {lower} to {upper})"
 
@@ -50,7 +50,7 @@ def estimates(study: StudyView) -> list[list[str]]:
     """The headline table, with its header."""
     labels = {"overall": "Average effect", "cumulative": "Cumulative effect", "relative": "Relative effect"}
     rows = [["", "estimate", "s.d.", f"{formats.level(study.level)} interval", "p-value"]]
-    for name, row in study.to_frame("summary").iterrows():
+    for name, row in calibration.totals(study).iterrows():
         if np.isnan(row["value"]):
             rows.append([labels[name], "undefined", "", "", ""])
             continue
@@ -70,7 +70,7 @@ def estimates(study: StudyView) -> list[list[str]]:
 
 def finding(study: StudyView) -> str:
     presenter, period = presenter_for(study.method), study.data.timeline.period
-    overall, cumulative, relative = (row for _, row in study.to_frame("summary").iterrows())
+    overall, cumulative, relative = (row for _, row in calibration.totals(study).iterrows())
     effect, level = study.fit.effect, formats.level(study.level)
     times = int((effect.active & ~np.isnan(effect.point.value)).sum())
     several = study.data.ever_treated.sum() > 1
@@ -86,6 +86,8 @@ def finding(study: StudyView) -> str:
         f"{formats.number(abs(overall['value']))} per {period}, or "
         f"{formats.number(abs(cumulative['value']))} in all."
     ]
+    if np.isinf(overall["upper"]):
+        return " ".join([*sentences, "How sure that is cannot be said.", calibration.remark(study)])
     if np.isnan(relative["value"]):
         sentences.append(
             "The relative effect is undefined, because the total that was expected without the intervention "
@@ -118,7 +120,7 @@ def finding(study: StudyView) -> str:
             f"Each {period} counts equally in the average, though the number of treated units runs from "
             f"{treated.min():,} to {treated.max():,}."
         )
-    return " ".join([*sentences, *presenter.remarks(study)])
+    return " ".join([*sentences, calibration.remark(study), *presenter.remarks(study)])
 
 
 def assumptions(study: StudyView) -> str:
@@ -130,12 +132,14 @@ def assumptions(study: StudyView) -> str:
 
 def common_warnings(study: StudyView) -> list[str]:
     found = []
-    if np.isinf(study.fit.effect.overall.upper):
+    if describe(study.method).calibrated and not study.calibrated:
+        found.append(calibration.remark(study))
+    elif np.isinf(study.fit.effect.overall.upper):
         found.append(
             "The interval is unbounded: there are too few draws for this level, or none that differ. Raise "
             "draws."
         )
-    diagnostics = getattr(study.fit, "diagnostics", None)
+    diagnostics = getattr(getattr(study.fit, "model", study.fit), "diagnostics", None)
     if diagnostics is None:
         return found
 

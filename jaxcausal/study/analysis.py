@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
+from jaxcausal.checks.trials import with_donors_left
 from jaxcausal.core.errors import warn
-from jaxcausal.core.method import Method
+from jaxcausal.core.method import Method, check_choice
+from jaxcausal.core.registry import or_default
 from jaxcausal.reading.arrays import double_precision, raise_for_status, to_numpy, to_panel
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.options import key_of
@@ -15,7 +17,7 @@ from jaxcausal.study.study import Study
 
 def analyze(
     data: Any,
-    method: Method,
+    method: Method | None = None,
     *,
     outcome: str | None = None,
     time: str,
@@ -29,6 +31,7 @@ def analyze(
     exclude: Any = None,
     log: bool = False,
     seed: int = 0,
+    calibrate: bool | None = None,
     graph: Any = None,
     pools: Any = None,
     wide: bool = False,
@@ -43,7 +46,7 @@ def analyze(
 
     Args:
         data: A pandas or polars frame, a CSV, TSV, xlsx or Parquet file (path or open), or "-" for stdin.
-        method: Any method. Columns that it names are loaded too.
+        method: Any method; by default `Auto()`. Columns that it names are loaded too.
         outcome, time, unit: Column names. One series needs no `unit`.
         treatment: A column of 0/1, true/false or doses. Instead, give `start` and `treated`.
         treated, start: The treated unit or units, and the first treated time.
@@ -53,6 +56,8 @@ def analyze(
         exclude: Units to leave out.
         log: Analyse the outcome's logarithm.
         seed: Fixes all random draws.
+        calibrate: Whether the verdict comes from intervals calibrated on placebos. By default it does, unless
+            the method is a slow sampler. `Auto` has no other intervals.
         graph, pools: The spatial model's matrices, as frames or CSV files labelled with unit names.
         wide: Every column that is not otherwise named is a unit. Implied by `treated` without `unit`.
         encoding, decimal, date_order, frequency, timezone, sheet: Settle what a file leaves ambiguous.
@@ -89,15 +94,18 @@ def analyze(
         timezone=timezone,
         sheet=sheet,
     )
-    method, dataset = prepare(data, method, request, graph=graph, pools=pools)
+    method, dataset = prepare(data, or_default(method), request, graph=graph, pools=pools)
     warn(dataset.notices, stacklevel=2)
-    study = fit_study(method, dataset, seed)
+    study = fit_study(method, dataset, seed, calibrate)
     warn(study.warnings, stacklevel=2)
     return study
 
 
-def fit_study(method: Method, data: Dataset, seed: int) -> Study:
+def fit_study(method: Method, data: Dataset, seed: int, calibrate: bool | None = None) -> Study:
+    check_choice("calibrate", calibrate, (True, False, None))
     with double_precision():
-        fit = to_numpy(method.fit(to_panel(data), key_of(seed)))
+        panel = to_panel(data)
+        # With its donors as a mask, the method compiles to the program that its placebos need too.
+        fit = to_numpy(with_donors_left(method, panel, panel).fit(panel, key_of(seed)))
     raise_for_status(fit, data)
-    return Study(fit=fit, method=method, data=data, seed=int(seed))
+    return Study(fit=fit, method=method, data=data, seed=int(seed), calibrate=calibrate)

@@ -5,13 +5,14 @@ from typing import Any
 
 from jaxcausal.core.errors import warn
 from jaxcausal.core.method import Method
+from jaxcausal.core.registry import or_default
 from jaxcausal.reading.request import Request, as_tuple
 from jaxcausal.report.checks.check import Check
 from jaxcausal.study import checking
 from jaxcausal.study.preparation import prepare
 
 
-def plan(data: Any, method: Method, *, time: str, seed: int = 0, **options: Any) -> Check:
+def plan(data: Any, method: Method | None = None, *, time: str, seed: int = 0, **options: Any) -> Check:
     """What effect could a test detect, and where should it run?
 
     Args:
@@ -32,7 +33,7 @@ def plan(data: Any, method: Method, *, time: str, seed: int = 0, **options: Any)
     matrices = {name: options.pop(name, None) for name in ("graph", "pools")}
     request = Request(time=time, **columns)
     candidates = with_planned_units(options.pop("candidates", None), request)
-    method, dataset = prepare(data, method, request, needs_treatment=False, **matrices)
+    method, dataset = prepare(data, or_default(method), request, needs_treatment=False, **matrices)
     warn(dataset.notices, stacklevel=2)
     check = checking.power(method, dataset, seed, candidates=candidates, **options)
     warn(check.warnings, stacklevel=2)

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcausal.checks.calibration import Calibrated, CalibratedFit
+from jaxcausal.checks.calibration.pooling import Calibration
 from jaxcausal.core.effect import Effect
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit
@@ -23,6 +25,9 @@ SHARED: dict[str, type] = {
     "Effect": Effect,
     "Estimate": Estimate,
     "Diagnostics": Diagnostics,
+    "Calibrated": Calibrated,
+    "CalibratedFit": CalibratedFit,
+    "Calibration": Calibration,
 }
 
 

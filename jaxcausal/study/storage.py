@@ -23,6 +23,7 @@ from jaxcausal.version import __version__
 FORMAT = "jaxcausal-study"
 VERSION = 1
 _DOCUMENT = "study.json"
+_NONE_STORED = "the study was saved without placebos. Run the analysis again to have them."
 _DATA_FIELDS = (
     "outcome", "treatment", "covariates", "lingering", "units",
     "outcome_name", "time_name", "factors", "groups", "log", "notices",
@@ -30,7 +31,7 @@ _DATA_FIELDS = (
 _TIMELINE_FIELDS = ("kind", "step", "weekmask", "date_order")
 
 
-def write(path: PathLike, *, fit: Fit, method: Any, data: Dataset, seed: int) -> None:
+def write(path: PathLike, *, fit: Fit, method: Any, data: Dataset, seed: int, calibration: Any) -> None:
     arrays: dict[str, np.ndarray] = {}
 
     def store(array: np.ndarray) -> str:
@@ -44,6 +45,7 @@ def write(path: PathLike, *, fit: Fit, method: Any, data: Dataset, seed: int) ->
         "data": {name: getattr(data, name) for name in _DATA_FIELDS},
         "timeline": _timeline_parts(data.timeline),
         "seed": seed,
+        "calibration": calibration,
     }
     classes = pytrees.SHARED | dict(describe(method).stored)
     document = {
@@ -75,7 +77,7 @@ def write(path: PathLike, *, fit: Fit, method: Any, data: Dataset, seed: int) ->
 
 
 def read(stream: Any, name: str) -> dict[str, Any]:
-    """The fields of a `Study`."""
+    """The fields of a `Study`, and its calibration."""
     try:
         with zipfile.ZipFile(stream) as archive:
             return _read_archive(archive, name)
@@ -115,11 +117,16 @@ def _read_archive(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
     )
     data = Dataset(timeline=_timeline(timeline), **{field: stored[field] for field in _DATA_FIELDS})
     shape = (len(data.timeline), len(data.units))
-    if not (isinstance(method, cls) and isinstance(fit, Fit)):
+    if not (isinstance(_innermost(method), cls) and isinstance(fit, Fit)):
         raise ValueError("it holds no method or no fit")
     if data.outcome.shape != shape or fit.effect.active.shape != shape[:1]:
         raise ValueError("its labels do not match its arrays")
-    return {"fit": fit, "method": method, "data": data, "seed": seed}
+    calibration = pytrees.decode(document.get("calibration", _NONE_STORED), classes, fetch)
+    return {"fit": fit, "method": method, "data": data, "seed": seed, "calibration": calibration}
+
+
+def _innermost(method: Any) -> Any:
+    return _innermost(method.method) if describe(method).wrapped else method
 
 
 def _with_stand_ins(classes: dict[str, type], cls: type, document: Any, name: str) -> dict[str, type]:

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.checks.calibration.pooling import Calibration
+from jaxcausal.core.effect import Effect
 from jaxcausal.core.errors import DataError, listing, require
 from jaxcausal.core.files import PathLike
 from jaxcausal.core.method import Method, level_of
@@ -17,10 +19,11 @@ from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
 from jaxcausal.reading.arrays import double_precision, to_numpy, to_panel
 from jaxcausal.reading.dataset import Dataset
-from jaxcausal.report import events, frames, html, plots, queries, summary
+from jaxcausal.report import calibration, events, frames, html, plots, queries, summary
 from jaxcausal.report.presenter import presenter_for
 from jaxcausal.report.writing import csv_text, json_text, plain, write_text
 from jaxcausal.study import storage
+from jaxcausal.study.calibrating import calibration_of
 from jaxcausal.study.study_checks import StudyChecks
 
 if TYPE_CHECKING:
@@ -36,6 +39,7 @@ class Study(StudyChecks):
         method: With the options that the table settled.
         data: The table as it was read.
         seed: Of the fit and of its checks.
+        calibrate: As given to `analyze`.
 
     Example:
         >>> study.units[:2], study.tables
@@ -46,6 +50,7 @@ class Study(StudyChecks):
     method: Method
     data: Dataset
     seed: int
+    calibrate: bool | None = None
 
     @property
     def times(self) -> pd.Index:
@@ -79,14 +84,24 @@ class Study(StudyChecks):
         return (*summary.common_warnings(self), *presenter_for(self.method).warnings(self))
 
     @functools.cached_property
+    def _calibration(self) -> Calibration | str:
+        return calibration_of(self.method, self.fit, self.data, self.seed, self.calibrate)
+
+    @property
+    def calibrated(self) -> Effect | None:
+        """The fit's effect with the intervals of `Calibrated`, or None; the summary then says why.
+
+        The placebos are fitted when this is first needed, as it is by a summary, plot, report or file.
+        """
+        return None if isinstance(self._calibration, str) else self._calibration.effect
+
+    @functools.cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:
-        presenter = presenter_for(self.method)
-        series = frames.series(self.fit.effect, self.times, self.data.log)
-        series.iloc[presenter.unfitted_times(self), series.columns.str.match("counterfactual|point")] = np.nan
-        tables = {"series": series, "summary": frames.totals(self.fit.effect, self.data.log)}
+        effect = self.fit.effect
+        tables = {"series": calibration.series(self, effect), "summary": frames.totals(effect, self.data.log)}
         if len(units := frames.by_label(self.fit.unit_effects, self.units, "unit")) > 1:
             tables["units"] = units
-        return tables | presenter.tables(self)
+        return tables | presenter_for(self.method).tables(self)
 
     @property
     def tables(self) -> tuple[str, ...]:
@@ -158,6 +173,7 @@ class Study(StudyChecks):
                 "level": self.level,
                 **self._tables["summary"].to_dict("index"),
                 "series": series.reset_index().to_dict("records"),
+                "calibrated": calibration.as_dict(self),
                 "outcome": self.data.outcome_name,
                 "log": self.data.log,
                 "treated": np.array(self.units, object)[self.data.ever_treated],
@@ -246,7 +262,14 @@ class Study(StudyChecks):
         Example:
             >>> study.save("study.jaxcausal")
         """
-        storage.write(path, fit=self.fit, method=self.method, data=self.data, seed=self.seed)
+        storage.write(
+            path,
+            fit=self.fit,
+            method=self.method,
+            data=self.data,
+            seed=self.seed,
+            calibration=self._calibration,
+        )
 
     @functools.cached_property
     def _event_study(self) -> pd.DataFrame:
@@ -383,4 +406,8 @@ def load(path: PathLike) -> Any:
     except OSError as error:
         raise DataError(f"Cannot read {os.fspath(path)!r}: {error.strerror}.") from None
     with stream:
-        return Study(**storage.read(stream, os.fspath(path)))
+        fields = storage.read(stream, os.fspath(path))
+    stored = fields.pop("calibration")
+    study = Study(**fields)
+    vars(study)["_calibration"] = stored
+    return study

@@ -26,6 +26,7 @@ _FORECAST = Description(
     season="period",
     season_lengths=_season_lengths,
     log="log",
+    is_slow=lambda method: method.inference == "nuts",
     treats_all_by_default=True,
     learns_from_later_times=False,
     prepare="jaxcausal.methods.arima.preparation:prepare",

@@ -19,6 +19,7 @@ registry.add(
         learns_from_later_times=False,
         donors="donors",
         residuals=residual_maker,
+        estimate_only={"draws": 0},
         stored={"AugmentedSynth": AugmentedSynth, "AugmentedFit": AugmentedFit},
         prepare="jaxcausal.methods.synth.preparation:prepare_donors",
         presenter="jaxcausal.methods.augmented.presenter:AugmentedPresenter",

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxcausal.core.method import Method, check_choice, check_level, check_penalty
-from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
+from jaxcausal.core.panel import Panel, as_mask, covariate_names, stack_covariates
 from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.inference import resampling
 from jaxcausal.inference.cells import PanelFit, Schedule, schedule_of, summarise
 from jaxcausal.inference.resampling import Sample
 from jaxcausal.methods.augmented.weights import augmented_weights, balance_of, cross_validate
 from jaxcausal.methods.synth.cohorts import build_sample, cohort_at, effective_donors
-from jaxcausal.methods.synth.donors import as_mask
 from jaxcausal_kernels.compiler.selected import for_selected
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean

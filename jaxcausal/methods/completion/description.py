@@ -15,6 +15,7 @@ registry.add(
             "the same time"
         ),
         needs_history=True,
+        estimate_only={"draws": 0},
         stored={"MatrixCompletion": MatrixCompletion, "CompletionFit": CompletionFit},
         prepare="jaxcausal.methods.completion.preparation:prepare",
         presenter="jaxcausal.methods.completion.presenter:CompletionPresenter",

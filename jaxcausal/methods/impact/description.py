@@ -23,6 +23,7 @@ registry.add(
         stored={"CausalImpact": CausalImpact, "Structure": Structure, "ImpactFit": ImpactFit},
         season="seasons",
         season_lengths=_season_lengths,
+        is_slow=lambda method: method.inference == "nuts",
         learns_from_later_times=False,
         presenter="jaxcausal.methods.impact.presenter:ImpactPresenter",
     ),

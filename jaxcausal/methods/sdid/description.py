@@ -18,6 +18,7 @@ registry.add(
         needs_history=True,
         learns_from_later_times=False,
         donors="donors",
+        estimate_only={"draws": 0},
         stored={"SyntheticDiD": SyntheticDiD, "SdidFit": SdidFit},
         prepare="jaxcausal.methods.synth.preparation:prepare_donors",
         presenter="jaxcausal.methods.sdid.presenter:SdidPresenter",

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxcausal.core.method import Method, check_choice, check_level
-from jaxcausal.core.panel import Panel, checked_mask
+from jaxcausal.core.panel import Panel, as_mask, checked_mask
 from jaxcausal.core.status import Status, fault, first_fault
 from jaxcausal.inference import resampling
 from jaxcausal.inference.cells import Errors, PanelFit, schedule_of, summarise
@@ -19,7 +19,6 @@ from jaxcausal.inference.resampling import JACKKNIFE, Sample
 from jaxcausal.methods.sdid.covariates import without_covariates
 from jaxcausal.methods.sdid.weights import Weighted, weigh
 from jaxcausal.methods.synth.cohorts import build_sample, effective_donors
-from jaxcausal.methods.synth.donors import as_mask
 from jaxcausal_kernels.linalg.masks import masked_mean
 
 

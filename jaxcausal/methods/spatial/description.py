@@ -23,6 +23,7 @@ registry.add(
         columns={"coordinates": "numbers", "region": "label"},
         matrices={"graph": "square", "pools": "rows"},
         season="seasons",
+        is_slow=lambda _: True,
         treats_all_by_default=True,
         prepare="jaxcausal.methods.spatial.preparation:prepare",
         presenter="jaxcausal.methods.spatial.presenter:SpatialPresenter",

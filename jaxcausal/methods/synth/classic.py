@@ -11,10 +11,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxcausal.core.method import Method, check_count, check_level, check_penalty, replaced
-from jaxcausal.core.panel import Panel
+from jaxcausal.core.panel import Panel, as_mask
 from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.methods.synth import errors, matching
-from jaxcausal.methods.synth.donors import DonorPool, Target, as_mask, build_pool
+from jaxcausal.methods.synth.donors import DonorPool, Target, build_pool
 from jaxcausal.methods.synth.fit import SynthFit
 from jaxcausal.methods.synth.predictors import OUTCOME, Predictor, Window, as_predictors, as_rows, as_window
 from jaxcausal.methods.synth.summary import UnitFit, fit_treated

@@ -1,7 +1,7 @@
 """Who is treated, who is a donor, and the donors' outcomes with their gaps filled."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,18 +57,6 @@ class DonorPool(NamedTuple):
             member / jnp.maximum(self.members, 1),
             unit,
         )
-
-
-def as_mask(donors: Any) -> Array | None:
-    if donors is None:
-        return None
-    try:
-        mask = jnp.asarray(donors)
-    except TypeError:
-        mask = None
-    if mask is None or mask.dtype != bool or mask.ndim != 1:
-        raise ValueError(f"donors must hold True or False for each unit; got {donors!r}.")
-    return mask
 
 
 class _Donors(NamedTuple):

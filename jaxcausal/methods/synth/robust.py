@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from jaxcausal.core.method import Method, check_choice, check_count, check_level
-from jaxcausal.core.panel import Panel
+from jaxcausal.core.panel import Panel, as_mask
 from jaxcausal.core.status import MIN_PRE_PERIOD, Status, fault, first_fault
 from jaxcausal.methods.synth.chaining import Grid, choose, error_surface, highest_rank
-from jaxcausal.methods.synth.donors import DonorPool, as_mask, build_pool
+from jaxcausal.methods.synth.donors import DonorPool, build_pool
 from jaxcausal.methods.synth.fit import SynthFit, Validation
 from jaxcausal.methods.synth.regression import Components, fit_unit, make_blocks, sample_variance
 from jaxcausal.methods.synth.summary import fit_treated

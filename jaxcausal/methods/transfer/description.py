@@ -44,6 +44,7 @@ registry.add(
         derived=_derived,
         season_lengths=_season_lengths,
         estimand="estimand",
+        is_slow=lambda method: method.inference == "nuts" or method.filter == "particle",
         questions=(*QUESTIONS, "forecast"),
         prepare="jaxcausal.methods.transfer.preparation:prepare",
         settle="jaxcausal.methods.transfer.preparation:with_default_baseline",

@@ -1,6 +1,7 @@
 """The regression's terms that depend on the table."""
 
 import dataclasses
+import shlex
 from collections.abc import Collection
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.request import Request
 
 _BASELINE_OPTIONS = {"baseline", "pre_period", "propensity", "unit_states"}
-_FEWEST_UNITS = 8
+_FEWEST_UNITS, _MOST_NAMED = 8, 5
 
 
 def prepare(method: Any, data: Dataset, request: Request) -> tuple[Any, Dataset]:
@@ -37,14 +38,40 @@ def with_default_baseline(method: Any, data: Dataset, given: Collection[str]) ->
     """Adjust a bare model for earlier outcomes, if units differ enough to hide any effect."""
     if method.baseline or not _BASELINE_OPTIONS.isdisjoint(given):
         return method, data
-    length = data.history // 2
-    window = pd.DataFrame(data.outcome[data.history - length : data.history])
-    if length < 2 or len(data.units) < _FEWEST_UNITS or np.isnan(window).all().any():
+    if not _differ_in_level(data):
         return method, data
-    window = window.sub(window.mean(axis=1), axis=0)
-    if not window.mean().var() > window.var().mean():
-        return method, data
-    return replaced(method, pre_period=length), data.with_notices(
-        "No baseline covariate was given and the units differ in level, so the model adjusts for each unit's "
-        f"earlier outcomes (--set pre_period={length}). To fit without, pass --set pre_period=none."
+    length = data.history // 2 if data.history > 3 else data.history
+    lacking = np.isnan(data.outcome[data.history - length : data.history]).all(axis=0)
+    if len(data.units) < _FEWEST_UNITS:
+        obstacle = f"that needs {_FEWEST_UNITS} units. Use --method auto"
+    elif not length:
+        early = [data.units[unit] for unit in np.flatnonzero(data.treatment[0])]
+        obstacle = f"treatment begins at the first time for {listing(early)}. {_leave_out(early)}"
+    elif (lacking := lacking & ~np.isnan(data.outcome).all(axis=0)).any():
+        absent = [data.units[unit] for unit in np.flatnonzero(lacking)]
+        obstacle = f"there are none just before the first start for {listing(absent)}. {_leave_out(absent)}"
+    else:
+        return replaced(method, pre_period=length), data.with_notices(
+            "No baseline covariate was given and the units differ in level, so the model adjusts for each "
+            f"unit's earlier outcomes (--set pre_period={length}). To fit without, pass --set "
+            "pre_period=none."
+        )
+    return method, data.with_notices(
+        "The units differ in level, and the estimate may be mostly that difference. The model cannot adjust "
+        f"for earlier outcomes as it would by default: {obstacle}."
     )
+
+
+def _differ_in_level(data: Dataset) -> bool:
+    """Whether untreated outcomes vary more between units than within them, apart from common movements."""
+    untreated = pd.DataFrame(np.where(np.maximum.accumulate(data.treatment != 0), np.nan, data.outcome))
+    if data.history > 1:
+        untreated = untreated.iloc[data.history // 2 * (data.history > 3) : data.history]
+    untreated = untreated.sub(untreated.mean(axis=1), axis=0)
+    return bool(untreated.mean().var() > untreated.var().mean())
+
+
+def _leave_out(units: list[str]) -> str:
+    if len(units) > _MOST_NAMED:
+        return "Give a baseline covariate, or leave those units out"
+    return "Pass " + " ".join(f"--exclude {shlex.quote(unit)}" for unit in units)

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from jaxcausal_kernels.compiler import jaxprs
 from jaxcausal_kernels.compiler.call import Alternative, Target, call
-from jaxcausal_kernels.compiler.options import CPU_OPTIONS
+from jaxcausal_kernels.compiler.options import CPU_OPTIONS, HASTY_CPU_OPTIONS
 
 Result = TypeVar("Result")
 Step = Callable[[Any, Any], tuple[Any, Any]]
@@ -76,21 +76,43 @@ def map_in_lanes(
 
     By default a CPU takes them in turn, since in lockstep each would wait for the slowest.
     """
+    return _mapped(map_in_groups, function, items, lambda target: min(width(target), most))
+
+
+def map_keeping_last(function: Callable[[Any], tuple[Any, Result]], items: PyTree) -> tuple[Any, Result]:
+    """`map_in_lanes` for a function with two results. Of the second, only the last item's is ever stored."""
+    return _mapped(_keeping_last, function, items, room_for)
+
+
+def _mapped(how: Callable[..., Any], function: Callable[..., Any], items: PyTree, width: Callable) -> Any:
     count = len(jax.tree.leaves(items)[0])
     closed, consts = closure(function, first_shapes(items))
 
-    def in_groups(target: Target) -> Callable[..., Result] | None:
-        size = math.ceil(count / math.ceil(count / min(width(target), most)))
-        return (
-            None if size == 1 else lambda consts, items: map_in_groups(partial(closed, consts), items, size)
-        )
+    def with_size(size: int) -> Callable[..., Any]:
+        return lambda consts, items: how(partial(closed, consts), items, size)
 
-    return whole(lambda consts, items: lax.map(partial(closed, consts), items), in_groups)(consts, items)
+    def in_groups(target: Target) -> Callable[..., Any] | None:
+        size = math.ceil(count / math.ceil(count / width(target)))
+        return None if size == 1 else with_size(size)
+
+    return whole(with_size(1), in_groups)(consts, items)
+
+
+def _keeping_last(function: Callable[[Any], tuple[Any, Any]], items: PyTree, size: int) -> tuple[Any, Any]:
+    def step(_: Any, group: PyTree) -> tuple[Any, Any]:
+        stacked, last = map_in_groups(function, group, size) if size > 1 else function(group)
+        return jax.tree.map(lambda leaf: leaf[-1], last) if size > 1 else last, stacked
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, first_shapes(items))[1])
+    last, stacked = lax.scan(step, blank, grouped(items, size) if size > 1 else items)
+    return ungrouped(stacked, len(jax.tree.leaves(items)[0])) if size > 1 else stacked, last
 
 
 def map_in_groups(function: Callable[[Any], Result], items: PyTree, size: int) -> Result:
     """`vmap` over `size` items at a time. The last group is padded: a remainder would be compiled apart."""
     count = len(jax.tree.leaves(items)[0])
+    if size == 1:
+        return lax.map(function, items)
     if size >= count:
         return jax.vmap(function)(items)
     return ungrouped(lax.map(jax.vmap(function), grouped(items, size)), count)
@@ -125,14 +147,17 @@ def _unbatched(value: Any) -> Any:
 class Program:
     """`jax.jit` with the options that this release's compiler needs. Only an outermost `jit` may set any."""
 
-    def __init__(self, function: Callable[..., Any], **options: Any):
+    def __init__(self, function: Callable[..., Any], hasty: bool, **options: Any):
         self._nested = jax.jit(function, **options)
         self._outermost = jax.jit(function, compiler_options=CPU_OPTIONS or None, **options)
+        self._hasty = jax.jit(function, compiler_options=HASTY_CPU_OPTIONS, **options) if hasty else None
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        nested = is_traced(*map(_unbatched, jax.tree.leaves((arguments, keywords))))
-        return (self._nested if nested else self._outermost)(*arguments, **keywords)
+        if is_traced(*map(_unbatched, jax.tree.leaves((arguments, keywords)))):
+            return self._nested(*arguments, **keywords)
+        hasty = self._hasty if jax.default_backend() == "cpu" else None
+        return (hasty or self._outermost)(*arguments, **keywords)
 
     def __getattr__(self, name: str) -> Any:
         """`trace`, `lower` and the rest of a jitted function."""
@@ -142,6 +167,9 @@ class Program:
         return self.__qualname__
 
 
-def program(function: Callable[..., Any], **options: Any) -> Any:
-    """Use this in place of `jax.jit` for whatever a user's call can reach with no `jit` around it."""
-    return Program(function, **options)
+def program(function: Callable[..., Any], *, hasty: bool = False, **options: Any) -> Any:
+    """Use this in place of `jax.jit` for whatever a user's call can reach with no `jit` around it.
+
+    A `hasty` one is optimised less on a CPU.
+    """
+    return Program(function, hasty, **options)

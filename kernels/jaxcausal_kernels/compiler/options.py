@@ -14,3 +14,9 @@ if jax.__version_info__ < (0, 12):
 if jax.__version_info__ < (0, 11):
     # The older emitters compile a fit a quarter sooner.
     CPU_OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+
+# For a program of many small kernels that takes far longer to compile than to run. They save about a fifth.
+HASTY_CPU_OPTIONS = CPU_OPTIONS | {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It makes several kernels of each long sum.
+}

@@ -1,7 +1,10 @@
 """Summaries of the entries that a mask selects."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
+
+from jaxcausal_kernels.compiler import loops
 
 
 def masked_mean(values: Array, mask: Array, axis: int | None = None) -> Array:
@@ -24,3 +27,12 @@ def varies(values: Array, mask: Array, axis: int | None = None) -> Array:
     """Whether the selected entries differ. `values` may be broadcast against the mask."""
     mask = fold(mask, values.shape) > 0
     return jnp.where(mask, values, -jnp.inf).max(axis) > jnp.where(mask, values, jnp.inf).min(axis)
+
+
+def running_sums(values: Float[Array, "row *column"]) -> Float[Array, "row *column"]:
+    """`cumsum` down the rows. On a CPU the loop both compiles and runs several times sooner."""
+
+    def in_turn(values: Array) -> Array:
+        return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
+
+    return loops.whole(in_turn, loops.on_devices(lambda values: jnp.cumsum(values, axis=0)))(values)

@@ -1,0 +1,176 @@
+"""`Calibrated`, and the same calibration for a fit that has already been made."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jaxcausal.checks.calibration import placebos as design
+from jaxcausal.checks.calibration.placebos import Errors, Paths, Placebo
+from jaxcausal.checks.calibration.pooling import Calibration, calibrate
+from jaxcausal.checks.trials import controls, with_donors_left
+from jaxcausal.core import workers
+from jaxcausal.core.description import Description
+from jaxcausal.core.effect import Effect, running_sum
+from jaxcausal.core.method import Fit, Method, check_count, check_level, check_method, replaced
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.registry import describe
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide
+
+Kept = TypeVar("Kept")
+_USUAL_PLACEBOS, _MOST_BY_DEFAULT = 40, 2000
+
+
+class CalibratedFit(Fit):
+    """The result of `Calibrated.fit`.
+
+    Attributes:
+        model: The wrapped method's own fit. One that would resample for its intervals leaves them unbounded.
+        placebos: How many were used. No p-value is below `1 / (placebos + 1)`, and if that is too large for
+            the level, the intervals are unbounded.
+        df: How many independent placebos they are worth: the degrees of freedom of the intervals.
+    """
+
+    placebos: Int[Array, ""]
+    df: Float[Array, ""]
+    model: Fit
+
+
+class Calibrated(Method[CalibratedFit]):
+    """A method's estimates, with intervals and p-values from its errors on placebos in the same data.
+
+    The placebos are controls at the real times, and any units at earlier ones. Their errors are scaled to the
+    treated units' size, number and horizon.
+
+    Args:
+        method: Any method. Its options can be read from this one.
+        placebos: How many refits to make at most; by default 40, or more if the level needs them.
+        level: The probability of the intervals; by default the method's.
+
+    Example:
+        >>> calibrated = jc.Calibrated(method).fit(panel, key)
+        >>> round(float(calibrated.effect.overall.value)), int(calibrated.placebos)
+        (2, 40)
+    """
+
+    method: Method
+    placebos: int = eqx.field(static=True)
+
+    def __init__(self, method: Method, *, placebos: int | None = None, level: ArrayLike | None = None):
+        check_method(method)
+        self.method = method if level is None else replaced(method, level=check_level(level))
+        self.placebos = placebo_count(placebos, self.method.level)
+
+    @property
+    def level(self) -> Any:  # type: ignore[override]
+        return self.method.level
+
+    def __getattr__(self, name: str) -> Any:
+        """The wrapped method's description names its options, so they must be found here too."""
+        inner = vars(self).get("method")
+        if inner is None or name not in {field.name for field in dataclasses.fields(inner)}:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(inner, name)
+
+    def _describe(self) -> Description:
+        return _wrapping(describe(self.method))
+
+    def _covariates_used(self, panel: Panel) -> Sequence[str]:
+        return self.method._covariates_used(panel)
+
+    def _fit(self, panel: Panel, key: PRNGKeyArray) -> CalibratedFit:
+        method = _estimate_only(self.method)
+
+        def estimate(shown: Panel) -> tuple[Errors, Paths, Fit]:
+            fit = with_donors_left(method, panel, shown).fit(shown, key)
+            return _errors(fit), _paths(fit.effect), fit
+
+        found, fit = with_placebos(estimate, panel, controls(method, panel), key, self.placebos, self.level)
+        return CalibratedFit(fit.status, fit.culprit, fit.params, *found, fit)
+
+
+def _wrapping(inner: Description) -> Description:
+    def residuals(fit: CalibratedFit, *arguments: Any) -> Callable[[Any], Any]:
+        return inner.residuals(fit.model, *arguments)  # type: ignore[misc]
+
+    return dataclasses.replace(
+        inner,
+        title=inner.title if inner.calibrated else f"{inner.title}, calibrated",
+        calibrated=True,
+        wrapped=inner,
+        estimate_only=None,
+        questions=(),
+        residuals=inner.residuals and residuals,
+        presenter="jaxcausal.report.calibration:WrappingPresenter",
+    )
+
+
+def placebo_count(given: int | None, level: Any, usual: int = _USUAL_PLACEBOS) -> int:
+    """By default twice what the level needs, since some placebos may fail."""
+    if given is not None:
+        return check_count("placebos", given)
+    needed = math.ceil(2 / (1 - level) - 1e-6) if isinstance(level, float) else 0
+    return min(max(usual, needed), _MOST_BY_DEFAULT)
+
+
+def _estimate_only(method: Method) -> Method:
+    return replaced(method, **(describe(method).estimate_only or {}))
+
+
+def with_placebos(
+    estimate: Callable[[Panel], tuple[Errors, Paths, Kept]],
+    panel: Panel,
+    pool: Bool[Array, " unit"],
+    key: PRNGKeyArray,
+    count: int,
+    level: ArrayLike,
+) -> tuple[Calibration, Kept]:
+    """One loop, so that `estimate` is compiled once. Its last pass is the real one, whose result is kept."""
+    placebos = design.plan(panel, pool, key, count)
+
+    def run(placebo: Placebo) -> tuple[Errors, tuple[Paths, Kept]]:
+        errors, paths, kept = estimate(design.altered(panel, placebo))
+        return errors, (paths, kept)
+
+    errors, (paths, kept) = loops.map_keeping_last(run, placebos)
+    return calibrate(panel, paths, placebos, errors, pool, level), kept
+
+
+def _errors(fit: Fit) -> Errors:
+    return Errors(fit.ok, fit.effect.point.value, fit.unit_effects.value)
+
+
+@loops.program
+def _paths(effect: Effect) -> Paths:
+    """A method's relative effect need not be a share of the counterfactual that it shows."""
+    total = running_sum(effect.counterfactual, effect.active & ~jnp.isnan(effect.point.value))
+    known = jnp.abs(effect.relative.value) > 0
+    size = divide(effect.cumulative.value, effect.relative.value, known)
+    return Paths(
+        effect.observed,
+        effect.counterfactual,
+        effect.active,
+        jnp.where(known, jnp.copysign(size, total), total),
+    )
+
+
+def calibrate_fit(method: Method, panel: Panel, key: PRNGKeyArray, fit: Fit) -> Calibration:
+    """What `Calibrated(method)` would add to this fit, by calling the program that made it in turn."""
+    method, pool = _estimate_only(method), controls(method, panel)
+    placebos = jax.device_get(design.plan(panel, pool, key, placebo_count(None, method.level)))
+    found = [jax.device_get(_errors(fit))] * len(placebos.wanted)
+    wanted = np.flatnonzero(placebos.wanted[:-1])
+    with workers.progress_bar(len(wanted), "placebos", None) as bar:
+        for index in wanted:
+            shown = design.altered(panel, Placebo(*(field[index] for field in placebos)))
+            found[index] = jax.device_get(_errors(with_donors_left(method, panel, shown).fit(shown, key)))
+            bar.update()
+    errors = jax.tree.map(lambda *rows: np.stack(rows), *found)
+    return calibrate(panel, _paths(fit.effect), placebos, errors, pool, method.level)

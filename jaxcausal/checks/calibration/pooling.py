@@ -1,0 +1,186 @@
+"""From placebos' errors to a Student t law for the real estimate's."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxcausal.checks.calibration.placebos import Errors, Paths, Placebo, treatment_of, window
+from jaxcausal.checks.calibration.scales import disagreement, mean_scale, unit_scales
+from jaxcausal.core.effect import Base, Effect, effect_from_moments
+from jaxcausal.core.estimate import Estimate, masked
+from jaxcausal.core.method import replaced
+from jaxcausal.core.panel import Panel
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.draws.student import two_sided_tail
+from jaxcausal_kernels.linalg.basics import divide, precise, safe_sqrt
+from jaxcausal_kernels.linalg.masks import masked_mean, running_sums, shares_of
+
+# The real times matter most, so placebos in earlier windows together count as no more than these.
+_MOST_EARLIER, _MOST_OWN = 20, 10
+# The variance is at least this share of what the treated units' own placebos show. Without it a method that
+# cannot match the largest unit would be judged by how well it matches the others.
+_LEAST_OF_OWN = 0.6
+# The share of the scale that follows the treated units' disagreement, and how many times the usual counts.
+_DISAGREEMENT_SHARE, _MOST_DISAGREEMENT = 1 / 3, 4
+
+
+class Calibration(NamedTuple):
+    """`placebos` counts those that were used, and `df` is how many independent ones they are worth."""
+
+    effect: Effect
+    unit_effects: Estimate
+    placebos: Int[Array, ""]
+    df: Float[Array, ""]
+
+
+class _Profile(NamedTuple):
+    """One experiment on the real one's clock. The last three fields are in the outcome's units."""
+
+    scale: Float[Array, "2 time"]  # Of the effect at each time, and of its running average.
+    reach: Int[Array, ""]  # How many times from the start it covers.
+    errors: Float[Array, "2 time"]
+    earlier: Float[Array, ""]  # The root mean square of its gaps before the start.
+    disagreement: Float[Array, ""]
+
+
+def is_enough(placebos: Any, level: Any) -> Any:
+    """Whether an error larger than every placebo's would be rare enough to reject."""
+    return (placebos + 1) * (1 - level) > 1.0001
+
+
+@partial(loops.program, hasty=True)
+@precise
+def calibrate(
+    panel: Panel, paths: Paths, placebos: Placebo, errors: Errors, controls: Array, level: ArrayLike
+) -> Calibration:
+    """The last of the `placebos` and `errors` is the real experiment."""
+    (start, length), time, dtype = window(panel), jnp.arange(len(panel.outcome)), panel.outcome.dtype
+    scales, sizes = unit_scales(panel.outcome, start, length)
+    counted = paths.active & ~jnp.isnan(errors.gaps[-1])
+
+    def profile(item: tuple[Placebo, Errors]) -> _Profile:
+        return _profile(panel, counted, scales, sizes, controls, *item)
+
+    found = loops.map_in_lanes(profile, (placebos, errors))
+    used = placebos.wanted & errors.ok & jnp.isfinite(found.errors[:, 1, -1]) & (found.scale[:, 1, -1] > 0)
+    used = used.at[-1].set(False)
+    stretch = _stretch(found, used)
+    ratios = divide(found.scale[-1], found.scale, found.scale > 0)
+    in_real_terms = found.errors * ratios * (stretch[-1] / stretch)[:, None, None]
+
+    # Past its reach, a placebo's error is taken to grow as a random walk's, and counts for less and less.
+    elapsed = jnp.maximum(jnp.stack([time, jnp.minimum(time, start + length - 1)]) - start + 1, 1)
+    covered = jnp.minimum(jnp.maximum(found.reach, 1)[:, None, None] / elapsed, 1).astype(dtype)
+    weights = _weights(placebos, used, ratios[:, 1, -1])
+    known = used[:, None, None] & jnp.isfinite(in_real_terms) & (ratios > 0)
+    squares = jnp.where(known, in_real_terms, 0) ** 2 / covered
+    mass = known * weights[:, None, None] * covered**2
+    own = mass * placebos.own[:, None, None]
+    variances = jnp.maximum(_weighted_mean(squares, mass), _LEAST_OF_OWN * _weighted_mean(squares, own))
+
+    count = used.sum(dtype=jnp.int32)
+    earlier = jnp.where(used, jnp.nan_to_num(found.earlier * ratios[:, 1, -1]), 0)
+    point_var = jnp.where(time < start, _weighted_mean(earlier**2, weights * (earlier > 0)), variances[0])
+    informed = jnp.where(time < start, True, known.any(axis=0)) & is_enough(count, level)
+    point_var, average_var = jnp.where(informed, jnp.stack([point_var, variances[1]]), jnp.inf)
+    df = _effective_count(placebos, mass[:, 1, -1], start, jnp.minimum(found.reach, length))
+    cumulative_var = jnp.cumsum(counted).astype(dtype) ** 2 * jnp.where(
+        jnp.cumsum(counted) > 0, average_var, 0
+    )
+    calibrated = effect_from_moments(
+        *paths[:3],
+        point=errors.gaps[-1],
+        point_var=point_var,
+        cumulative_var=cumulative_var,
+        base=None if paths.base is None else Base(paths.base, cumulative_var, -cumulative_var),
+        level=level,
+        df=df,
+    )
+    shares = scales * jnp.sqrt(1 + 1 / jnp.maximum(controls.sum(dtype=dtype), 1)) / found.scale[-1, 1, -1]
+    by_unit = _like(calibrated.overall, average_var[-1], errors.by_unit[-1], shares / stretch[-1], df)
+
+    def floored(estimate: Estimate) -> Estimate:
+        return replaced(estimate, p_value=jnp.maximum(estimate.p_value, 1 / (count + 1).astype(dtype)))
+
+    estimates = jax.tree.map(
+        lambda x: floored(x) if isinstance(x, Estimate) else x,
+        (calibrated, by_unit),
+        is_leaf=lambda x: isinstance(x, Estimate),
+    )
+    return Calibration(*estimates, count, df)
+
+
+def _profile(
+    panel: Panel,
+    counted: Array,
+    scales: Array,
+    sizes: Array,
+    controls: Array,
+    placebo: Placebo,
+    errors: Errors,
+) -> _Profile:
+    (start, _), time = window(panel), jnp.arange(len(counted))
+    reach = jnp.where(placebo.lag > 0, placebo.lag, len(time))
+    gaps = errors.gaps[jnp.minimum(time, start + reach - 1) - placebo.lag]
+    known = counted & ~jnp.isnan(gaps) & (time < start + reach)
+
+    members, treated = placebo.source >= 0, treatment_of(panel, placebo) != 0
+    shares = shares_of(jnp.where(treated.any(axis=1, keepdims=True), treated, members), scales.dtype)
+    sums = running_sums(jnp.column_stack([jnp.where(known, gaps, 0), known, counted[:, None] * shares]))
+    average, exposure = (
+        sums[:, 0] / sums[:, 1],
+        sums[:, 2:] / jnp.maximum(sums[:, 2:].sum(1, keepdims=True), 1),
+    )
+    scale = mean_scale(jnp.stack([shares, exposure]), scales, jnp.sum(controls & ~members, dtype=gaps.dtype))
+    before = (time < start - placebo.lag) & ~jnp.isnan(errors.gaps)
+    return _Profile(
+        scale,
+        reach,
+        jnp.stack([gaps, average]),
+        safe_sqrt(masked_mean(jnp.where(before, errors.gaps, 0) ** 2, before)),
+        disagreement(jnp.where(members, errors.by_unit, jnp.nan), sizes),
+    )
+
+
+def _weighted_mean(values: Array, weights: Array) -> Array:
+    return divide(jnp.sum(weights * values, axis=0), weights.sum(axis=0), weights.sum(axis=0) > 0)
+
+
+def _stretch(found: _Profile, used: Array) -> Float[Array, " placebo"]:
+    """A group whose members disagree more than is usual has likely one astray, and so a larger error."""
+    relative = divide(found.disagreement, found.scale[:, 1, -1], found.scale[:, 1, -1] > 0)
+    known = jnp.isfinite(relative)
+    squares = jnp.where(known, relative, 0) ** 2
+    usual = masked_mean(squares, used & known)
+    ratio = jnp.minimum(divide(squares, usual, usual > 0), _MOST_DISAGREEMENT**2)
+    return jnp.sqrt(1 + _DISAGREEMENT_SHARE * jnp.where(known & known[-1] & (usual > 0), ratio - 1, 0))
+
+
+def _weights(placebos: Placebo, used: Array, ratios: Array) -> Float[Array, " placebo"]:
+    """A placebo of twice or half the real experiment's scale counts half."""
+    weights = jnp.minimum(ratios, divide(jnp.ones_like(ratios), ratios, ratios > 0))
+    for kind, most in ((placebos.own, _MOST_OWN), (~placebos.own & (placebos.lag > 0), _MOST_EARLIER)):
+        weights *= jnp.where(kind, most / jnp.maximum(jnp.sum(used & kind, dtype=ratios.dtype), most), 1)
+    return jnp.where(used, weights, 0)
+
+
+def _effective_count(placebos: Placebo, weights: Array, start: Array, reach: Array) -> Float[Array, ""]:
+    """Satterthwaite's (1946), with two placebos as correlated as the share of cells that they share."""
+    first = jnp.where(placebos.backwards, placebos.lag - reach, start - placebos.lag)
+    shared = jnp.minimum(first + reach, (first + reach)[:, None]) - jnp.maximum(first, first[:, None])
+    members = (placebos.source >= 0).astype(weights.dtype)
+    cells = members @ members.T * jnp.maximum(shared, 0).astype(weights.dtype)
+    shares = divide(weights, jnp.diagonal(cells), weights > 0)
+    return jnp.maximum(divide(weights.sum() ** 2, shares @ cells**2 @ shares, weights.sum() > 0), 1)
+
+
+def _like(overall: Estimate, variance: Array, values: Array, factors: Array, df: Array) -> Estimate:
+    """Estimates whose errors are these multiples of the overall effect's."""
+    scale, margin = safe_sqrt(variance) * factors, (overall.upper - overall.lower) / 2 * factors
+    p_value = jnp.where(scale > 0, two_sided_tail(divide(values, scale, scale > 0), df), values == 0)
+    return masked(
+        Estimate(values, overall.sd * factors, values - margin, values + margin, p_value), ~jnp.isnan(values)
+    )

@@ -1,0 +1,78 @@
+"""How large a unit's errors should be, going by its history, so that unlike units' errors can be pooled."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
+from jaxcausal_kernels.linalg.masks import masked_mean, running_sums
+
+_RATES = (0.5, 0.1)  # Of the two exponential smoothers whose errors are measured.
+_OWN_MOVEMENTS = 0.7  # The weight of a unit's movements against the others. The rest goes to all of them.
+
+
+def unit_scales(
+    outcome: Float[Array, "time unit"], start: Int[Array, ""], length: Int[Array, ""]
+) -> tuple[Float[Array, " unit"], Float[Array, " unit"]]:
+    """Halfway, in logarithms, between a unit's own forecast errors and what is usual for its size.
+
+    Only the times before `start` are read. The sizes come second. Both are relative, with a geometric mean of
+    about one.
+    """
+    seen = (jnp.arange(len(outcome)) < start)[:, None] & ~jnp.isnan(outcome)
+    sizes = masked_mean(jnp.abs(outcome), seen, 0)
+    relative = divide(outcome - masked_mean(outcome, seen, 0), sizes, seen & (sizes > 0))
+    apart = relative - masked_mean(relative, seen, 1)[:, None]
+    horizon = jnp.clip(length // 3, 1, jnp.maximum(start // 4, 1))
+    errors = _forecast_errors(jnp.stack([apart, relative], axis=1), seen, start, horizon)
+    known = (errors > 8 * jnp.finfo(errors.dtype).eps).all(axis=0)
+    errors, log_size = jnp.log(jnp.where(known, errors, 1)), jnp.log(jnp.where(sizes > 0, sizes, 1))
+    log_size = jnp.where(sizes > 0, log_size - masked_mean(log_size, known), 0)
+    own = _OWN_MOVEMENTS * errors[0] + (1 - _OWN_MOVEMENTS) * errors[1] + log_size
+    own -= masked_mean(own, known)
+    squares = masked_mean(log_size**2, known)
+    # Errors grow no faster than size, and do not shrink with it.
+    usual = log_size * jnp.clip(divide(masked_mean(log_size * own, known), squares, squares > 0), 0, 1)
+    return jnp.exp(jnp.where(known, (own + usual) / 2, usual)), jnp.exp(log_size)
+
+
+def _forecast_errors(
+    series: Float[Array, "time k unit"], seen: Bool[Array, "time unit"], start: Array, horizon: Array
+) -> Float[Array, "k unit"]:
+    """The better smoother's mean absolute error for the next `horizon` times' mean. Late ones count most."""
+    time, rates = jnp.arange(len(series)), jnp.array(_RATES, series.dtype)[:, None, None]
+    ones = seen[:, None].astype(series.dtype)
+    totals = running_sums(jnp.concatenate([ones, ones * series], axis=1))
+    ahead = totals[jnp.minimum(time + horizon, len(time) - 1)] - totals
+    scored = seen & (totals[:, 0] > 2) & (ahead[:, 0] > 0) & (time + horizon < start)[:, None]
+    weights = scored * jnp.exp(2 * jnp.minimum(time / jnp.maximum(start, 1), 1)).astype(series.dtype)[:, None]
+
+    def step(state: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        (mean, mass, total), (value, present, later, weight) = state, row
+        mass = jnp.where(present, (1 - rates) * mass + 1, mass)
+        mean = mean + divide(value - mean, mass, present)
+        return (mean, mass, total + weight * jnp.abs(later - mean)), None
+
+    zeros = jnp.zeros((len(rates), *series.shape[1:]), series.dtype)
+    rows = series, seen, ahead[:, 1:] / jnp.maximum(ahead[:, :1], 1), weights
+    total = loops.scan(step, (zeros,) * 3, rows)[0][2]
+    return divide(total.min(axis=0), weights.sum(axis=0), scored.any(axis=0))
+
+
+def mean_scale(
+    shares: Float[Array, "*batch unit"], scales: Float[Array, " unit"], controls: Float[Array, ""]
+) -> Float[Array, "*batch"]:
+    """For a weighted mean of units. Their own noise averages out, but that of the controls is shared."""
+    return safe_sqrt(shares**2 @ scales**2 + (shares @ scales) ** 2 / jnp.maximum(controls, 1))
+
+
+def disagreement(effects: Float[Array, " unit"], sizes: Float[Array, " unit"]) -> Float[Array, ""]:
+    """The standard error that the units' scatter implies for their mean, or NaN with fewer than four.
+
+    The scatter is about a line in their sizes, so an effect that is constant or proportional adds nothing.
+    """
+    known = ~jnp.isnan(effects)
+    count, both = known.sum(dtype=sizes.dtype), jnp.stack([effects, sizes])
+    effects, sizes = jnp.where(known, both - masked_mean(both, known[None], 1)[:, None], 0)
+    scatter = effects - sizes * divide(sizes @ effects, sizes @ sizes, sizes @ sizes > 0)
+    return jnp.where(count > 3, safe_sqrt(divide(scatter @ scatter, count * (count - 2), count > 3)), jnp.nan)

@@ -1,0 +1,179 @@
+"""The estimator inside `Auto`: several ways to use the controls, weighted by their forecasts of the past."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcausal.checks.calibration.placebos import Errors, Paths
+from jaxcausal.core.effect import shown_shares
+from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
+from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
+from jaxcausal.methods.auto import controls, seasons, smoothing
+from jaxcausal.methods.auto.controls import Recipe
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels.linalg.masks import masked_mean
+
+RECIPES = {
+    "proportional levels": (1, 0, 2, 0.001),
+    "proportional changes": (1, 1, 2, 0.001),
+    "additive": (0, 0.3, 2, 0.001),
+    "close fit": (1, 0.3, 0.1, 0.3),
+}
+# A recipe's weight falls with this power of its loss. Close rivals are averaged, which beats choosing one.
+_SHARPNESS = 3
+
+
+class Choices(NamedTuple):
+    """What a blend used. With several starts these are means over the cohorts, by their treated cells.
+
+    Attributes:
+        recipes, errors: The weight of each way to use the controls, and its root mean squared error in the
+            history.
+        season: The share of the seasonal pattern that is kept.
+        smoothers: The weights of the smoothers that forecast what the controls leave.
+        weights, coefficients: Of the donors, and of the covariates.
+    """
+
+    recipes: Float[Array, " recipe"]
+    errors: Float[Array, " recipe"]
+    season: Float[Array, ""]
+    smoothers: Float[Array, "trend rate"]
+    weights: Float[Array, " unit"]
+    coefficients: Float[Array, " covariate"]
+
+
+class Findings(NamedTuple):
+    fault: Fault
+    period: Float[Array, ""]
+    choices: Choices
+
+
+class _Data(NamedTuple):
+    outcome: Float[Array, "time unit"]
+    treated: Bool[Array, "time unit"]
+    starts: Int[Array, " unit"]
+    donors: Bool[Array, " unit"]
+    covariates: Float[Array, "time unit covariate"]
+    period: Int[Array, ""]  # 0 if it is to be found.
+    calendar: Int[Array, ""]
+
+
+class _Cohort(NamedTuple):
+    """The units that start together, and their donors. `table` is less each unit's earlier mean."""
+
+    table: Float[Array, "time unit"]
+    seen: Bool[Array, "time unit"]
+    sizes: Float[Array, " unit"]
+    members: Bool[Array, " unit"]
+    donors: Bool[Array, " unit"]
+    covariates: Float[Array, "time covariate"]
+    training: Bool[Array, " time"]
+    period: Int[Array, ""]
+    horizon: Int[Array, ""]
+
+
+def _follow(cohort: _Cohort, recipe: Recipe) -> tuple[Array, Array, Choices]:
+    """One recipe's counterfactual for each member, and its loss."""
+    by_size = (recipe.proportional > 0) & (cohort.sizes > 0)
+    sizes = jnp.where(by_size, cohort.sizes, 1)
+    donors = cohort.donors & (by_size | (recipe.proportional == 0))
+    table = controls.filled(cohort.table / sizes, cohort.seen & (donors | cohort.members))
+    size = masked_mean(sizes, cohort.members)
+    shares = cohort.members * sizes / jnp.sum(cohort.members * sizes)
+    target = table @ shares
+
+    found = controls.regress(target, table, donors, cohort.covariates, cohort.training, recipe)
+    gap = target - found.fitted
+    season, kept = seasons.seasonal_pattern(gap, cohort.training, cohort.period)
+    rest = smoothing.forecast(gap - season, cohort.training, cohort.horizon)
+    counterfactual = (table + (found.fitted + season + rest.path - target)[:, None]) * sizes
+    # Generalised cross-validation, as the coefficients were fitted to the history that scores them. Its
+    # usual square is squared, because errors that persist leave fewer independent times.
+    spare = 1 - (found.df + kept * (cohort.period - 1)) / jnp.maximum(
+        cohort.training.sum(dtype=size.dtype), 1
+    )
+    loss = rest.loss * size**2 / jnp.maximum(spare, 0.05) ** 4
+    choices = Choices(
+        loss, jnp.sqrt(loss), kept, rest.weights, found.weights * size / sizes, found.coefficients * size
+    )
+    return counterfactual, loss, choices
+
+
+def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
+    time, dtype = jnp.arange(len(data.outcome)), data.outcome.dtype
+    members, seen, before = data.starts == start, ~jnp.isnan(data.outcome), time < start
+    cells = data.treated & members & seen
+    training, active = before & (seen & members).any(axis=1), cells.any(axis=1)
+
+    def covers(times: Array) -> Array:
+        present = jnp.sum(seen & times[:, None] & data.donors, axis=0)
+        return (present > 0) & (2 * present >= present.max())
+
+    donors = covers(training) & covers(active)
+    history = seen & before[:, None]
+    means, sizes = (masked_mean(x, history, 0) for x in (data.outcome, jnp.abs(data.outcome)))
+    unit = masked_mean(sizes, members)
+    unit = jnp.where(unit > 0, unit, 1)  # Keeps squares within float32's range.
+    table = jnp.where(seen, data.outcome - means, 0) / unit
+    covered = (seen & donors).any(axis=1) | ~donors.any()
+    training &= covered
+    found = seasons.find_period(masked_mean(table, seen & members, 1), training)
+    covariates = masked_mean(data.covariates, members[:, None] & ~jnp.isnan(data.covariates), 1)
+    cohort = _Cohort(
+        table,
+        history | (seen & donors),
+        sizes / unit,
+        members,
+        donors,
+        covariates - masked_mean(covariates, training[:, None], 0),
+        training,
+        jnp.where(data.period > 0, data.period, jnp.where(found > 1, found, data.calendar)),
+        jnp.clip(active.sum() // 3, 1, jnp.maximum(training.sum() // 4, 1)),
+    )
+    recipes = Recipe(*jnp.array(list(RECIPES.values()), dtype).T)
+    paths, losses, choices = loops.map_in_lanes(partial(_follow, cohort), recipes)
+    weights = jax.nn.softmax(-_SHARPNESS * smoothing.log_loss(losses))
+    blend = partial(jnp.tensordot, weights, axes=1)
+    known = members & covered[:, None]
+    *alike, coefficients = map(blend, choices[2:])
+    choices = Choices(weights, choices.errors * unit, *alike, coefficients * unit)
+    share = cells.sum(dtype=dtype) / jnp.maximum(jnp.sum(data.treated & seen, dtype=dtype), 1)
+    summed = jnp.where(known, means + unit * blend(paths), 0), known.astype(dtype)
+    return (*summed, jax.tree.map(lambda leaf: share * leaf, choices)), cohort.period.astype(dtype)
+
+
+def estimate(
+    panel: Panel, donors: Bool[Array, " unit"], period: Int[Array, ""], calendar: Int[Array, ""]
+) -> tuple[Errors, Paths, Findings]:
+    """Each cohort against those of the `donors` that are never treated."""
+    outcome, treated, seen = panel.outcome, panel.treated, ~jnp.isnan(panel.outcome)
+    time, ever = jnp.arange(len(outcome)), treated.any(axis=0)
+    starts, donors = (
+        jnp.where(ever, jnp.argmax(treated, axis=0), len(time)),
+        donors & ~ever & seen.any(axis=0),
+    )
+    covariates, estimated = stack_covariates(panel, covariate_names(panel)), (treated & seen).any(axis=0)
+    data = _Data(outcome, treated, starts, donors, covariates, period, calendar)
+    cohorts = ((starts == time[:, None]) & estimated).any(axis=1)
+    (counterfactual, known, choices), periods = for_selected(_visit, data, cohorts)
+
+    history = jnp.sum(seen & (time[:, None] < starts), axis=0)
+    found = first_fault(
+        fault(Status.SHORT_PRE_PERIOD, estimated & (history < jnp.where(donors.any(), 1, MIN_PRE_PERIOD))),
+        fault(Status.MISSING_COVARIATE, (jnp.isnan(covariates) & (ever & seen)[..., None]).any((0, 1))),
+    )
+    known = known > 0
+    shares = shown_shares(treated, [known & seen, seen], outcome.dtype)
+    both = jnp.stack([outcome, jnp.where(known, counterfactual, jnp.nan)])
+    observed, expected = jnp.where(shares > 0, shares * both, 0).sum(axis=-1)
+    cells = treated & seen & known
+    by_unit = jnp.where(cells.any(axis=0), masked_mean(outcome - counterfactual, cells, 0), jnp.nan)
+    return (
+        Errors(found.status == 0, observed - expected, by_unit),
+        Paths(observed, expected, treated.any(axis=1)),
+        Findings(found, periods.max(), choices),
+    )

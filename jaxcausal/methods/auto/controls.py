@@ -1,0 +1,98 @@
+"""The part of a cohort's outcome that its controls and covariates account for."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float
+
+from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
+from jaxcausal_kernels.linalg.masks import masked_mean
+
+MOST_DONORS = 48  # With a coefficient of their own. The others still enter the controls' mean.
+_FILL_RATE = 0.3
+
+
+class Recipe(NamedTuple):
+    """One way to use the controls."""
+
+    proportional: Float[Array, ""]  # 1 if units move in proportion to their size, 0 if by equal amounts.
+    differencing: Float[Array, ""]  # 0 fits the levels, and 1 the changes.
+    penalty: Float[Array, ""]  # On each donor's own movements, over their sum of squares.
+    loading_var: Float[Array, ""]  # The prior's, for how strongly the cohort follows the controls' mean.
+
+
+class Regression(NamedTuple):
+    fitted: Float[Array, " time"]
+    weights: Float[Array, " unit"]
+    coefficients: Float[Array, " covariate"]
+    df: Float[Array, ""]
+
+
+def filled(table: Float[Array, "time unit"], seen: Bool[Array, "time unit"]) -> Float[Array, "time unit"]:
+    """Each unseen cell is the others' common movement plus its unit's recent distance from that."""
+
+    def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (common, distances), (values, present) = state, row
+        common = jnp.where(present.any(), masked_mean(values - distances, present), common)
+        values = jnp.where(present, values, common + distances)
+        return (common, distances + _FILL_RATE * (values - common - distances)), values
+
+    table = jnp.where(seen, table, 0)
+    return loops.scan(step, (jnp.zeros_like(table[0, 0]), jnp.zeros_like(table[0])), (table, seen))[1]
+
+
+def regress(
+    target: Float[Array, " time"],
+    table: Float[Array, "time unit"],
+    donors: Bool[Array, " unit"],
+    covariates: Float[Array, "time covariate"],
+    training: Bool[Array, " time"],
+    recipe: Recipe,
+) -> Regression:
+    """Ridge regression that is shrunk towards a difference in differences, with steadier donors heavier."""
+    rows = training & ((recipe.differencing == 0) | jnp.roll(training, 1).at[0].set(False))
+    count = jnp.maximum(rows.sum(dtype=target.dtype), 1)
+
+    def whitened(columns: Float[Array, "time k"]) -> Float[Array, "time k"]:
+        columns = columns - masked_mean(columns, training[:, None], 0)
+        return jnp.where(rows[:, None], columns - recipe.differencing * jnp.roll(columns, 1, axis=0), 0)
+
+    white = whitened(table)
+    spread = safe_sqrt(jnp.sum((white - masked_mean(white, donors[None], 1)[:, None]) ** 2, axis=0))
+    squares = (spread**2 + masked_mean(spread, donors) ** 2) / 2
+    base = donors / jnp.where(squares > 0, squares, 1) ** 0.5
+    base = divide(base, base.sum(), donors.any())
+    white_common = white @ base
+    others = whitened(jnp.column_stack([target, covariates]))
+    gap, white = others[:, 0] - white_common, (white - white_common[:, None]) * donors
+
+    chosen: Array | slice = slice(None)
+    if len(donors) > MOST_DONORS:
+        likeness = divide(gap @ white, safe_sqrt(squares), squares > 0)
+        chosen = lax.top_k(jnp.where(donors, jnp.abs(likeness), -1), MOST_DONORS)[1]
+    design = jnp.column_stack([white_common, white[:, chosen], others[:, 1:]])
+    extra = covariates.shape[1]
+    penalties = jnp.concatenate(
+        [
+            (gap @ gap / count / recipe.loading_var)[None],
+            recipe.penalty * squares[chosen],
+            jnp.sum(others[:, 1:] ** 2, axis=0) * extra / count,
+        ]
+    )
+    solution, df = _ridge(design, gap, penalties)
+    loading, own, coefficients = jnp.split(solution, [1, len(solution) - extra])
+    weights = (base * (1 + loading - own.sum())).at[chosen].add(own)
+    return Regression(table @ weights + covariates @ coefficients, weights, coefficients, df)
+
+
+def _ridge(design: Array, target: Array, penalties: Array) -> tuple[Array, Array]:
+    """The coefficients, and the effective number of them. A column of zeros gets zero."""
+    gram = design.T @ design
+    diagonal, identity = jnp.diagonal(gram), jnp.eye(len(gram), dtype=gram.dtype)
+    penalties = jnp.where(diagonal > 0, penalties + 100 * jnp.finfo(gram.dtype).eps * diagonal, 1)
+    factor = jnp.linalg.cholesky(gram + identity * penalties, symmetrize_input=False)
+    solved = cho_solve((factor, True), jnp.column_stack([target @ design, gram]))
+    return solved[:, 0], jnp.sum(solved[:, 1:] * identity)

@@ -1,0 +1,27 @@
+"""What the rest of the library knows about `Auto`."""
+
+from jaxcausal.core import registry
+from jaxcausal.core.description import Description
+from jaxcausal.methods.auto.blend import Choices
+from jaxcausal.methods.auto.method import Auto, AutoFit
+
+registry.add(
+    Auto,
+    Description(
+        name="auto",
+        title="Auto",
+        assumptions=(
+            "the treated outcome would have gone on following its history and any controls, about as closely "
+            "as the placebos did; the intervention did not reach the controls; nothing else changed the "
+            "treated outcome at the same time"
+        ),
+        stored={"Auto": Auto, "AutoFit": AutoFit, "Choices": Choices},
+        season="period",
+        donors="donors",
+        calibrated=True,
+        needs_history=True,
+        learns_from_later_times=False,
+        prepare="jaxcausal.methods.auto.preparation:prepare",
+        presenter="jaxcausal.methods.auto.presenter:AutoPresenter",
+    ),
+)

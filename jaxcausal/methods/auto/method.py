@@ -1,0 +1,79 @@
+"""The method to use when there is no reason to prefer another."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jaxcausal.checks.calibration.method import placebo_count, with_placebos
+from jaxcausal.checks.trials import allowed_units, controls
+from jaxcausal.core.method import Fit, Method, check_count, check_level
+from jaxcausal.core.panel import Panel, as_mask
+from jaxcausal.methods.auto import blend
+
+_USUAL_PLACEBOS = 100
+
+
+class AutoFit(Fit):
+    """The result of `Auto.fit`. `params` holds the season's length as "period", which is 1 for none.
+
+    Attributes:
+        placebos, df: As for `Calibrated`.
+        choices: What was used.
+    """
+
+    placebos: Int[Array, ""]
+    df: Float[Array, ""]
+    choices: blend.Choices
+
+
+class Auto(Method[AutoFit]):
+    """A blend of cheap estimators, weighted by how well each forecasts the history, and calibrated.
+
+    Every placebo chooses its own blend, so the intervals allow for the choosing. `fit.choices` says what was
+    used.
+
+    Args:
+        period: The season's length in steps, or 1 for none. By default it is found in the data.
+        donors: A mask over the units; by default every never-treated unit is a donor.
+        placebos: How many to fit at most; by default 100, or more if the level needs them.
+        level: The probability of the intervals.
+
+    Example:
+        >>> overall = jc.Auto().fit(panel, key).effect.overall
+        >>> round(float(overall.value)), bool(overall.lower > 0)
+        (2, True)
+    """
+
+    period: int | None
+    donors: Bool[Array, " unit"] | None
+    placebos: int = eqx.field(static=True)
+    level: Any
+    calendar: int = 1  # The season that a table's dates suggest, for when none is found in the data.
+
+    _compiles_hastily: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        *,
+        period: int | None = None,
+        donors: ArrayLike | Sequence[bool] | None = None,
+        placebos: int | None = None,
+        level: ArrayLike = 0.95,
+    ):
+        self.period = None if period is None else check_count("period", period)
+        self.donors, self.level = as_mask(donors), check_level(level)
+        self.placebos = placebo_count(placebos, level, _USUAL_PLACEBOS)
+
+    def _fit(self, panel: Panel, key: PRNGKeyArray) -> AutoFit:
+        period, calendar = (
+            jnp.asarray(0 if x is None else x, jnp.int32) for x in (self.period, self.calendar)
+        )
+        estimate = partial(
+            blend.estimate, donors=allowed_units(self, panel), period=period, calendar=calendar
+        )
+        found, real = with_placebos(estimate, panel, controls(self, panel), key, self.placebos, self.level)
+        return AutoFit(*real.fault, {"period": real.period}, *found, real.choices)

@@ -1,0 +1,114 @@
+"""Which interval gives a study's verdict, and the words that say so."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.core.effect import Effect
+from jaxcausal.core.errors import counted
+from jaxcausal.core.registry import describe
+from jaxcausal.report import formats, frames
+from jaxcausal.report.presenter import Plot, Presenter, presenter_for
+from jaxcausal.report.view import StudyView
+
+
+def too_few(placebos: int, level: float) -> str:
+    return (
+        f"the data allow {counted(int(placebos), 'placebo')}, too few for a {formats.level(level)} interval. "
+        "Add controls or history, or lower the level."
+    )
+
+
+def verdict(study: StudyView) -> Effect:
+    return study.calibrated or study.fit.effect
+
+
+def totals(study: StudyView) -> pd.DataFrame:
+    return frames.totals(verdict(study), study.data.log)
+
+
+def series(study: StudyView, effect: Effect) -> pd.DataFrame:
+    frame = frames.series(effect, study.times, study.data.log)
+    unfitted = presenter_for(study.method).unfitted_times(study)
+    frame.iloc[unfitted, frame.columns.str.match("counterfactual|point")] = np.nan
+    return frame
+
+
+def interval_name(study: StudyView) -> str:
+    return f"{'calibrated ' if study.calibrated else ''}{formats.level(study.level)} interval"
+
+
+def remark(study: StudyView) -> str:
+    """Where the intervals come from. A model's own interval is given with no verdict of its own."""
+    found, always = study._calibration, describe(study.method).calibrated
+    if isinstance(found, str):
+        return (
+            f"The intervals are unbounded: {found}"
+            if always
+            else f"The intervals are the model's own and are not calibrated: {found}"
+        )
+    text = f"The intervals are calibrated on the method's errors in {counted(int(found.placebos), 'placebo')}"
+    if found.effect.overall.p_value * (found.placebos + 1) < 1.0001:
+        text += ", which allow no smaller p-value"
+    if always:
+        return f"{text}."
+    lower, upper = (formats.number(x) for x in study.to_frame("summary").loc["overall", ["lower", "upper"]])
+    return (
+        f"{text}. The model's own {formats.level(study.level)} interval for the average effect, which takes "
+        f"its assumptions on trust, is {lower} to {upper}."
+    )
+
+
+def as_dict(study: StudyView) -> dict[str, Any] | None:
+    if isinstance(found := study._calibration, str):
+        return None
+    frame = series(study, found.effect).set_axis(pd.Index(study.data.timeline.labels, name="time"))
+    return {
+        **totals(study).to_dict("index"),
+        "series": frame.reset_index().to_dict("records"),
+        "placebos": int(found.placebos),
+        "df": float(found.df),
+    }
+
+
+def _model(study: Any) -> Any:
+    return dataclasses.replace(study, fit=study.fit.model, method=study.method.method, calibrate=False)
+
+
+class WrappingPresenter(Presenter):
+    """For `Calibrated`: what the wrapped method shows of itself, but for the tables of its own intervals."""
+
+    summary_tables = ("weights",)
+
+    def _ask(self, what: str, study: StudyView) -> Any:
+        return getattr(presenter_for(study.method.method), what)(_model(study))
+
+    def assumptions(self, study: StudyView) -> str:
+        return self._ask("assumptions", study)
+
+    def subject(self, study: StudyView) -> str | None:
+        return self._ask("subject", study)
+
+    def unfitted_times(self, study: StudyView) -> slice:
+        return self._ask("unfitted_times", study)
+
+    def facts(self, study: StudyView) -> dict[str, str]:
+        return self._ask("facts", study)
+
+    def warnings(self, study: StudyView) -> list[str]:
+        return self._ask("warnings", study)
+
+    def tables(self, study: StudyView) -> dict[str, pd.DataFrame]:
+        return {name: frame for name, frame in self._ask("tables", study).items() if "p_value" not in frame}
+
+    def plots(self, study: StudyView) -> dict[str, Plot]:
+        if (plot := self._ask("plots", study).get("weights")) is None:
+            return {}
+
+        def weights(study: StudyView) -> Any:
+            return plot(_model(study))
+
+        weights.__doc__ = plot.__doc__
+        return {"weights": weights}
