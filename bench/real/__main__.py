@@ -33,7 +33,7 @@ USUAL_COUNT, RECAST_RUNS = 64, 1000
 BASELINE = "synth"
 # Beyond one and five treated units.
 FURTHER = {
-    "largest": ("auto", "synth", "classic-synth", "impact", "sdid"),
+    "largest": ("auto", "synth", "classic-synth", "sdid"),
     "few": ("auto", "synth"),
     "many": ("auto", "synth"),
     "hard": ("auto", "synth"),
@@ -55,6 +55,8 @@ def drawn(design, panel):
 def intervals(name, calibrated, design, panel):
     data = drawn(design, panel)
     count = RECAST_RUNS if design == "recast" else COUNTS.get(name, USUAL_COUNT)
+    if calibrated and design not in ("one", "five"):
+        count = min(count, RECAST_RUNS // 2 if design == "recast" else USUAL_COUNT)
     if name in scoring.PEERS:
         return scoring.peer(name, data, max(COUNTS.values()))
     method = scoring.set_up(name, data)

@@ -20,7 +20,7 @@ WINDOWS = {
 # Every constant of `Auto` and `Calibrated` was chosen on these. The other panels are held out.
 TUNING = (
     "chicago_rail", "walmart_stores", "orange_juice_stores", "aus_retail",
-    "us_unemployment", "aus_tourism", "cps_log_wage", "cigarette_sales",
+    "us_unemployment", "aus_tourism", "cps_log_wage", "cigarette_sales", "europe_power_prices",
 )  # fmt: skip
 
 

@@ -20,9 +20,9 @@ from jaxcausal_kernels.linalg.masks import masked_mean, running_sums, shares_of
 
 # The real times matter most, so placebos in earlier windows together count as no more than these.
 _MOST_EARLIER, _MOST_OWN = 20, 10
-# The variance is at least this share of what the treated units' own placebos show. Without it a method that
-# cannot match the largest unit would be judged by how well it matches the others.
-_LEAST_OF_OWN = 0.6
+# The variance is at least these shares of what two kinds show on their own: the controls at the real times,
+# which may be stormier than any before, and the treated units, which a method may fit worse than any other.
+_LEAST_OF_REAL_TIMES, _LEAST_OF_OWN = 0.75, 0.5
 # The share of the scale that follows the treated units' disagreement, and how many times the usual counts.
 _DISAGREEMENT_SHARE, _MOST_DISAGREEMENT = 1 / 3, 4
 
@@ -78,15 +78,19 @@ def calibrate(
     known = used[:, None, None] & jnp.isfinite(in_real_terms) & (ratios > 0)
     squares = jnp.where(known, in_real_terms, 0) ** 2 / covered
     mass = known * weights[:, None, None] * covered**2
-    own = mass * placebos.own[:, None, None]
-    variances = jnp.maximum(_weighted_mean(squares, mass), _LEAST_OF_OWN * _weighted_mean(squares, own))
+    kinds = jnp.stack([placebos.lag == 0, placebos.own, ~placebos.own & (placebos.lag > 0)], axis=1)
+    by_kind = _weighted_mean(squares[:, None], mass[:, None] * kinds[..., None, None])
+    least = jnp.maximum(_LEAST_OF_REAL_TIMES * by_kind[0], _LEAST_OF_OWN * by_kind[1])
+    variances = jnp.maximum(_weighted_mean(squares, mass), least)
 
     count = used.sum(dtype=jnp.int32)
     earlier = jnp.where(used, jnp.nan_to_num(found.earlier * ratios[:, 1, -1]), 0)
     point_var = jnp.where(time < start, _weighted_mean(earlier**2, weights * (earlier > 0)), variances[0])
     informed = jnp.where(time < start, True, known.any(axis=0)) & is_enough(count, level)
     point_var, average_var = jnp.where(informed, jnp.stack([point_var, variances[1]]), jnp.inf)
-    df = _effective_count(placebos, mass[:, 1, -1], start, jnp.minimum(found.reach, length))
+    relative = jnp.where(variances[1, -1] > 0, divide(by_kind, variances, variances > 0)[:, 1, -1], 1)
+    contributions = mass[:, 1, -1] * (kinds.astype(dtype) @ relative)
+    df = _effective_count(placebos, contributions, start, jnp.minimum(found.reach, length))
     cumulative_var = jnp.cumsum(counted).astype(dtype) ** 2 * jnp.where(
         jnp.cumsum(counted) > 0, average_var, 0
     )
