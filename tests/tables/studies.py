@@ -26,6 +26,8 @@ def _analyze(name):
         four["store"].isin(["Bath", "Derby"]) & (four["date"] < DAYS[34]), stores(treated=0)
     )
     match name:
+        case "auto":
+            return jc.analyze(staggered, **panel)
         case "transfer":
             method = jc.CausalTransfer(baseline=["area"], effect=["size"], inference="mle")
             return jc.analyze(four, method, **panel, groups="size")

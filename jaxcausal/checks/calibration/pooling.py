@@ -20,9 +20,10 @@ from jaxcausal_kernels.linalg.masks import masked_mean, running_sums, shares_of
 
 # The real times matter most, so placebos in earlier windows together count as no more than these.
 _MOST_EARLIER, _MOST_OWN = 20, 10
-# The variance is at least these shares of what two kinds show on their own: the controls at the real times,
-# which may be stormier than any before, and the treated units, which a method may fit worse than any other.
-_LEAST_OF_REAL_TIMES, _LEAST_OF_OWN = 0.75, 0.5
+# The real times may be stormier than any before, and a method may fit the treated units worse than any other.
+# So the variance is at least what each of those two kinds shows alone, less this multiple of what the rest
+# show.
+_ALLOWANCE_REAL_TIMES, _ALLOWANCE_OWN = 0.75, 2
 # The share of the scale that follows the treated units' disagreement, and how many times the usual counts.
 _DISAGREEMENT_SHARE, _MOST_DISAGREEMENT = 1 / 3, 4
 
@@ -79,9 +80,13 @@ def calibrate(
     squares = jnp.where(known, in_real_terms, 0) ** 2 / covered
     mass = known * weights[:, None, None] * covered**2
     kinds = jnp.stack([placebos.lag == 0, placebos.own, ~placebos.own & (placebos.lag > 0)], axis=1)
-    by_kind = _weighted_mean(squares[:, None], mass[:, None] * kinds[..., None, None])
-    least = jnp.maximum(_LEAST_OF_REAL_TIMES * by_kind[0], _LEAST_OF_OWN * by_kind[1])
-    variances = jnp.maximum(_weighted_mean(squares, mass), least)
+    by_kind, by_rest = (
+        _weighted_mean(squares[:, None], mass[:, None] * x[..., None, None]) for x in (kinds, ~kinds)
+    )
+    least = (
+        by_kind[:2] - jnp.array([_ALLOWANCE_REAL_TIMES, _ALLOWANCE_OWN], dtype)[:, None, None] * by_rest[:2]
+    )
+    variances = jnp.maximum(_weighted_mean(squares, mass), least.max(axis=0))
 
     count = used.sum(dtype=jnp.int32)
     earlier = jnp.where(used, jnp.nan_to_num(found.earlier * ratios[:, 1, -1]), 0)

@@ -41,7 +41,8 @@ def filled(table: Float[Array, "time unit"], seen: Bool[Array, "time unit"]) -> 
         return (common, distances + _FILL_RATE * (values - common - distances)), values
 
     table = jnp.where(seen, table, 0)
-    return loops.scan(step, (jnp.zeros_like(table[0, 0]), jnp.zeros_like(table[0])), (table, seen))[1]
+    usual = masked_mean(table - masked_mean(table, seen, 1)[:, None], seen, 0)  # For a unit that enters late.
+    return loops.scan(step, (jnp.zeros_like(usual[0]), usual), (table, seen))[1]
 
 
 def regress(
@@ -79,7 +80,7 @@ def regress(
         [
             (gap @ gap / count / recipe.loading_var)[None],
             recipe.penalty * squares[chosen],
-            jnp.sum(others[:, 1:] ** 2, axis=0) * extra / count,
+            jnp.sum(others[:, 1:] ** 2, axis=0) * recipe.penalty * extra / (2 * count),
         ]
     )
     solution, df = _ridge(design, gap, penalties)

@@ -13,16 +13,16 @@ _NEARLY_BEST = 1.5  # A shorter season is preferred unless it leaves this many t
 def find_period(series: Float[Array, " time"], seen: Bool[Array, " time"]) -> Int[Array, ""]:
     """The shortest lag over which the series changes clearly less than over shorter ones, or else 1.
 
-    Such a dip of the variogram is made by no trend, random walk or noise.
+    No trend or noise makes such a dip in the variogram. A random walk may, over fewer than three cycles.
     """
-    lags = jnp.arange(1, max(min(len(series) // 2, _LONGEST), 2) + 1)
+    lags = jnp.arange(1, max(min(len(series) // 3, _LONGEST), 2) + 1)
     earlier = jnp.arange(len(series)) - lags[:, None]
     pairs = (earlier >= 0) & seen & seen[earlier]
     changes = series - series[earlier]
     variogram = masked_mean((changes - masked_mean(changes, pairs, 1)[:, None]) ** 2, pairs, 1)
     count = pairs.sum(axis=1, dtype=series.dtype)
     shorter = masked_mean(variogram, (lags < lags[:, None]) & (count > 0), 1)
-    dip = jnp.where(count >= lags, 1 - divide(variogram, shorter, shorter > 0), 0) * (shorter > 0)
+    dip = jnp.where(count >= 2 * lags, 1 - divide(variogram, shorter, shorter > 0), 0) * (shorter > 0)
     # Noise makes dips of about 1 / sqrt(count), and many lags are tried.
     clear = dip > jnp.sqrt(2 * jnp.log(8.0 * len(lags)) / jnp.maximum(count, 1)).astype(dip.dtype)
     least = jnp.maximum(1 - jnp.where(clear, dip, 0).max(), 1e-3)

@@ -1,0 +1,144 @@
+"""One verdict, from the calibrated interval where there is one."""
+
+import json
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcausal as jc
+from jaxcausal.cli import flags, main
+from jaxcausal.report import formats
+from tests import support
+from tests.tables import studies
+from tests.tables.helpers import COLUMNS, DAYS, START, stores
+
+pytestmark = [pytest.mark.quick_compile, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
+PANEL = COLUMNS | {"treatment": "on"}
+METHOD = jc.StaggeredDiD(draws=9)
+
+
+def words(study):
+    return " ".join(study.summary().split())
+
+
+def span(estimate):
+    return f"{formats.number(float(estimate.lower))} to {formats.number(float(estimate.upper))}"
+
+
+@pytest.fixture
+def command(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(flags, "use_cache", lambda arguments: None)
+
+    def run(frame, line):
+        frame.to_csv(tmp_path / "data.csv", index=False)
+        columns = [f"--{name}={column}" for name, column in PANEL.items()]
+        name, *rest = line.split()
+        code = main([name, str(tmp_path / "data.csv"), *columns, *rest])
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def test_a_named_method_keeps_its_results_and_gains_a_calibrated_verdict(tmp_path):
+    study, plain = (jc.analyze(stores(), METHOD, **PANEL, calibrate=x) for x in (None, False))
+    result, own = study.to_dict(), plain.to_dict()
+    assert plain.calibrated is None and own.pop("calibrated") is None
+    assert result.pop("calibrated")["overall"]["upper"] == study.calibrated.overall.upper and result == own
+
+    text = words(study)
+    assert text.count("statistically significant") == 1
+    assert (
+        text.index(span(study.calibrated.overall))
+        < text.index("model's own")
+        < text.index(span(study.fit.effect.overall))
+    )
+    assert "not calibrated: calibration was switched off" in words(plain)
+
+    study.save(tmp_path / "study")
+    with support.count_compilations() as compiled:
+        loaded = jc.load(tmp_path / "study")
+        assert loaded.to_dict() == study.to_dict() and compiled == []
+    loaded.report(tmp_path / "report.html")
+    assert span(study.calibrated.overall) in (tmp_path / "report.html").read_text()
+    assert "calibrated 95% interval" in study.plot().axes[1].get_title("left")
+
+
+def test_the_wrapper_is_a_method_like_any_other(tmp_path):
+    method = jc.ClassicSynth(placebos=0, donors=np.arange(10) < 9)
+    study, named = (jc.analyze(stores(), x, **PANEL) for x in (jc.Calibrated(method), method))
+    support.assert_trees_close(
+        (study.fit.effect, study.calibrated), (named.calibrated,) * 2, rtol=1e-6, atol=1e-6
+    )
+    assert study.to_frame("weights").equals(study.to_frame("weights").drop("Jarrow", errors="ignore"))
+    study.save(tmp_path / "study")
+    loaded = jc.load(tmp_path / "study")
+    assert isinstance(loaded.method, jc.Calibrated) and loaded.to_dict() == study.to_dict()
+    loaded.report(tmp_path / "report.html")
+    assert "<h1>Synthetic control, calibrated" in (tmp_path / "report.html").read_text()
+
+
+def test_slow_samplers_and_old_files_say_how_to_get_it():
+    old = studies.saved("spatial")
+    assert old.calibrated is None and "Run the analysis again" in words(old)
+    fresh = jc.Study(fit=old.fit, method=old.method, data=old.data, seed=0)
+    assert fresh.calibrated is None and "calibrate=True (--calibrate)" in words(fresh)
+
+
+def test_with_no_method_named_it_is_auto_and_says_what_it_used(command):
+    study = jc.analyze(stores(), **PANEL)
+    assert isinstance(study.method, jc.Auto) and study.calibrated is study.fit.effect
+    assert study.calibrated.overall.lower < 10 < study.calibrated.overall.upper
+    assert "9 controls and its own history" in words(study) and "model's own" not in words(study)
+    assert study.to_frame("blend")["weight"].sum() == pytest.approx(1)
+    code, out, _ = command(stores(), "estimate --json")
+    assert code == 0 and json.loads(out) == study.to_dict()
+
+
+@pytest.mark.study
+def test_plan_and_the_checks_default_to_auto(command):
+    options = {"treated": "Bath", "effects": [0.2], "durations": [5], "starts": 3}
+    assert jc.plan(stores(treated=0), **COLUMNS, **options).result.power.item() == 1
+    code, out, _ = command(stores(), "placebo --json")
+    assert code == 0 and json.loads(out)["p_value"] == pytest.approx(0.1)
+
+
+def test_too_few_placebos_are_said():
+    early = COLUMNS | {"treated": "Aberdeen", "start": DAYS[3]}
+    with pytest.warns(
+        jc.StudyWarning, match="unbounded: the data allow 9 placebos, too few for a 95% interval"
+    ):
+        study = jc.analyze(stores(), **early)
+    assert study.calibrated is None and "significant" not in words(study)
+    named = jc.analyze(stores(), METHOD, **early)
+    assert named.calibrated is None and "not calibrated: the data allow 9 placebos" in words(named)
+
+
+def unlike_stores():
+    frame = stores(treated=2)
+    return frame.assign(sales=frame["sales"] * np.where(frame["store"] == "Aberdeen", 4, 1))
+
+
+def test_causal_transfer_says_what_prevents_its_default_adjustment(command):
+    frame, line = unlike_stores(), "estimate --method transfer --set inference=mle --no-calibrate"
+    always = frame.assign(on=frame["on"].mask(frame["store"] == "Derby", 1))
+    late = always[(always["store"] != "Derby") | (always["date"] > START)]
+    for data in (always, late):
+        code, _, said = command(data, line)
+        assert code == 0 and "cannot adjust for earlier outcomes" in said and "--exclude Derby" in said
+    code, _, said = command(always, f"{line} --set pre_period=15")
+    assert code == 2 and "pre-period of unit 'Derby'" in said
+
+
+def test_causal_transfer_says_whose_percentage_it_gives():
+    frame = unlike_stores()
+    frame = frame.assign(on=frame["on"] * (frame["store"] == "Aberdeen"))
+    with warnings.catch_warnings(record=True, action="always") as said:
+        study = jc.analyze(frame, jc.CausalTransfer(pre_period=15, inference="mle"), **PANEL, calibrate=False)
+    own = pd.Series(study.fit.effect.observed - study.fit.effect.point.value)[30:].mean()
+    expected = (
+        f"Of the treated units' own it is about {formats.percent(study.fit.effect.overall.value / own)}"
+    )
+    assert any(expected in str(warning.message) for warning in said)
+    assert "percentage is of all units' mean" in words(study)
