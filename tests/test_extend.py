@@ -194,7 +194,7 @@ def test_no_code_outside_a_methods_folder_names_its_class():
         for cls, folder in homes.items()
         if path.parent.name != folder
         and path != ROOT / "jaxcausal" / "__init__.py"
-        and cls in path.read_text()
+        and re.search(rf"\b{cls}\b", path.read_text())
     ]
     assert found == []
 

@@ -154,7 +154,7 @@ def _search(data: tuple[Array, Array, list[Array]], _: Fault) -> Fault:
     )
 
 
-def replaced(method: Any, **changes: Any) -> Any:
+def replaced(method: Any, /, **changes: Any) -> Any:
     """A copy with other settings, made without the constructor, which a subclass may have changed."""
     method = copy.copy(method)
     for name, value in changes.items():

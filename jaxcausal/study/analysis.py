@@ -46,7 +46,7 @@ def analyze(
 
     Args:
         data: A pandas or polars frame, a CSV, TSV, xlsx or Parquet file (path or open), or "-" for stdin.
-        method: Any method; by default `Auto()`. Columns that it names are loaded too.
+        method: Any method; by default the one registered as "auto". Columns that it names are loaded too.
         outcome, time, unit: Column names. One series needs no `unit`.
         treatment: A column of 0/1, true/false or doses. Instead, give `start` and `treated`.
         treated, start: The treated unit or units, and the first treated time.
@@ -57,7 +57,7 @@ def analyze(
         log: Analyse the outcome's logarithm.
         seed: Fixes all random draws.
         calibrate: Whether the verdict comes from intervals calibrated on placebos. By default it does, unless
-            the method is a slow sampler. `Auto` has no other intervals.
+            the method is a slow sampler. "auto" has no other intervals.
         graph, pools: The spatial model's matrices, as frames or CSV files labelled with unit names.
         wide: Every column that is not otherwise named is a unit. Implied by `treated` without `unit`.
         encoding, decimal, date_order, frequency, timezone, sheet: Settle what a file leaves ambiguous.

@@ -92,7 +92,7 @@ def test_the_interval_is_students_on_the_stated_degrees_of_freedom():
 
 
 def _scenarios():
-    white, walk = noise(300, 1), noise(300, 2).cumsum(axis=1)
+    white, walk = noise(1000, 1), noise(1000, 2).cumsum(axis=1)
     sizes = np.geomspace(100, 1, UNITS)
     storm = np.where(np.arange(TIMES) >= START, 6, 1)[:, None]
     alone = np.where(np.arange(UNITS) == 0, 1, np.nan)
@@ -106,7 +106,7 @@ def _scenarios():
         "staggered": (walk, schedule(30, 34, 38, 42)),
         "four controls": (np.where(np.arange(UNITS) < 5, walk, np.nan), schedule(START)),
         "no controls": (white * alone, schedule(START)),
-        "gaps": (np.where(noise(300, 3) > 1.3, np.nan, white), schedule(START)),
+        "gaps": (np.where(noise(1000, 3) > 1.3, np.nan, white), schedule(START)),
     }
 
 

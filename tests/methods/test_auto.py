@@ -155,3 +155,44 @@ def test_on_real_panels_it_holds_and_beats_the_robust_control(data_dir):
         rows.append(scoring.against(*(scoring.ours(x, drawn, 64) for x in (METHOD, jc.RobustSynth())), drawn))
     mean = pd.DataFrame(rows).mean()
     assert mean["answered"] == 1 and mean["misses"] < 0.07 and mean["error"] < 0.9 and mean["score"] < 0.9
+
+
+@pytest.mark.study
+def test_each_units_covariate_is_its_own_and_a_constant_one_is_never_fitted():
+    (common, _, noise), treatment = world(), schedule(START, START)
+    price = world(1)[2] + world(1)[1] / 10 + 5 * (TIME >= START) + 4 * schedule(START)
+    outcome = np.where(schedule(TIMES, 90) > 0, np.nan, 100 + common + 2 * price + 0.2 * noise)
+    tax = np.where(TIME < START, 0.1, 0.2)
+    found = fit(outcome, treatment, price=price, tax=tax, vat=tax + 0 * price)
+    assert_finds(found, 0, 0.7)
+    np.testing.assert_allclose(found.unit_effects.value[:2], 0, atol=0.5)
+    np.testing.assert_allclose(found.choices.coefficients, [2, 0, 0], atol=0.1)
+
+
+def _awkward_panels():
+    rng, unit = np.random.default_rng(0), np.arange(UNITS)
+    noise, shocks = rng.normal(size=(60, TIMES, UNITS)), rng.normal(size=(60, TIMES, 1)).cumsum(axis=1)
+    return {
+        "all are treated in the end": (99 + noise + 3 * shocks, schedule(*[70, 80, 90] * 4)),
+        "the largest has three times": ((20 + noise) * np.geomspace(100, 1, UNITS), schedule(3, 3, 3)),
+        "most leave at once": (
+            np.where(schedule(TIMES, *[START + 1] * 4) > 0, np.nan, noise),
+            schedule(*[START] * 5),
+        ),
+        "it enters late": (np.where((TIME < START - 3) & (unit < 2), np.nan, noise), schedule(START, START)),
+        "the control enters late": (
+            np.where((unit > 1) | (TIME < START - 1) & (unit == 1), np.nan, noise),
+            schedule(START),
+        ),
+        "most controls are dead": (np.where(unit < 4, 20 + noise, 0), schedule(START)),
+        "the series starts late": (np.where(TIME < 66, np.nan, alone(noise)), schedule(START)),
+    }
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("name", _awkward_panels())
+def test_it_covers_on_awkward_panels(name):
+    outcomes, treatment = _awkward_panels()[name]
+    panels = jax.vmap(jc.Panel, (0, None))(outcomes, treatment)
+    overall = jc.fit_many(METHOD, panels, KEY).effect.overall
+    assert np.isfinite(overall.upper).all() and np.mean(overall.p_value < 0.05) < 0.12

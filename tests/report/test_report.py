@@ -36,14 +36,16 @@ def words(study):
 
 
 def with_fit(study, where, value):
-    return dataclasses.replace(study, fit=eqx.tree_at(where, study.fit, value))
+    return dataclasses.replace(study, fit=eqx.tree_at(where, study.fit, value), calibrate=False)
 
 
 def hostile_study():
     study = saved("synth")
     units = (*HOSTILE, *STORES[len(HOSTILE) :])
     names = {"outcome_name": HOSTILE[0] + HOSTILE[2], "time_name": HOSTILE[2], "notices": HOSTILE}
-    return dataclasses.replace(study, data=dataclasses.replace(study.data, units=units, **names))
+    return dataclasses.replace(
+        study, data=dataclasses.replace(study.data, units=units, **names), calibrate=False
+    )
 
 
 class Page(HTMLParser):

@@ -71,7 +71,7 @@ def test_the_wrapper_is_a_method_like_any_other(tmp_path):
     support.assert_trees_close(
         (study.fit.effect, study.calibrated), (named.calibrated,) * 2, rtol=1e-6, atol=1e-6
     )
-    assert study.to_frame("weights").equals(study.to_frame("weights").drop("Jarrow", errors="ignore"))
+    assert len(study.to_frame("weights")) == 8 and "Jarrow" not in study.to_frame("weights").index
     study.save(tmp_path / "study")
     loaded = jc.load(tmp_path / "study")
     assert isinstance(loaded.method, jc.Calibrated) and loaded.to_dict() == study.to_dict()

@@ -11,6 +11,7 @@ from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import MIN_PRE_PERIOD
 from jaxcausal_kernels.compiler import loops
 from jaxcausal_kernels.draws import noise
+from jaxcausal_kernels.linalg.masks import varies
 
 
 class Placebo(NamedTuple):
@@ -58,12 +59,18 @@ def plan(panel: Panel, pool: Bool[Array, " unit"], key: PRNGKeyArray, count: int
     The controls in `pool` come first, at the real times and then in one earlier window after another. A fifth
     or more of the places go to the treated units' own history, of which a placebo keeps at least a third.
     """
-    (start, length), slot = window(panel), jnp.arange(count)
-    ever = panel.treated.any(axis=0)
-    size = jnp.where(pool.sum() > 1, pool.sum(), 0)
-    room = jnp.maximum(start - jnp.maximum(start // 3, MIN_PRE_PERIOD), 0)
+    (start, length), slot, ever = window(panel), jnp.arange(count), panel.treated.any(axis=0)
+    history = start - _first_seen(panel)
+    room = jnp.maximum(history - jnp.maximum(history // 3, MIN_PRE_PERIOD), 0)
     step = jnp.clip(room, 1, length)
-    others = jnp.minimum(size * (1 + room // step), count - jnp.minimum(count // 5, 2 * room))
+    layers, places = 1 + room // step, count - jnp.minimum(count // 5, 2 * room)
+    pool = pool & _can_stand_in(panel, start)
+    size = pool.sum()
+    members = jnp.maximum(jnp.minimum(ever.sum(), size // 2), 1)
+    # There are more groups than units, which helps where the history is short.
+    groups = jnp.clip(places // layers, size, size * (size - 1) // 2)
+    size = jnp.where(size > 1, jnp.where(members > 1, groups, size), 0)
+    others = jnp.minimum(size * layers, places)
     layer, place = jnp.divmod(slot, jnp.maximum(size, 1))
 
     def spread(index: Array, number: Array, most: Array) -> Array:
@@ -75,11 +82,13 @@ def plan(panel: Panel, pool: Bool[Array, " unit"], key: PRNGKeyArray, count: int
     total = jnp.minimum(count - others, 2 * room)
     forwards = jnp.minimum(jnp.where(size > 0, total, (total + 1) // 2), room)
     backwards = own & (index >= forwards)
-    reversed_lag = spread(index - forwards, total - forwards, jnp.clip(total - forwards, start - room, room))
+    reversed_lag = spread(
+        index - forwards, total - forwards, jnp.clip(total - forwards, history - room, room)
+    )
     lag = jnp.where(own, jnp.where(backwards, reversed_lag, spread(index, forwards, room)), layer * step)
 
     itself = jnp.where(ever, jnp.arange(len(ever)), -1)
-    source = jnp.where(own[:, None], itself, _groups(panel, pool, layer, place, key))
+    source = jnp.where(own[:, None], itself, _groups(panel, pool, members, place, key))
     placebos = Placebo(index < total, own, backwards, lag, source)
     real = Placebo(*map(jnp.asarray, (True, True, False, 0)), itself)
     return jax.tree.map(
@@ -87,12 +96,24 @@ def plan(panel: Panel, pool: Bool[Array, " unit"], key: PRNGKeyArray, count: int
     )
 
 
-def _groups(panel: Panel, pool: Array, layer: Array, place: Array, key: PRNGKeyArray) -> Int[Array, "n unit"]:
+def _first_seen(panel: Panel) -> Int[Array, ""]:
+    return jnp.argmax((panel.treated.any(axis=0) & ~jnp.isnan(panel.outcome)).any(axis=1))
+
+
+def _can_stand_in(panel: Panel, start: Array) -> Bool[Array, " unit"]:
+    """A control with no history, or that never moves though the treated units do, says nothing of them."""
+    seen = (jnp.arange(len(panel.outcome)) < start)[:, None] & ~jnp.isnan(panel.outcome)
+    moves = varies(panel.outcome, seen, 0)
+    return (seen.any(axis=0) | (start == 0)) & (moves | ~(moves & panel.treated.any(axis=0)).any())
+
+
+def _groups(
+    panel: Panel, pool: Array, members: Array, place: Array, key: PRNGKeyArray
+) -> Int[Array, "n unit"]:
     """Controls are shuffled and dealt into groups as large as the treated one, or else half their number."""
     ever, units = panel.treated.any(axis=0), len(pool)
-    members = jnp.maximum(jnp.minimum(ever.sum(), pool.sum() // 2), 1)
-    deal, hand = jnp.divmod(place, jnp.maximum(pool.sum() // members, 1))
-    shuffles = noise.uniforms(noise.seeds(key, 1)[0], 0, len(place), units)[layer * pool.sum() + deal]
+    hand = place % jnp.maximum(pool.sum() // members, 1)
+    shuffles = noise.uniforms(noise.seeds(key, 1)[0], 0, len(place), units)[jnp.arange(len(place)) - hand]
     starts = jnp.where(ever, jnp.argmax(panel.treated, axis=0), len(panel.outcome)).astype(shuffles.dtype)
     orders = jnp.argsort(jnp.concatenate([jnp.where(pool, shuffles, 2), starts[None]]), axis=1)
     seat = jnp.arange(units) - (hand * members)[:, None]
@@ -100,19 +121,28 @@ def _groups(panel: Panel, pool: Array, layer: Array, place: Array, key: PRNGKeyA
     return jnp.zeros_like(dealt).at[jnp.arange(len(place))[:, None], orders[:-1]].set(dealt)
 
 
-def treatment_of(panel: Panel, placebo: Placebo) -> Float[Array, "time unit"]:
-    """On the real experiment's clock."""
-    return jnp.where(placebo.source >= 0, panel.treatment[:, placebo.source], 0)
+def copied(values: Array, placebo: Placebo) -> Array:
+    """For each of the placebo's units, the column of the treated unit that it stands for."""
+    return jnp.where(placebo.source >= 0, values[:, placebo.source], jnp.zeros((), values.dtype))
 
 
 @loops.program
 def altered(panel: Panel, placebo: Placebo) -> Panel:
     """What a placebo's fit is given. It sees no outcome that the real treatment may have touched."""
-    (start, _), time = window(panel), jnp.arange(len(panel.outcome))
-    rows = jnp.where(placebo.backwards & (time < start), start - 1 - time, time)
+    (start, _), first, time = window(panel), _first_seen(panel), jnp.arange(len(panel.outcome))
+    rows = jnp.where(placebo.backwards & (first <= time) & (time < start), first + start - 1 - time, time)
     ended = ((placebo.lag > 0) & (time >= jnp.minimum(start, len(time) - placebo.lag)))[:, None]
-    excluded = ~placebo.own & (placebo.lag == 0) & panel.treated.any(axis=0)
-    outcome = jnp.where(ended | excluded, jnp.nan, panel.outcome[rows])
-    treatment = jnp.where(ended, 0, jnp.roll(treatment_of(panel, placebo), -placebo.lag, axis=0))
+    treatment, gaps = (
+        jnp.where(
+            (time + placebo.lag < len(time))[:, None],
+            copied(x[(time + placebo.lag) % len(time)], placebo),
+            False,
+        )
+        for x in (panel.treatment, jnp.isnan(panel.outcome))
+    )
+    # A unit whose turn comes after the end stays marked, lest it be a control that the real fit lacks.
+    treatment = jnp.where(ended & ((treatment != 0) & ~ended).any(axis=0), 0, treatment)
+    excluded = ~placebo.own & panel.treated.any(axis=0)
+    outcome = jnp.where(ended | excluded | gaps, jnp.nan, panel.outcome[rows])
     covariates = {name: x[rows] if len(x) > 1 else x for name, x in panel.covariates.items()}
     return Panel(outcome, treatment, covariates)

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcausal.checks.calibration.placebos import Errors, Paths, Placebo, treatment_of, window
+from jaxcausal.checks.calibration.placebos import Errors, Paths, Placebo, copied, window
 from jaxcausal.checks.calibration.scales import disagreement, mean_scale, unit_scales
 from jaxcausal.core.effect import Base, Effect, effect_from_moments
-from jaxcausal.core.estimate import Estimate, masked
+from jaxcausal.core.estimate import Estimate, from_moments, masked
 from jaxcausal.core.method import replaced
 from jaxcausal.core.panel import Panel
 from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.draws.student import two_sided_tail
 from jaxcausal_kernels.linalg.basics import divide, precise, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean, running_sums, shares_of
 
@@ -59,7 +58,7 @@ def calibrate(
 ) -> Calibration:
     """The last of the `placebos` and `errors` is the real experiment."""
     (start, length), time, dtype = window(panel), jnp.arange(len(panel.outcome)), panel.outcome.dtype
-    scales, sizes = unit_scales(panel.outcome, start, length)
+    scales, sizes = unit_scales(panel.outcome, panel.treated, length)
     counted = paths.active & ~jnp.isnan(errors.gaps[-1])
 
     def profile(item: tuple[Placebo, Errors]) -> _Profile:
@@ -108,8 +107,14 @@ def calibrate(
         level=level,
         df=df,
     )
-    shares = scales * jnp.sqrt(1 + 1 / jnp.maximum(controls.sum(dtype=dtype), 1)) / found.scale[-1, 1, -1]
-    by_unit = _like(calibrated.overall, average_var[-1], errors.by_unit[-1], shares / stretch[-1], df)
+    # A unit's own effect is as uncertain as the running average after as many times, at that unit's scale.
+    cells = jnp.sum(panel.treated & ~jnp.isnan(panel.outcome) & counted[:, None], axis=0)
+    alike = jnp.argmax(counted & (jnp.cumsum(counted) >= cells[:, None]), axis=1)
+    scales *= jnp.sqrt(1 + 1 / jnp.maximum(controls.sum(dtype=dtype), 1)) / stretch[-1]
+    by_unit = from_moments(
+        errors.by_unit[-1], average_var[alike] * (scales / found.scale[-1, 1, alike]) ** 2, level, df
+    )
+    by_unit = masked(by_unit, ~jnp.isnan(by_unit.value))
 
     def floored(estimate: Estimate) -> Estimate:
         return replaced(estimate, p_value=jnp.maximum(estimate.p_value, 1 / (count + 1).astype(dtype)))
@@ -136,7 +141,7 @@ def _profile(
     gaps = errors.gaps[jnp.minimum(time, start + reach - 1) - placebo.lag]
     known = counted & ~jnp.isnan(gaps) & (time < start + reach)
 
-    members, treated = placebo.source >= 0, treatment_of(panel, placebo) != 0
+    members, treated = placebo.source >= 0, copied(panel.treated & ~jnp.isnan(panel.outcome), placebo)
     shares = shares_of(jnp.where(treated.any(axis=1, keepdims=True), treated, members), scales.dtype)
     sums = running_sums(jnp.column_stack([jnp.where(known, gaps, 0), known, counted[:, None] * shares]))
     average, exposure = (
@@ -184,12 +189,3 @@ def _effective_count(placebos: Placebo, weights: Array, start: Array, reach: Arr
     cells = members @ members.T * jnp.maximum(shared, 0).astype(weights.dtype)
     shares = divide(weights, jnp.diagonal(cells), weights > 0)
     return jnp.maximum(divide(weights.sum() ** 2, shares @ cells**2 @ shares, weights.sum() > 0), 1)
-
-
-def _like(overall: Estimate, variance: Array, values: Array, factors: Array, df: Array) -> Estimate:
-    """Estimates whose errors are these multiples of the overall effect's."""
-    scale, margin = safe_sqrt(variance) * factors, (overall.upper - overall.lower) / 2 * factors
-    p_value = jnp.where(scale > 0, two_sided_tail(divide(values, scale, scale > 0), df), values == 0)
-    return masked(
-        Estimate(values, overall.sd * factors, values - margin, values + margin, p_value), ~jnp.isnan(values)
-    )

@@ -12,14 +12,17 @@ _OWN_MOVEMENTS = 0.7  # The weight of a unit's movements against the others. The
 
 
 def unit_scales(
-    outcome: Float[Array, "time unit"], start: Int[Array, ""], length: Int[Array, ""]
+    outcome: Float[Array, "time unit"], treated: Bool[Array, "time unit"], length: Int[Array, ""]
 ) -> tuple[Float[Array, " unit"], Float[Array, " unit"]]:
     """Halfway, in logarithms, between a unit's own forecast errors and what is usual for its size.
 
-    Only the times before `start` are read. The sizes come second. Both are relative, with a geometric mean of
-    about one.
+    A unit is read up to its start, and a control up to the last start. The sizes come second. Both are
+    relative, with a geometric mean of about one.
     """
-    seen = (jnp.arange(len(outcome)) < start)[:, None] & ~jnp.isnan(outcome)
+    starts = jnp.argmax(treated, axis=0)
+    start = starts.max()
+    starts = jnp.where(treated.any(axis=0), starts, start)
+    seen = (jnp.arange(len(outcome))[:, None] < starts) & ~jnp.isnan(outcome)
     sizes = masked_mean(jnp.abs(outcome), seen, 0)
     relative = divide(outcome - masked_mean(outcome, seen, 0), sizes, seen & (sizes > 0))
     apart = relative - masked_mean(relative, seen, 1)[:, None]
@@ -27,12 +30,13 @@ def unit_scales(
     errors = _forecast_errors(jnp.stack([apart, relative], axis=1), seen, start, horizon)
     known = (errors > 8 * jnp.finfo(errors.dtype).eps).all(axis=0)
     errors, log_size = jnp.log(jnp.where(known, errors, 1)), jnp.log(jnp.where(sizes > 0, sizes, 1))
-    log_size = jnp.where(sizes > 0, log_size - masked_mean(log_size, known), 0)
+    log_size = jnp.where(sizes > 0, log_size - masked_mean(log_size, known | ~known.any()), 0)
     own = _OWN_MOVEMENTS * errors[0] + (1 - _OWN_MOVEMENTS) * errors[1] + log_size
     own -= masked_mean(own, known)
     squares = masked_mean(log_size**2, known)
     # Errors grow no faster than size, and do not shrink with it.
-    usual = log_size * jnp.clip(divide(masked_mean(log_size * own, known), squares, squares > 0), 0, 1)
+    slope = jnp.clip(divide(masked_mean(log_size * own, known), squares, squares > 0), 0, 1)
+    usual = log_size * jnp.where(squares > 0, slope, 0.5)
     return jnp.exp(jnp.where(known, (own + usual) / 2, usual)), jnp.exp(log_size)
 
 
@@ -44,7 +48,12 @@ def _forecast_errors(
     ones = seen[:, None].astype(series.dtype)
     totals = running_sums(jnp.concatenate([ones, ones * series], axis=1))
     ahead = totals[jnp.minimum(time + horizon, len(time) - 1)] - totals
-    scored = seen & (totals[:, 0] > 2) & (ahead[:, 0] > 0) & (time + horizon < start)[:, None]
+    scored = (
+        seen
+        & (totals[:, 0] > jnp.minimum(start // 4, 2))
+        & (ahead[:, 0] > 0)
+        & (time + horizon < start)[:, None]
+    )
     weights = scored * jnp.exp(2 * jnp.minimum(time / jnp.maximum(start, 1), 1)).astype(series.dtype)[:, None]
 
     def step(state: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:

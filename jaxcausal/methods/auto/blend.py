@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.checks.calibration.placebos import Errors, Paths
 from jaxcausal.core.effect import shown_shares
-from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
+from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
 from jaxcausal.methods.auto import controls, seasons, smoothing
 from jaxcausal.methods.auto.controls import Recipe
@@ -25,6 +25,7 @@ RECIPES = {
 }
 # A recipe's weight falls with this power of its loss. Close rivals are averaged, which beats choosing one.
 _SHARPNESS = 3
+_ROUNDING = 100  # In units of the last place.
 
 
 class Choices(NamedTuple):
@@ -57,7 +58,7 @@ class _Data(NamedTuple):
     treated: Bool[Array, "time unit"]
     starts: Int[Array, " unit"]
     donors: Bool[Array, " unit"]
-    covariates: Float[Array, "time unit covariate"]
+    covariates: list[Float[Array, "time #unit"]]
     period: Int[Array, ""]  # 0 if it is to be found.
     calendar: Int[Array, ""]
 
@@ -70,10 +71,48 @@ class _Cohort(NamedTuple):
     sizes: Float[Array, " unit"]
     members: Bool[Array, " unit"]
     donors: Bool[Array, " unit"]
-    covariates: Float[Array, "time covariate"]
+    covariates: list[Float[Array, "time #unit"]]
     training: Bool[Array, " time"]
     period: Int[Array, ""]
     horizon: Int[Array, ""]
+
+
+def _centred(values: Float[Array, "time k"], mask: Bool[Array, "time #k"]) -> Float[Array, "time k"]:
+    """Less the mean over the mask. A constant becomes exactly zero, so that its rounding is never fitted."""
+    values = values - jnp.nan_to_num(jnp.where(mask, values, -jnp.inf).max(axis=0), neginf=0)
+    return values - masked_mean(values, mask, 0)
+
+
+def _regressors(
+    cohort: _Cohort, seen: Array, sizes: Array, shares: Array, donors: Array
+) -> tuple[Array, Array]:
+    """The covariates as (time, covariate), and how each cell's own differ from those filled in for it.
+
+    One that differs between units enters as the cohort's less the donors', whose outcomes hold its effect
+    too.
+    """
+    columns, corrections = [], []
+    for values in cohort.covariates:
+        known = ~jnp.isnan(values)
+        if values.shape[1] == 1:
+            centred = jnp.where(known, _centred(values, known & cohort.training[:, None]), 0)
+            columns.append(centred[:, 0] / masked_mean(sizes, cohort.members))
+            corrections.append(jnp.zeros_like(cohort.table))
+            continue
+        own = jnp.where(known, _centred(values, known & seen & cohort.training[:, None]), 0) / sizes
+        filled = controls.filled(own, seen)
+        ours, theirs = filled @ shares, masked_mean(filled, donors[None], 1)
+        columns.append(
+            jnp.where(
+                jnp.abs(ours - theirs) > _ROUNDING * jnp.finfo(own.dtype).eps * jnp.abs(ours).max(),
+                ours - theirs,
+                0,
+            )
+        )
+        corrections.append(own - filled)
+    if not columns:
+        return cohort.table[:, :0], cohort.table[..., None][..., :0]
+    return jnp.stack(columns, axis=-1), jnp.stack(corrections, axis=-1)
 
 
 def _follow(cohort: _Cohort, recipe: Recipe) -> tuple[Array, Array, Choices]:
@@ -81,16 +120,19 @@ def _follow(cohort: _Cohort, recipe: Recipe) -> tuple[Array, Array, Choices]:
     by_size = (recipe.proportional > 0) & (cohort.sizes > 0)
     sizes = jnp.where(by_size, cohort.sizes, 1)
     donors = cohort.donors & (by_size | (recipe.proportional == 0))
-    table = controls.filled(cohort.table / sizes, cohort.seen & (donors | cohort.members))
+    seen = cohort.seen & (donors | cohort.members)
+    table = controls.filled(cohort.table / sizes, seen)
     size = masked_mean(sizes, cohort.members)
     shares = cohort.members * sizes / jnp.sum(cohort.members * sizes)
     target = table @ shares
 
-    found = controls.regress(target, table, donors, cohort.covariates, cohort.training, recipe)
+    covariates, corrections = _regressors(cohort, seen, sizes, shares, donors)
+    found = controls.regress(target, table, donors, covariates, cohort.training, recipe)
     gap = target - found.fitted
     season, kept = seasons.seasonal_pattern(gap, cohort.training, cohort.period)
     rest = smoothing.forecast(gap - season, cohort.training, cohort.horizon)
-    counterfactual = (table + (found.fitted + season + rest.path - target)[:, None]) * sizes
+    shift = found.fitted + season + rest.path - target
+    counterfactual = (table + shift[:, None] + corrections @ found.coefficients) * sizes
     # Generalised cross-validation, as the coefficients were fitted to the history that scores them. Its
     # usual square is squared, because errors that persist leave fewer independent times.
     spare = 1 - (found.df + kept * (cohort.period - 1)) / jnp.maximum(
@@ -98,7 +140,7 @@ def _follow(cohort: _Cohort, recipe: Recipe) -> tuple[Array, Array, Choices]:
     )
     loss = rest.loss * size**2 / jnp.maximum(spare, 0.05) ** 4
     choices = Choices(
-        loss, jnp.sqrt(loss), kept, rest.weights, found.weights * size / sizes, found.coefficients * size
+        loss, jnp.sqrt(loss), kept, rest.weights, found.weights * size / sizes, found.coefficients
     )
     return counterfactual, loss, choices
 
@@ -110,26 +152,28 @@ def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
     training, active = before & (seen & members).any(axis=1), cells.any(axis=1)
 
     def covers(times: Array) -> Array:
+        """The best observed donors, unless even together they miss most of these times."""
         present = jnp.sum(seen & times[:, None] & data.donors, axis=0)
-        return (present > 0) & (2 * present >= present.max())
+        able = (present > 0) & (2 * present >= present.max())
+        return able & (2 * jnp.sum((seen & able).any(axis=1) & times) >= times.sum())
 
     donors = covers(training) & covers(active)
     history = seen & before[:, None]
-    means, sizes = (masked_mean(x, history, 0) for x in (data.outcome, jnp.abs(data.outcome)))
+    centred, sizes = _centred(data.outcome, history), masked_mean(jnp.abs(data.outcome), history, 0)
+    means = masked_mean(data.outcome, history, 0)
     unit = masked_mean(sizes, members)
     unit = jnp.where(unit > 0, unit, 1)  # Keeps squares within float32's range.
-    table = jnp.where(seen, data.outcome - means, 0) / unit
+    table = jnp.where(seen, centred, 0) / unit
     covered = (seen & donors).any(axis=1) | ~donors.any()
     training &= covered
     found = seasons.find_period(masked_mean(table, seen & members, 1), training)
-    covariates = masked_mean(data.covariates, members[:, None] & ~jnp.isnan(data.covariates), 1)
     cohort = _Cohort(
         table,
         history | (seen & donors),
         sizes / unit,
         members,
         donors,
-        covariates - masked_mean(covariates, training[:, None], 0),
+        data.covariates,
         training,
         jnp.where(data.period > 0, data.period, jnp.where(found > 1, found, data.calendar)),
         jnp.clip(active.sum() // 3, 1, jnp.maximum(training.sum() // 4, 1)),
@@ -156,16 +200,19 @@ def estimate(
         jnp.where(ever, jnp.argmax(treated, axis=0), len(time)),
         donors & ~ever & seen.any(axis=0),
     )
-    covariates, estimated = stack_covariates(panel, covariate_names(panel)), (treated & seen).any(axis=0)
+    covariates = [jnp.broadcast_to(x, (len(time), x.shape[1])) for _, x in sorted(panel.covariates.items())]
+    history = jnp.sum(seen & (time[:, None] < starts), axis=0)
+    estimated = (treated & seen).any(axis=0)
+    short = estimated & (history < jnp.where(donors.any(), 1, MIN_PRE_PERIOD))
+    # The real fit fails for such a unit. A placebo goes on without it.
+    outcome, seen, estimated = jnp.where(short, jnp.nan, outcome), seen & ~short, estimated & ~short
+    starts = jnp.where(short, len(time), starts)
     data = _Data(outcome, treated, starts, donors, covariates, period, calendar)
     cohorts = ((starts == time[:, None]) & estimated).any(axis=1)
     (counterfactual, known, choices), periods = for_selected(_visit, data, cohorts)
 
-    history = jnp.sum(seen & (time[:, None] < starts), axis=0)
-    found = first_fault(
-        fault(Status.SHORT_PRE_PERIOD, estimated & (history < jnp.where(donors.any(), 1, MIN_PRE_PERIOD))),
-        fault(Status.MISSING_COVARIATE, (jnp.isnan(covariates) & (ever & seen)[..., None]).any((0, 1))),
-    )
+    missing = jnp.array([(jnp.isnan(x) & ever & seen).any() for x in covariates], bool)
+    found = first_fault(fault(Status.SHORT_PRE_PERIOD, short), fault(Status.MISSING_COVARIATE, missing))
     known = known > 0
     shares = shown_shares(treated, [known & seen, seen], outcome.dtype)
     both = jnp.stack([outcome, jnp.where(known, counterfactual, jnp.nan)])
@@ -173,7 +220,7 @@ def estimate(
     cells = treated & seen & known
     by_unit = jnp.where(cells.any(axis=0), masked_mean(outcome - counterfactual, cells, 0), jnp.nan)
     return (
-        Errors(found.status == 0, observed - expected, by_unit),
+        Errors(~missing.any(), observed - expected, by_unit),
         Paths(observed, expected, treated.any(axis=1)),
         Findings(found, periods.max(), choices),
     )

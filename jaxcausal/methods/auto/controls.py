@@ -75,12 +75,15 @@ def regress(
         likeness = divide(gap @ white, safe_sqrt(squares), squares > 0)
         chosen = lax.top_k(jnp.where(donors, jnp.abs(likeness), -1), MOST_DONORS)[1]
     design = jnp.column_stack([white_common, white[:, chosen], others[:, 1:]])
-    extra = covariates.shape[1]
+    # Each covariate's prior is worth about one observation of what the best of them leaves unexplained.
+    extra, spreads = covariates.shape[1], jnp.sum(others[:, 1:] ** 2, axis=0)
+    explained = divide((gap @ others[:, 1:]) ** 2, spreads * (gap @ gap), spreads * (gap @ gap) > 0)
+    left = jnp.maximum(1 - explained.max(initial=0), 0)
     penalties = jnp.concatenate(
         [
             (gap @ gap / count / recipe.loading_var)[None],
             recipe.penalty * squares[chosen],
-            jnp.sum(others[:, 1:] ** 2, axis=0) * recipe.penalty * extra / (2 * count),
+            spreads * left * recipe.penalty * extra / (2 * count),
         ]
     )
     solution, df = _ridge(design, gap, penalties)
