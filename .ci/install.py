@@ -19,7 +19,17 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 EFFECT = 10
-METHODS = ("transfer", "arima", "reg-arima", "synth", "classic-synth", "impact", "spatial", "imputation")
+METHODS = (
+    "auto",
+    "transfer",
+    "arima",
+    "reg-arima",
+    "synth",
+    "classic-synth",
+    "impact",
+    "spatial",
+    "imputation",
+)
 DATA = "--outcome sales --time week --unit store --treatment offer"
 SWEEP = """
 replications = 4

@@ -13,10 +13,8 @@ import jaxcausal as jc
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "demo-output")
 states = castle.load_pandas().data
 
-# Each state is compared with states of a like homicide rate before any law. States keep their quirks from
-# year to year, so the intervals come from resampling whole states.
-method = jc.CausalTransfer(estimand="att", pre_period=3, inference="bootstrap")
-study = jc.analyze(states, method, outcome="homicide", log=True, time="year", unit="sid", treatment="post")
+# With no method named it is Auto. The states that start together are compared with those that never do.
+study = jc.analyze(states, outcome="homicide", log=True, time="year", unit="sid", treatment="post")
 print(study.summary())
 
 folder.mkdir(parents=True, exist_ok=True)

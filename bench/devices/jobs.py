@@ -52,6 +52,7 @@ _ORDERS = {"order": (1, 0, 1), "seasonal": (1, 0, 1, 7)}
 _TRANSFER, _ARIMA, _PROP_99 = jc.simulate.causal_transfer, jc.simulate.causal_arima, _donors(31, 39, 19)
 
 JOBS = {
+    "auto": Job("Auto, 31 x 39", jc.Auto, _PROP_99, counted=32),
     "transfer": Job("Causal Transfer, Model 1", partial(jc.CausalTransfer, *_TERMS), _TRANSFER),
     "imputation": Job("Bayesian imputation, Model 1", partial(jc.BayesianImputation, *_TERMS), _TRANSFER),
     "arima": Job("C-ARIMA (1,0,1)(1,0,1)7", partial(jc.CausalArima, **_ORDERS), _ARIMA),

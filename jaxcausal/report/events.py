@@ -1,12 +1,12 @@
 """Effects by time since each unit's own start, and by campaign."""
 
+import math
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxcausal.core.errors import DataError, FitError, warn
 from jaxcausal.core.estimate import Estimate
@@ -104,7 +104,7 @@ def _pooled(cells: pd.DataFrame, correlation: float, level: float) -> pd.DataFra
         margin = np.sqrt((1 - correlation) * sums["squares"] + correlation * sums["margin"] ** 2)
     value, margin = sums["value"], margin.fillna(np.inf)
     sd = margin / NormalDist().inv_cdf((1 + level) / 2)
-    p_value = special.erfc((value / sd).fillna(0).abs() / 2**0.5)
+    p_value = ((value / sd).fillna(0).abs() / 2**0.5).map(math.erfc)
     columns = value, sd, value - margin, value + margin, p_value
     frame = pd.DataFrame(dict(zip(frames.FIELDS, columns, strict=True)))
     frame.update(cells.set_index("event").loc[sums.index[sums["cohorts"] == 1]])

@@ -88,6 +88,7 @@ def read_config(path: str) -> Config:
         )
     replications = whole_number(f"replications in {path}", config.get("replications", 1000))
     seed = whole_number(f"seed in {path}", config.get("seed", 0), 0, MAX_SEED)
+    config.setdefault("method", {"name": registry.DEFAULT})
     methods = list(_entries(config, "method", registry.names(), registry.method_class))
     pairs = [
         Pair(simulator, method)

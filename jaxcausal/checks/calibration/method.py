@@ -68,7 +68,7 @@ class Calibrated(Method[CalibratedFit]):
         self.method = method if level is None else replaced(method, level=check_level(level))
         self.placebos = placebo_count(placebos, self.method.level)
 
-    @property
+    @property  # type: ignore[misc]
     def level(self) -> Any:  # type: ignore[override]
         return self.method.level
 

@@ -90,7 +90,7 @@ def plan(panel: Panel, pool: Bool[Array, " unit"], key: PRNGKeyArray, count: int
     itself = jnp.where(ever, jnp.arange(len(ever)), -1)
     source = jnp.where(own[:, None], itself, _groups(panel, pool, members, place, key))
     placebos = Placebo(index < total, own, backwards, lag, source)
-    real = Placebo(*map(jnp.asarray, (True, True, False, 0)), itself)
+    real = Placebo(jnp.array(True), jnp.array(True), jnp.array(False), jnp.array(0), itself)
     return jax.tree.map(
         lambda many, one: jnp.concatenate([many, one[None].astype(many.dtype)]), placebos, real
     )

@@ -57,9 +57,8 @@ def calibrate(
     panel: Panel, paths: Paths, placebos: Placebo, errors: Errors, controls: Array, level: ArrayLike
 ) -> Calibration:
     """The last of the `placebos` and `errors` is the real experiment."""
-    (start, length), time, dtype = window(panel), jnp.arange(len(panel.outcome)), panel.outcome.dtype
-    scales, sizes = unit_scales(panel.outcome, panel.treated, length)
-    counted = paths.active & ~jnp.isnan(errors.gaps[-1])
+    scales, sizes = unit_scales(panel.outcome, panel.treated, window(panel)[1])
+    counted, dtype = paths.active & ~jnp.isnan(errors.gaps[-1]), panel.outcome.dtype
 
     def profile(item: tuple[Placebo, Errors]) -> _Profile:
         return _profile(panel, counted, scales, sizes, controls, *item)
@@ -67,38 +66,11 @@ def calibrate(
     found = loops.map_in_lanes(profile, (placebos, errors))
     used = placebos.wanted & errors.ok & jnp.isfinite(found.errors[:, 1, -1]) & (found.scale[:, 1, -1] > 0)
     used = used.at[-1].set(False)
-    stretch = _stretch(found, used)
-    ratios = divide(found.scale[-1], found.scale, found.scale > 0)
-    in_real_terms = found.errors * ratios * (stretch[-1] / stretch)[:, None, None]
-
-    # Past its reach, a placebo's error is taken to grow as a random walk's, and counts for less and less.
-    elapsed = jnp.maximum(jnp.stack([time, jnp.minimum(time, start + length - 1)]) - start + 1, 1)
-    covered = jnp.minimum(jnp.maximum(found.reach, 1)[:, None, None] / elapsed, 1).astype(dtype)
-    weights = _weights(placebos, used, ratios[:, 1, -1])
-    known = used[:, None, None] & jnp.isfinite(in_real_terms) & (ratios > 0)
-    squares = jnp.where(known, in_real_terms, 0) ** 2 / covered
-    mass = known * weights[:, None, None] * covered**2
-    kinds = jnp.stack([placebos.lag == 0, placebos.own, ~placebos.own & (placebos.lag > 0)], axis=1)
-    by_kind, by_rest = (
-        _weighted_mean(squares[:, None], mass[:, None] * x[..., None, None]) for x in (kinds, ~kinds)
-    )
-    least = (
-        by_kind[:2] - jnp.array([_ALLOWANCE_REAL_TIMES, _ALLOWANCE_OWN], dtype)[:, None, None] * by_rest[:2]
-    )
-    variances = jnp.maximum(_weighted_mean(squares, mass), least.max(axis=0))
-
-    count = used.sum(dtype=jnp.int32)
-    earlier = jnp.where(used, jnp.nan_to_num(found.earlier * ratios[:, 1, -1]), 0)
-    point_var = jnp.where(time < start, _weighted_mean(earlier**2, weights * (earlier > 0)), variances[0])
-    informed = jnp.where(time < start, True, known.any(axis=0)) & is_enough(count, level)
-    point_var, average_var = jnp.where(informed, jnp.stack([point_var, variances[1]]), jnp.inf)
-    relative = jnp.where(variances[1, -1] > 0, divide(by_kind, variances, variances > 0)[:, 1, -1], 1)
-    contributions = mass[:, 1, -1] * (kinds.astype(dtype) @ relative)
-    df = _effective_count(placebos, contributions, start, jnp.minimum(found.reach, length))
-    cumulative_var = jnp.cumsum(counted).astype(dtype) ** 2 * jnp.where(
-        jnp.cumsum(counted) > 0, average_var, 0
-    )
-    calibrated = effect_from_moments(
+    count, stretch, times = used.sum(dtype=jnp.int32), _stretch(found, used), jnp.cumsum(counted)
+    variances, df = _pool(panel, placebos, found, used, stretch)
+    point_var, average_var = jnp.where(is_enough(count, level), variances, jnp.inf)
+    cumulative_var = times.astype(dtype) ** 2 * jnp.where(times > 0, average_var, 0)
+    effect = effect_from_moments(
         *paths[:3],
         point=errors.gaps[-1],
         point_var=point_var,
@@ -107,24 +79,52 @@ def calibrate(
         level=level,
         df=df,
     )
+
     # A unit's own effect is as uncertain as the running average after as many times, at that unit's scale.
     cells = jnp.sum(panel.treated & ~jnp.isnan(panel.outcome) & counted[:, None], axis=0)
-    alike = jnp.argmax(counted & (jnp.cumsum(counted) >= cells[:, None]), axis=1)
+    alike = jnp.argmax(counted & (times >= cells[:, None]), axis=1)
     scales *= jnp.sqrt(1 + 1 / jnp.maximum(controls.sum(dtype=dtype), 1)) / stretch[-1]
-    by_unit = from_moments(
-        errors.by_unit[-1], average_var[alike] * (scales / found.scale[-1, 1, alike]) ** 2, level, df
-    )
-    by_unit = masked(by_unit, ~jnp.isnan(by_unit.value))
+    unit_var = average_var[alike] * (scales / found.scale[-1, 1, alike]) ** 2
+    by_unit = masked(from_moments(errors.by_unit[-1], unit_var, level, df), ~jnp.isnan(errors.by_unit[-1]))
 
-    def floored(estimate: Estimate) -> Estimate:
-        return replaced(estimate, p_value=jnp.maximum(estimate.p_value, 1 / (count + 1).astype(dtype)))
+    def floored(part: Any) -> Any:
+        if not isinstance(part, Estimate):
+            return part
+        return replaced(part, p_value=jnp.maximum(part.p_value, 1 / (count + 1).astype(dtype)))
 
-    estimates = jax.tree.map(
-        lambda x: floored(x) if isinstance(x, Estimate) else x,
-        (calibrated, by_unit),
-        is_leaf=lambda x: isinstance(x, Estimate),
+    effect, by_unit = jax.tree.map(floored, (effect, by_unit), is_leaf=lambda x: isinstance(x, Estimate))
+    return Calibration(effect, by_unit, count, df)
+
+
+def _pool(
+    panel: Panel, placebos: Placebo, found: _Profile, used: Array, stretch: Array
+) -> tuple[Float[Array, "2 time"], Float[Array, ""]]:
+    """The variances of the real effect at each time and of its running average, and their df."""
+    (start, length), time, dtype = window(panel), jnp.arange(len(panel.outcome)), panel.outcome.dtype
+    ratios = divide(found.scale[-1], found.scale, found.scale > 0)
+    in_real_terms = found.errors * ratios * (stretch[-1] / stretch)[:, None, None]
+    weights = _weights(placebos, used, ratios[:, 1, -1])
+
+    # Past its reach, a placebo's error is taken to grow as a random walk's, and counts for less and less.
+    elapsed = jnp.maximum(jnp.stack([time, jnp.minimum(time, start + length - 1)]) - start + 1, 1)
+    covered = jnp.minimum(jnp.maximum(found.reach, 1)[:, None, None] / elapsed, 1).astype(dtype)
+    known = used[:, None, None] & jnp.isfinite(in_real_terms) & (ratios > 0)
+    squares = jnp.where(known, in_real_terms, 0) ** 2 / covered
+    mass = known * weights[:, None, None] * covered**2
+
+    kinds = jnp.stack([placebos.lag == 0, placebos.own, ~placebos.own & (placebos.lag > 0)], axis=1)
+    by_kind, by_rest = (
+        _weighted_mean(squares[:, None], mass[:, None] * x[..., None, None]) for x in (kinds, ~kinds)
     )
-    return Calibration(*estimates, count, df)
+    allowances = jnp.array([_ALLOWANCE_REAL_TIMES, _ALLOWANCE_OWN], dtype)[:, None, None]
+    variances = jnp.maximum(_weighted_mean(squares, mass), jnp.max(by_kind[:2] - allowances * by_rest[:2], 0))
+    relative = jnp.where(variances[1, -1] > 0, divide(by_kind, variances, variances > 0)[:, 1, -1], 1)
+    contributions = mass[:, 1, -1] * (kinds.astype(dtype) @ relative)
+    df = _effective_count(placebos, contributions, start, jnp.minimum(found.reach, length))
+
+    earlier = jnp.where(used, jnp.nan_to_num(found.earlier * ratios[:, 1, -1]), 0)
+    before = _weighted_mean(earlier**2, weights * (earlier > 0))
+    return jnp.where(time < start, before, jnp.where(known.any(axis=0), variances, jnp.inf)), df
 
 
 def _profile(

@@ -183,8 +183,10 @@ def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
     weights = jax.nn.softmax(-_SHARPNESS * smoothing.log_loss(losses))
     blend = partial(jnp.tensordot, weights, axes=1)
     known = members & covered[:, None]
-    *alike, coefficients = map(blend, choices[2:])
-    choices = Choices(weights, choices.errors * unit, *alike, coefficients * unit)
+    mixed = jax.tree.map(blend, choices)
+    choices = mixed._replace(
+        recipes=weights, errors=choices.errors * unit, coefficients=mixed.coefficients * unit
+    )
     share = cells.sum(dtype=dtype) / jnp.maximum(jnp.sum(data.treated & seen, dtype=dtype), 1)
     summed = jnp.where(known, means + unit * blend(paths), 0), known.astype(dtype)
     return (*summed, jax.tree.map(lambda leaf: share * leaf, choices)), cohort.period.astype(dtype)

@@ -76,4 +76,6 @@ class Auto(Method[AutoFit]):
             blend.estimate, donors=allowed_units(self, panel), period=period, calendar=calendar
         )
         found, real = with_placebos(estimate, panel, controls(self, panel), key, self.placebos, self.level)
-        return AutoFit(*real.fault, {"period": real.period}, *found, real.choices)
+        return AutoFit(
+            **real.fault._asdict(), params={"period": real.period}, **found._asdict(), choices=real.choices
+        )
