@@ -5,5 +5,5 @@ from bench import common
 if __name__ == "__main__":
     methods = "transfer transfer_studies transfer_geo arima synth impact spatial"
     common.run_modules(
-        f"bench.{name}" for name in f"speed routes twins {methods} real checks sweep tables".split()
+        f"bench.{name}" for name in f"speed routes twins {methods} auto real checks sweep tables".split()
     )

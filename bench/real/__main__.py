@@ -20,16 +20,10 @@ from jaxcausal.core.files import atomic
 
 PAGE = Path(__file__).parents[2] / "docs" / "calibration.md"
 # Experiments a panel. Each calibrated one is some forty fits.
-COUNTS = {
-    "auto": 256,
-    "synth": 256,
-    "completion": 16,
-    "arima": 24,
-    "reg-arima": 16,
-    "transfer": 32,
-    "spatial": 12,
-}
-USUAL_COUNT, RECAST_RUNS = 64, 1000
+COUNTS = {"auto": 256, "synth": 256, "impact": 64, "did": 64, "arima": 16, "transfer": 24}
+COUNTS |= dict.fromkeys(scoring.PEERS, 16)
+COUNTS |= dict.fromkeys(["completion", "imputation", "reg-arima", "spatial"], 8)
+USUAL_COUNT, MOST_ELSEWHERE, RECAST_RUNS = 32, 64, 1000
 BASELINE = "synth"
 # Beyond one and five treated units.
 FURTHER = {
@@ -56,12 +50,12 @@ def intervals(name, calibrated, design, panel):
     data = drawn(design, panel)
     count = RECAST_RUNS if design == "recast" else COUNTS.get(name, USUAL_COUNT)
     if calibrated and design not in ("one", "five"):
-        count = min(count, RECAST_RUNS // 2 if design == "recast" else USUAL_COUNT)
+        count = min(count, RECAST_RUNS // 2 if design == "recast" else MOST_ELSEWHERE)
     if name in scoring.PEERS:
-        return scoring.peer(name, data, max(COUNTS.values()))
+        return scoring.peer(name, data, count)
     method = scoring.set_up(name, data)
     if calibrated and not registry.describe(method).calibrated:
-        return scoring.ours(jc.Calibrated(method), data, min(count, USUAL_COUNT))
+        return scoring.ours(jc.Calibrated(method), data, min(count, MOST_ELSEWHERE))
     return scoring.ours(method, data, count)
 
 

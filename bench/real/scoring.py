@@ -44,7 +44,7 @@ def set_up(name, experiments):
     description, treated = registry.describe(cls), int(experiments.treatment[0, -1].sum())
     options = {
         "transfer": {"pre_period": before // 2},
-        "imputation": {"baseline": ["earlier"]},
+        "imputation": {"baseline": ["earlier"], "draws": 50},
         "impact": {"draws": 300},
         "arima": {"order": (1, 1, 1)},
         "reg-arima": {"order": (1, 1, 1)},
