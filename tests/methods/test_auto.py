@@ -160,13 +160,18 @@ def test_on_real_panels_it_holds_and_beats_the_robust_control(data_dir):
 @pytest.mark.study
 def test_each_units_covariate_is_its_own_and_a_constant_one_is_never_fitted():
     (common, _, noise), treatment = world(), schedule(START, START)
-    price = world(1)[2] + world(1)[1] / 10 + 5 * (TIME >= START) + 4 * schedule(START)
+    price = world(1)[2] + world(1)[1] / 10 + 5 * (TIME >= START)
     outcome = np.where(schedule(TIMES, 90) > 0, np.nan, 100 + common + 2 * price + 0.2 * noise)
     tax = np.where(TIME < START, 0.1, 0.2)
     found = fit(outcome, treatment, price=price, tax=tax, vat=tax + 0 * price)
     assert_finds(found, 0, 0.7)
     np.testing.assert_allclose(found.unit_effects.value[:2], 0, atol=0.5)
     np.testing.assert_allclose(found.choices.coefficients, [2, 0, 0], atol=0.1)
+
+    # One unit's own price rises, which would pass for an effect of 8 on it.
+    rise = 4 * schedule(START)
+    risen = fit(outcome + 2 * rise, treatment, price=price + rise, tax=tax, vat=tax + 0 * price)
+    np.testing.assert_allclose(risen.unit_effects.value[:2], 0, atol=0.5)
 
 
 def _awkward_panels():

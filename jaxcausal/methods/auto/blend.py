@@ -15,7 +15,7 @@ from jaxcausal.methods.auto import controls, seasons, smoothing
 from jaxcausal.methods.auto.controls import Recipe
 from jaxcausal_kernels.compiler import loops
 from jaxcausal_kernels.compiler.selected import for_selected
-from jaxcausal_kernels.linalg.masks import masked_mean
+from jaxcausal_kernels.linalg.masks import masked_mean, shares_of
 
 RECIPES = {
     "proportional levels": (1, 0, 2, 0.001),
@@ -85,19 +85,19 @@ def _centred(values: Float[Array, "time k"], mask: Bool[Array, "time #k"]) -> Fl
 
 def _regressors(
     cohort: _Cohort, seen: Array, sizes: Array, shares: Array, donors: Array
-) -> tuple[Array, Array]:
-    """The covariates as (time, covariate), and how each cell's own differ from those filled in for it.
+) -> tuple[Array, ...]:
+    """The covariates as (time, covariate); each cell's, filled as the outcomes are; and what that missed.
 
     One that differs between units enters as the cohort's less the donors', whose outcomes hold its effect
     too.
     """
-    columns, corrections = [], []
+    columns, cells = [], []
     for values in cohort.covariates:
         known = ~jnp.isnan(values)
         if values.shape[1] == 1:
             centred = jnp.where(known, _centred(values, known & cohort.training[:, None]), 0)
             columns.append(centred[:, 0] / masked_mean(sizes, cohort.members))
-            corrections.append(jnp.zeros_like(cohort.table))
+            cells.append(jnp.zeros((2, *seen.shape), values.dtype))
             continue
         own = jnp.where(known, _centred(values, known & seen & cohort.training[:, None]), 0) / sizes
         filled = controls.filled(own, seen)
@@ -109,10 +109,10 @@ def _regressors(
                 0,
             )
         )
-        corrections.append(own - filled)
+        cells.append(jnp.stack([filled, own - filled]))
     if not columns:
-        return cohort.table[:, :0], cohort.table[..., None][..., :0]
-    return jnp.stack(columns, axis=-1), jnp.stack(corrections, axis=-1)
+        return cohort.table[:, :0], *jnp.zeros((2, *seen.shape, 0), sizes.dtype)
+    return jnp.stack(columns, axis=-1), *jnp.stack(cells, axis=-1)
 
 
 def _follow(cohort: _Cohort, recipe: Recipe) -> tuple[Array, Array, Choices]:
@@ -126,8 +126,11 @@ def _follow(cohort: _Cohort, recipe: Recipe) -> tuple[Array, Array, Choices]:
     shares = cohort.members * sizes / jnp.sum(cohort.members * sizes)
     target = table @ shares
 
-    covariates, corrections = _regressors(cohort, seen, sizes, shares, donors)
+    covariates, by_unit, corrections = _regressors(cohort, seen, sizes, shares, donors)
     found = controls.regress(target, table, donors, covariates, cohort.training, recipe)
+    # The donors' covariates come off with the weights that their outcomes were given.
+    reweighted = shares_of(donors[None], target.dtype)[0] - found.weights
+    found = found._replace(fitted=found.fitted + by_unit @ found.coefficients @ reweighted)
     gap = target - found.fitted
     season, kept = seasons.seasonal_pattern(gap, cohort.training, cohort.period)
     rest = smoothing.forecast(gap - season, cohort.training, cohort.horizon)
