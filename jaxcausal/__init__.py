@@ -23,6 +23,7 @@ if TYPE_CHECKING:  # What editors and type checkers see.
     from jaxcausal.core.estimate import Estimate as Estimate
     from jaxcausal.core.method import Fit as Fit
     from jaxcausal.core.method import Method as Method
+    from jaxcausal.core.padding import stack as stack
     from jaxcausal.core.panel import Panel as Panel
     from jaxcausal.core.status import Status as Status
     from jaxcausal.methods.arima import CausalArima as CausalArima
@@ -49,6 +50,7 @@ if TYPE_CHECKING:  # What editors and type checkers see.
 
 _HOMES = {
     "Panel": "core.panel",
+    "stack": "core.padding",
     "Estimate": "core.estimate",
     "Effect": "core.effect",
     "Status": "core.status",

@@ -1,6 +1,7 @@
 import gc
 import json
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -18,6 +19,14 @@ if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """All workers share one cache of their own, which starts empty."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxcausal-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXCAUSAL_CACHE_DIR"] = folder.name
 
 
 @pytest.fixture(scope="session")

@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxcausal.core.batching import map_batch
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Method, check_method, replaced
+from jaxcausal.core.padding import real_units
 from jaxcausal.core.panel import Panel, checked_mask
 from jaxcausal.core.registry import describe
 from jaxcausal.core.status import Status
-from jaxcausal_kernels.compiler import loops
 
 SKIPPED = -1
 
@@ -90,11 +90,16 @@ def sources(members: Bool[Array, "*batch unit"]) -> Int[Array, "*batch unit"]:
 def allowed_units(method: Method, panel: Panel) -> Bool[Array, " unit"]:
     if (option := describe(method).donors) and (mask := getattr(method, option)) is not None:
         return checked_mask(mask, panel.outcome.shape[1])
-    return jnp.ones(panel.outcome.shape[1], bool)
+    return real_units(panel)
 
 
 def controls(method: Method, panel: Panel) -> Bool[Array, " unit"]:
-    return allowed_units(method, panel) & ~panel.treated.any(axis=0) & ~jnp.isnan(panel.outcome).all(axis=0)
+    return allowed_units(method, panel) & untreated(panel)
+
+
+def untreated(panel: Panel) -> Bool[Array, " unit"]:
+    """The units that have outcomes and are never treated."""
+    return ~panel.treated.any(axis=0) & ~jnp.isnan(panel.outcome).all(axis=0)
 
 
 def with_donors_left(method: Method, panel: Panel, shown: Panel, excluded: ArrayLike = False) -> Method:
@@ -102,13 +107,13 @@ def with_donors_left(method: Method, panel: Panel, shown: Panel, excluded: Array
     if not (option := describe(method).donors):
         return method
     return replaced(
-        method, **{option: _left(allowed_units(method, panel), panel.outcome, shown.outcome, excluded)}
+        method,
+        **{option: donors_left(allowed_units(method, panel) & jnp.logical_not(excluded), panel, shown)},
     )
 
 
-@loops.program
-def _left(allowed: Array, outcome: Array, shown: Array, excluded: Array) -> Bool[Array, " unit"]:
-    return allowed & ~excluded & (~jnp.isnan(shown).all(axis=0) | jnp.isnan(outcome).all(axis=0))
+def donors_left(allowed: Bool[Array, " unit"], panel: Panel, shown: Panel) -> Bool[Array, " unit"]:
+    return allowed & (~jnp.isnan(shown.outcome).all(axis=0) | jnp.isnan(panel.outcome).all(axis=0))
 
 
 def run_trials(

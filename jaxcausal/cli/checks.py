@@ -4,8 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from jaxcausal.cli import console, flags, results
-from jaxcausal.cli.cache import use_cache
+from jaxcausal.cli import cache, console, flags, results
 from jaxcausal.cli.settings import build_method, setting_names, split_names
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError
@@ -125,6 +124,7 @@ def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def _placebo(arguments: argparse.Namespace) -> None:
+    cache.use_cache()
     method, data = flags.method_and_data(arguments, flags.request_from(arguments))
     from jaxcausal.study import checking
 
@@ -141,6 +141,7 @@ def _power(arguments: argparse.Namespace) -> None:
     # Without a unit column, a candidate can only be the name of a column.
     arguments.wide |= arguments.unit is None and bool(arguments.candidates)
     request = flags.request_from(arguments)
+    cache.use_cache()
     method, data = flags.method_and_data(arguments, request, needs_treatment=False)
     from jaxcausal.study import checking, planning
 
@@ -161,7 +162,7 @@ def _compare(arguments: argparse.Namespace) -> None:
         if name not in settings:
             raise DataError(f"--set must start with a method compared, as in synth.rank=2; got {setting!r}.")
         settings[name].append(rest)
-    use_cache(arguments)
+    cache.use_cache()
     from jaxcausal.reading.matrices import with_matrices
     from jaxcausal.study import comparing
     from jaxcausal.study.preparation import read_for

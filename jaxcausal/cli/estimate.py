@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxcausal.cli import console, flags, results
+from jaxcausal.cli import cache, console, flags, results
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError
 
@@ -60,6 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
             able = " or ".join(registry.offering(lambda method: "forecast" in method.questions))
             raise DataError(f"--forecast needs --method {able}.")
         check_steps(arguments.forecast)
+    cache.use_cache(for_every_program=False)
     method, data = flags.method_and_data(arguments, flags.request_from(arguments))
     from jaxcausal.study.analysis import fit_study
 
@@ -69,6 +70,9 @@ def run(arguments: argparse.Namespace) -> None:
         arguments, blank | dict.fromkeys(["overall", "cumulative", "relative", "series", "calibrated"])
     ):
         study = fit_study(method, data, arguments.seed, arguments.calibrate)
+        if arguments.event_study or arguments.campaigns or arguments.forecast:
+            study.summary()  # Its programs come before JAX's own cache is on.
+            cache.use_cache()
         result = _result(study, arguments)
     for warning in study.warnings:
         console.say("warning", warning)

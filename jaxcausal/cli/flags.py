@@ -6,7 +6,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import console
-from jaxcausal.cli.cache import add_cache_flag, use_cache
+from jaxcausal.cli.cache import add_cache_flag
 from jaxcausal.cli.settings import build_method, setting_names, split_names
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError
@@ -95,8 +95,7 @@ def request_from(arguments: argparse.Namespace) -> Request:
 def method_and_data(
     arguments: argparse.Namespace, request: Request, *, needs_treatment: bool = True
 ) -> tuple[Any, "Dataset"]:
-    """Switch on the cache, build the method, read the table for it and print the notices."""
-    use_cache(arguments)
+    """Build the method, read the table for it and print the notices."""
     from jaxcausal.study.preparation import prepare
 
     method, matrices = build_method(arguments.method, arguments.settings, arguments.level)

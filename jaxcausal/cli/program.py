@@ -5,17 +5,23 @@ import atexit
 import contextlib
 import gc
 import os
+import signal
+import socket
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 
-from jaxcausal.cli import checks, console, estimate, sweep
+from jaxcausal.cache import folder
+from jaxcausal.cli import cache, checks, console, estimate, sweep
 from jaxcausal.core.errors import FitError, MissingExtraError
 from jaxcausal.version import __version__
 
 # Each has `register(subparsers)`, whose parser sets the default `run(arguments)`.
-COMMANDS = (estimate, checks, sweep)
+COMMANDS = (estimate, checks, sweep, cache)
 
+_GRACE_SECONDS = 1.0  # For an interrupted command to end by itself.
 _EPILOG = """\
 example:
   jaxcausal estimate sales.csv --outcome sales --time date --start 2024-03-01
@@ -43,7 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
     if argv is None:  # The process is ours, and need not sweep its memory before it ends.
         atexit.register(gc.freeze)
+        _leave_soon_after_interrupt()
     arguments = build_parser().parse_args(argv)
+    token = folder.switched_off.set(getattr(arguments, "no_cache", False))
     try:
         with warnings.catch_warnings(), _rare_garbage_collection():
             warnings.showwarning = lambda message, *_, **__: console.say("warning", message)
@@ -62,7 +70,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         message, code = _explain(error)
         console.say("error", message)
         return code
+    finally:
+        folder.switched_off.reset(token)
     return 0
+
+
+def _leave_soon_after_interrupt() -> None:
+    """Nothing can stop XLA's compiler, and Python would wait for it. Files appear whole or not at all."""
+    listener, sender = socket.socketpair()
+    sender.setblocking(False)
+    signal.set_wakeup_fd(sender.detach())
+
+    def watch() -> None:
+        while listener.recv(1) != bytes([signal.SIGINT]):
+            pass
+        time.sleep(_GRACE_SECONDS)
+        os._exit(130)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextlib.contextmanager

@@ -37,7 +37,7 @@ def fitting(arguments: argparse.Namespace, blank: dict[str, Any]) -> Iterator[No
     from jaxcausal.report.writing import json_text
 
     try:
-        with console.progress("Compiling and fitting"):
+        with console.progress("Fitting"):
             yield
     except FitError as error:
         if arguments.json:

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxcausal.cli import console, flags, results
-from jaxcausal.cli.cache import use_cache
+from jaxcausal.cli import cache, console, flags, results
 from jaxcausal.core.errors import DataError, require
 
 if TYPE_CHECKING:
@@ -52,7 +51,7 @@ def register(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    use_cache(arguments)
+    cache.use_cache()
     import jax
     import pandas as pd
 

@@ -1,7 +1,7 @@
 """The effect of an intervention over time, summarised in one way for every method."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -45,6 +45,8 @@ class Effect(eqx.Module):
     observed: Float[Array, " time"]
     counterfactual: Float[Array, " time"]
     active: Bool[Array, " time"]
+
+    _axes: ClassVar[dict[str, Any]] = dict.fromkeys(["point", "cumulative", "average", "relative"], "time")
 
 
 class Base(NamedTuple):

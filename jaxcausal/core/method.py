@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxcausal.core import padding
 from jaxcausal.core.effect import Effect
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.panel import Panel
@@ -45,6 +46,12 @@ class Fit(eqx.Module):
     unit_effects: Estimate
 
     _effects: ClassVar[tuple[str, ...]] = ("effect", "unit_effects")  # A failure turns these into NaN.
+    _axes: ClassVar[dict[str, Any]] = {"unit_effects": "unit"}  # For `padding.trimmed`.
+
+    @property
+    def _free_gaps(self) -> Float[Array, " time"] | None:
+        """For a method that gives the effect a shape: the gaps from its forecasts, which assume none."""
+        return None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -103,6 +110,18 @@ class Method(eqx.Module, Generic[FitType]):
     def _covariates_used(self, panel: Panel) -> Sequence[str]:
         """The covariates whose values matter, so that a fault in another cannot fail the fit."""
         return tuple(panel.covariates)
+
+    def _padded_axes(self, panel: Panel) -> Sequence[str]:
+        """Those along which a table may be brought to its size class with no change in any result."""
+        return "time", "unit"
+
+    def _trimmed(self, fit: FitType, panel: Panel, padded: Panel) -> FitType:
+        """The fit of `panel` from that of `padded`."""
+        return padding.trimmed(fit, padding.kept_axes(panel, padded))
+
+    def _least_optimisation(self) -> int:
+        """The CPU compiler's level for a small table. A sampler's loops are too slow at 0."""
+        return 0
 
 
 @loops.program

@@ -4,15 +4,20 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
+
+# `with no_gaps(True):` promises that no unit lacks an outcome between two that it has, and that the donors
+# are seen at the same times. A method may then leave out the code for gaps. Compiled code is kept apart by
+# it.
+no_gaps = jax.make_user_context(False)
 
 
 class Panel(eqx.Module):
     """Outcomes of units over time, who was treated when, and covariates.
 
-    Everything takes the outcome's floating-point type. Stacking the leaves of panels on a new first axis
-    makes a batch.
+    Everything takes the outcome's floating-point type. `stack` makes a batch of panels.
 
     Args:
         outcome: An array (time, unit), with NaN for missing. One series is (time, 1).

@@ -17,6 +17,7 @@ import jax
 from jax.extend import core
 from threadpoolctl import ThreadpoolController
 
+from jaxcausal.core.waiting import is_watched
 from jaxcausal.version import __version__
 from jaxcausal_kernels.compiler import jaxprs
 from jaxcausal_kernels.compiler.call import assumed_platform
@@ -121,10 +122,10 @@ def as_finished(
 
 
 def progress_bar(total: int, unit: str, shown: bool | None, done: int = 0) -> Any:
-    """By default it shows on a terminal, once the work has proved long."""
+    """By default it shows on a terminal or in a notebook, once the work has proved long."""
     from tqdm import tqdm
 
-    hidden, delay = (None, _QUIET_SECONDS) if shown is None else (not shown, 0)
+    hidden, delay = (not is_watched(), _QUIET_SECONDS) if shown is None else (not shown, 0)
     return tqdm(total=total, initial=done, unit=f" {unit}", disable=hidden, delay=delay, smoothing=0.05)
 
 

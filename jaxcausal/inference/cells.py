@@ -33,6 +33,8 @@ class PanelFit(Fit):
     aggregates: dict[str, Estimate]
     by_event: Estimate
 
+    _axes: ClassVar[dict[str, Any]] = {"by_event": "event"}
+
     _effects: ClassVar[tuple[str, ...]] = (*Fit._effects, "aggregates", "by_event")
 
 

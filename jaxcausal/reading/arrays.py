@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxcausal.core.errors import DataError, FitError, quoted
+from jaxcausal.core.padding import unchecked_panel
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import MIN_PRE_PERIOD, Status
 from jaxcausal.reading.dataset import Dataset
@@ -24,7 +25,15 @@ def to_numpy(tree: Any) -> Any:
 
 def to_panel(data: Dataset) -> Panel:
     """Call within `double_precision`."""
-    return Panel(np.where(data.lingering, np.nan, data.outcome), data.treatment, data.covariates)
+    return jax.device_put(to_numpy_panel(data))
+
+
+def to_numpy_panel(data: Dataset) -> Panel:
+    """Call within `double_precision`."""
+    arrays = np.where(data.lingering, np.nan, data.outcome), data.treatment, data.covariates
+    return unchecked_panel(
+        *jax.tree.map(lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(float)), arrays)
+    )
 
 
 def raise_for_status(result: Any, data: Dataset) -> None:

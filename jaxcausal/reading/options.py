@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxcausal.core.errors import DataError, option
@@ -29,4 +30,7 @@ def counts(**given: Any) -> dict[str, Any]:
 
 def key_of(seed: Any) -> PRNGKeyArray:
     """Call within `double_precision`, outside which JAX drops a seed's upper half."""
-    return jax.random.key(whole_number(option("seed"), seed, 0, MAX_SEED))
+    seed = whole_number(option("seed"), seed, 0, MAX_SEED)
+    if jax.config.jax_default_prng_impl != "threefry2x32" or jax.config.jax_random_seed_offset:
+        return jax.random.key(seed)
+    return jax.random.wrap_key_data(np.array(divmod(seed, 2**32), np.uint32))  # The same, with no compiling.

@@ -3,14 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
-from jaxcausal.checks.trials import with_donors_left
 from jaxcausal.core.errors import warn
 from jaxcausal.core.method import Method, check_choice
 from jaxcausal.core.registry import or_default
-from jaxcausal.reading.arrays import double_precision, raise_for_status, to_numpy, to_panel
+from jaxcausal.reading.arrays import raise_for_status
 from jaxcausal.reading.dataset import Dataset
-from jaxcausal.reading.options import key_of
 from jaxcausal.reading.request import Request, as_tuple
+from jaxcausal.study.fitting import fit_table
 from jaxcausal.study.preparation import prepare
 from jaxcausal.study.study import Study
 
@@ -103,9 +102,6 @@ def analyze(
 
 def fit_study(method: Method, data: Dataset, seed: int, calibrate: bool | None = None) -> Study:
     check_choice("calibrate", calibrate, (True, False, None))
-    with double_precision():
-        panel = to_panel(data)
-        # With its donors as a mask, the method compiles to the program that its placebos need too.
-        fit = to_numpy(with_donors_left(method, panel, panel).fit(panel, key_of(seed)))
+    fit = fit_table(method, data, seed, calibrate)
     raise_for_status(fit, data)
     return Study(fit=fit, method=method, data=data, seed=int(seed), calibrate=calibrate)

@@ -17,13 +17,13 @@ from jaxcausal.core.files import PathLike
 from jaxcausal.core.method import Method, level_of
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
-from jaxcausal.reading.arrays import double_precision, to_numpy, to_panel
+from jaxcausal.reading.arrays import double_precision, to_numpy_panel
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.report import calibration, events, frames, html, plots, queries, summary
 from jaxcausal.report.presenter import presenter_for
 from jaxcausal.report.writing import csv_text, json_text, plain, write_text
 from jaxcausal.study import storage
-from jaxcausal.study.calibrating import calibration_of
+from jaxcausal.study.fitting import calibration_of
 from jaxcausal.study.study_checks import StudyChecks
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ class Study(StudyChecks):
     def panel(self) -> Panel:
         """The arrays that the method was given."""
         with double_precision():
-            return to_numpy(to_panel(self.data))
+            return to_numpy_panel(self.data)
 
     @property
     def notices(self) -> tuple[str, ...]:

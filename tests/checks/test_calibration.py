@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxcausal as jc
 from jaxcausal.checks.calibration import placebos
-from jaxcausal.checks.calibration.method import calibrate_fit
+from jaxcausal.checks.calibration.in_turn import calibrate_fit
 from jaxcausal.core.method import replaced
 from jaxcausal_kernels.compiler.call import assumed_platform
 from jaxcausal_kernels.linalg.masks import masked_mean
@@ -181,7 +181,13 @@ def test_calibrating_a_fit_afterwards_gives_the_same():
     panel = panel_of(noise(1)[0], schedule(38, 38, 40, 42))
     whole, later = (
         METHOD.fit(panel, KEY),
-        calibrate_fit(Overconfident(), panel, KEY, Overconfident().fit(panel, KEY)),
+        calibrate_fit(
+            Overconfident(),
+            panel,
+            np.ones(panel.outcome.shape[1], bool),
+            KEY,
+            Overconfident().fit(panel, KEY),
+        ),
     )
     support.assert_trees_close(tuple(later), (whole.effect, whole.unit_effects, whole.placebos, whole.df))
 

@@ -9,8 +9,7 @@ import pytest
 
 import jaxcausal as jc
 from examples import placebo as example
-from jaxcausal.cli import checks as commands
-from jaxcausal.cli import flags, main
+from jaxcausal.cli import main
 from jaxcausal.tables import DataError, StudyWarning, plan
 from tests.checks.test_checks import Difference
 
@@ -34,8 +33,7 @@ def study_of(method):
 
 @pytest.fixture
 def command(tmp_path, capsys, monkeypatch):
-    for module in (flags, commands):
-        monkeypatch.setattr(module, "use_cache", lambda arguments: None)
+    monkeypatch.setattr("jaxcausal.cli.cache.use_cache", lambda **_: None)
     table().to_csv(tmp_path / "packs.csv", index=False)
 
     def run(name, line):

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.cli import flags, main
+from jaxcausal.cli import main
 from jaxcausal.cli.settings import build_method
 from jaxcausal.study import analysis
 from jaxcausal.tables import FitError
@@ -27,7 +27,7 @@ def file(tmp_path):
 @pytest.fixture
 def estimate(capsys, monkeypatch):
     """Run the command in this process, whose JAX settings it must leave alone."""
-    monkeypatch.setattr(flags, "use_cache", lambda arguments: None)
+    monkeypatch.setattr("jaxcausal.cli.cache.use_cache", lambda **_: None)
 
     def run(path, line):
         code = main(["estimate", str(path), *line.split()])
@@ -130,15 +130,17 @@ def test_the_geo_campaign_raised_sales(estimate, data_dir):
     assert [row["time"] for row in result["forecast"]] == ["2015-04-08", "2015-04-09"]
 
 
-# Every fit compiles, so a stand-in with one small program shows what the cache does.
+# Every fit compiles, so a stand-in with one small program shows what JAX's own cache does for the checks.
 _WITH_SMALL_FIT = """
 import sys, jax
 from jaxcausal.cli import main
 from jaxcausal.study import analysis
+from jaxcausal.cli.cache import use_cache
 from jaxcausal.tables import load
 from tests.tables.studies import FOLDER
 
 def fit_study(*_):
+    use_cache()
     jax.monitoring.register_event_listener(lambda event, **_: print(event, file=sys.stderr))
     jax.jit(lambda x: x * 3)(1.0)
     return load(FOLDER / "synth.jaxcausal")

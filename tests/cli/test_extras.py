@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from jaxcausal.cli import flags, main, sweep
+from jaxcausal.cli import main
 from jaxcausal.study import analysis
 from tests.tables.helpers import stores
 from tests.tables.studies import saved
@@ -17,8 +17,7 @@ SWEEP = b'simulator = { name = "synth", units = 8, times = 30 }\nmethod = { name
 @pytest.fixture(autouse=True)
 def without_extras(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    for module in (flags, sweep):
-        monkeypatch.setattr(module, "use_cache", lambda arguments: None)
+    monkeypatch.setattr("jaxcausal.cli.cache.use_cache", lambda **_: None)
     for package in ("matplotlib", "openpyxl", "pyarrow.parquet", "arviz", "distributed"):
         monkeypatch.setitem(sys.modules, package, None)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.cli import flags, main
+from jaxcausal.cli import main
 from jaxcausal.report import formats
 from tests import support
 from tests.tables import studies
@@ -29,7 +29,7 @@ def span(estimate):
 
 @pytest.fixture
 def command(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(flags, "use_cache", lambda arguments: None)
+    monkeypatch.setattr("jaxcausal.cli.cache.use_cache", lambda **_: None)
 
     def run(frame, line):
         frame.to_csv(tmp_path / "data.csv", index=False)

@@ -8,8 +8,7 @@ import pytest
 
 import jaxcausal as jc
 from jaxcausal.checks import comparison
-from jaxcausal.cli import checks as commands
-from jaxcausal.cli import flags, main
+from jaxcausal.cli import main
 from jaxcausal.reading.request import Request
 from jaxcausal.study import checking
 from jaxcausal.study.comparing import by_name
@@ -47,8 +46,7 @@ def given(monkeypatch):
 
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
-    for module in (flags, commands):
-        monkeypatch.setattr(module, "use_cache", lambda arguments: None)
+    monkeypatch.setattr("jaxcausal.cli.cache.use_cache", lambda **_: None)
 
     def run(name, frame, line):
         frame.to_csv(tmp_path / "sales.csv", index=False)

@@ -1,4 +1,4 @@
-"""`Calibrated`, and the same calibration for a fit that has already been made."""
+"""`Calibrated`: a method and its placebos as one program."""
 
 import dataclasses
 import math
@@ -6,16 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.checks.calibration import placebos as design
 from jaxcausal.checks.calibration.placebos import Errors, Paths, Placebo
 from jaxcausal.checks.calibration.pooling import Calibration, calibrate
 from jaxcausal.checks.trials import controls, with_donors_left
-from jaxcausal.core import workers
 from jaxcausal.core.description import Description
 from jaxcausal.core.effect import Effect, running_sum
 from jaxcausal.core.method import Fit, Method, check_count, check_level, check_method, replaced
@@ -85,12 +82,24 @@ class Calibrated(Method[CalibratedFit]):
     def _covariates_used(self, panel: Panel) -> Sequence[str]:
         return self.method._covariates_used(panel)
 
+    def _padded_axes(self, panel: Panel) -> Sequence[str]:
+        return self.method._padded_axes(panel)
+
+    def _trimmed(self, fit: CalibratedFit, panel: Panel, padded: Panel) -> CalibratedFit:
+        model = self.method._trimmed(fit.model, panel, padded)
+        return replaced(
+            super()._trimmed(replaced(fit, model=None), panel, padded), model=model, params=model.params
+        )
+
+    def _least_optimisation(self) -> int:
+        return self.method._least_optimisation()
+
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> CalibratedFit:
-        method = _estimate_only(self.method)
+        method = estimate_only(self.method)
 
         def estimate(shown: Panel) -> tuple[Errors, Paths, Fit]:
             fit = with_donors_left(method, panel, shown).fit(shown, key)
-            return _errors(fit), _paths(fit.effect), fit
+            return errors_of(fit), paths_of(fit.effect, fit._free_gaps is not None), fit
 
         found, fit = with_placebos(estimate, panel, controls(method, panel), key, self.placebos, self.level)
         return CalibratedFit(fit.status, fit.culprit, fit.params, *found, fit)
@@ -120,7 +129,7 @@ def placebo_count(given: int | None, level: Any, usual: int = _USUAL_PLACEBOS) -
     return min(max(usual, needed), _MOST_BY_DEFAULT)
 
 
-def _estimate_only(method: Method) -> Method:
+def estimate_only(method: Method) -> Method:
     return replaced(method, **(describe(method).estimate_only or {}))
 
 
@@ -143,12 +152,12 @@ def with_placebos(
     return calibrate(panel, paths, placebos, errors, pool, level), kept
 
 
-def _errors(fit: Fit) -> Errors:
-    return Errors(fit.ok, fit.effect.point.value, fit.unit_effects.value)
+def errors_of(fit: Fit) -> Errors:
+    gaps = fit.effect.point.value if fit._free_gaps is None else fit._free_gaps
+    return Errors(fit.ok, gaps, fit.unit_effects.value)
 
 
-@loops.program
-def _paths(effect: Effect) -> Paths:
+def paths_of(effect: Effect, shaped: ArrayLike) -> Paths:
     """A method's relative effect need not be a share of the counterfactual that it shows."""
     total = running_sum(effect.counterfactual, effect.active & ~jnp.isnan(effect.point.value))
     known = jnp.abs(effect.relative.value) > 0
@@ -158,19 +167,5 @@ def _paths(effect: Effect) -> Paths:
         effect.counterfactual,
         effect.active,
         jnp.where(known, jnp.copysign(size, total), total),
+        jnp.where(shaped, effect.point.value, jnp.nan),
     )
-
-
-def calibrate_fit(method: Method, panel: Panel, key: PRNGKeyArray, fit: Fit) -> Calibration:
-    """What `Calibrated(method)` would add to this fit, by calling the program that made it in turn."""
-    method, pool = _estimate_only(method), controls(method, panel)
-    placebos = jax.device_get(design.plan(panel, pool, key, placebo_count(None, method.level)))
-    found = [jax.device_get(_errors(fit))] * len(placebos.wanted)
-    wanted = np.flatnonzero(placebos.wanted[:-1])
-    with workers.progress_bar(len(wanted), "placebos", None) as bar:
-        for index in wanted:
-            shown = design.altered(panel, Placebo(*(field[index] for field in placebos)))
-            found[index] = jax.device_get(_errors(with_donors_left(method, panel, shown).fit(shown, key)))
-            bar.update()
-    errors = jax.tree.map(lambda *rows: np.stack(rows), *found)
-    return calibrate(panel, _paths(fit.effect), placebos, errors, pool, method.level)

@@ -1,15 +1,14 @@
 """Which false experiments to run on a panel, and the data that each is given."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxcausal.core.padding import time_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import MIN_PRE_PERIOD
-from jaxcausal_kernels.compiler import loops
 from jaxcausal_kernels.draws import noise
 from jaxcausal_kernels.linalg.masks import varies
 
@@ -37,12 +36,17 @@ class Errors(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """The real estimate. The relative effect is a share of `base`, or else of the summed counterfactual."""
+    """The real estimate. The relative effect is a share of `base`, or else of the summed counterfactual.
+
+    `shaped` is the estimate at each time, where a method gives the effect a shape and its errors are those of
+    its forecasts. It is NaN otherwise.
+    """
 
     observed: Float[Array, " time"]
     counterfactual: Float[Array, " time"]
     active: Bool[Array, " time"]
     base: Float[Array, " time"] | None = None
+    shaped: Float[Array, " time"] | None = None
 
 
 def window(panel: Panel) -> tuple[Int[Array, ""], Int[Array, ""]]:
@@ -52,7 +56,6 @@ def window(panel: Panel) -> tuple[Int[Array, ""], Int[Array, ""]]:
     return start, len(active) - jnp.argmax(active[::-1]) - start
 
 
-@partial(loops.program, hasty=True, static_argnums=3)
 def plan(panel: Panel, pool: Bool[Array, " unit"], key: PRNGKeyArray, count: int) -> Placebo:
     """`count` placebos, and then the real experiment.
 
@@ -113,7 +116,7 @@ def _groups(
     """Controls are shuffled and dealt into groups as large as the treated one, or else half their number."""
     ever, units = panel.treated.any(axis=0), len(pool)
     hand = place % jnp.maximum(pool.sum() // members, 1)
-    shuffles = noise.uniforms(noise.seeds(key, 1)[0], 0, len(place), units)[jnp.arange(len(place)) - hand]
+    shuffles = noise.uniforms(noise.seeds(key, 1)[0], 0, units, len(place)).T[jnp.arange(len(place)) - hand]
     starts = jnp.where(ever, jnp.argmax(panel.treated, axis=0), len(panel.outcome)).astype(shuffles.dtype)
     orders = jnp.argsort(jnp.concatenate([jnp.where(pool, shuffles, 2), starts[None]]), axis=1)
     seat = jnp.arange(units) - (hand * members)[:, None]
@@ -126,12 +129,11 @@ def copied(values: Array, placebo: Placebo) -> Array:
     return jnp.where(placebo.source >= 0, values[:, placebo.source], jnp.zeros((), values.dtype))
 
 
-@loops.program
 def altered(panel: Panel, placebo: Placebo) -> Panel:
     """What a placebo's fit is given. It sees no outcome that the real treatment may have touched."""
     (start, _), first, time = window(panel), _first_seen(panel), jnp.arange(len(panel.outcome))
     rows = jnp.where(placebo.backwards & (first <= time) & (time < start), first + start - 1 - time, time)
-    ended = ((placebo.lag > 0) & (time >= jnp.minimum(start, len(time) - placebo.lag)))[:, None]
+    ended = ((placebo.lag > 0) & (time >= jnp.minimum(start, time_count(panel) - placebo.lag)))[:, None]
     treatment, gaps = (
         jnp.where(
             (time + placebo.lag < len(time))[:, None],

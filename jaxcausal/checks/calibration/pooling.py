@@ -1,7 +1,6 @@
 """From placebos' errors to a Student t law for the real estimate's."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcausal.checks.calibration.placebos import Errors, Paths, Placebo, copied, window
 from jaxcausal.checks.calibration.scales import disagreement, mean_scale, unit_scales
-from jaxcausal.core.effect import Base, Effect, effect_from_moments
+from jaxcausal.core.effect import Base, Effect, effect_from_moments, running_sum
 from jaxcausal.core.estimate import Estimate, from_moments, masked
 from jaxcausal.core.method import replaced
 from jaxcausal.core.panel import Panel
@@ -31,7 +30,7 @@ class Calibration(NamedTuple):
     """`placebos` counts those that were used, and `df` is how many independent ones they are worth."""
 
     effect: Effect
-    unit_effects: Estimate
+    unit_effects: Annotated[Estimate, "unit"]
     placebos: Int[Array, ""]
     df: Float[Array, ""]
 
@@ -51,7 +50,6 @@ def is_enough(placebos: Any, level: Any) -> Any:
     return (placebos + 1) * (1 - level) > 1.0001
 
 
-@partial(loops.program, hasty=True)
 @precise
 def calibrate(
     panel: Panel, paths: Paths, placebos: Placebo, errors: Errors, controls: Array, level: ArrayLike
@@ -68,11 +66,19 @@ def calibrate(
     used = used.at[-1].set(False)
     count, stretch, times = used.sum(dtype=jnp.int32), _stretch(found, used), jnp.cumsum(counted)
     variances, df = _pool(panel, placebos, found, used, stretch)
+    point = errors.gaps[-1]
+    if paths.shaped is not None:
+        # No placebo shows the error of a wrong shape. The estimate's distance from the forecasts' gaps does.
+        misfit = jnp.where(counted & ~jnp.isnan(paths.shaped), paths.shaped - point, 0)
+        variances += (
+            jnp.stack([misfit, running_sum(misfit, counted) / jnp.maximum(times, 1).astype(dtype)]) ** 2
+        )
+        point = jnp.where(jnp.isnan(paths.shaped), point, paths.shaped)
     point_var, average_var = jnp.where(is_enough(count, level), variances, jnp.inf)
     cumulative_var = times.astype(dtype) ** 2 * jnp.where(times > 0, average_var, 0)
     effect = effect_from_moments(
         *paths[:3],
-        point=errors.gaps[-1],
+        point=point,
         point_var=point_var,
         cumulative_var=cumulative_var,
         base=None if paths.base is None else Base(paths.base, cumulative_var, -cumulative_var),

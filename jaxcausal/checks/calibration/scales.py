@@ -30,7 +30,7 @@ def unit_scales(
     errors = _forecast_errors(jnp.stack([apart, relative], axis=1), seen, start, horizon)
     known = (errors > 8 * jnp.finfo(errors.dtype).eps).all(axis=0)
     errors, log_size = jnp.log(jnp.where(known, errors, 1)), jnp.log(jnp.where(sizes > 0, sizes, 1))
-    log_size = jnp.where(sizes > 0, log_size - masked_mean(log_size, known | ~known.any()), 0)
+    log_size = jnp.where(sizes > 0, log_size - masked_mean(log_size, known | (~known.any() & (sizes > 0))), 0)
     own = _OWN_MOVEMENTS * errors[0] + (1 - _OWN_MOVEMENTS) * errors[1] + log_size
     own -= masked_mean(own, known)
     squares = masked_mean(log_size**2, known)

@@ -114,6 +114,7 @@ class UnitFit(NamedTuple):
     residuals: Float[Array, " time"]
     points: Float[Array, "point free"]
     shares: Float[Array, " point"]
+    free_gap: Float[Array, " time"] | None  # With a shift: the gap from the forecast made before treatment.
 
     @property
     def series(self) -> Series:
@@ -169,7 +170,19 @@ def fit_unit(
         jnp.where(begun, residuals, jnp.nan),
         rule.points,
         shares,
+        _free_gap(family, unit, choice, centre, best.regression) * scale if unit.fits_shift else None,
     )
+
+
+def _free_gap(
+    family: Family, unit: Unit, choice: Choice, angles: Array, regression: likelihood.Regression
+) -> Array:
+    series, dose = choice.series, unit.dose[:, 0]
+    before = series.fitted & rolled(jnp.arange(len(dose)) < jnp.argmax(dose != 0), series.begin)
+    model = factors.stationary_process(family, factors.partials_from_angles(family, choice.terms, angles))
+    errors = likelihood.filter_levels(family, series._replace(fitted=before), model, before).errors
+    shift = likelihood.named_terms(family, series.transform[:-1], shift=True)["shift"]
+    return rolled(errors @ regression.weights, -series.begin) - dose * (shift @ regression.weights)
 
 
 def _average_over_points(moments: _Moments, rule: _Rule, weights: Array) -> tuple[Array, Array, Array]:

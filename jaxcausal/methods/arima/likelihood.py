@@ -10,6 +10,7 @@ from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcausal.core.panel import no_gaps
 from jaxcausal.methods.arima.factors import Stationary
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Series
@@ -99,6 +100,8 @@ def gapped_sums(family: Family, series: Series, model: Stationary) -> Sums:
 
 
 def exact_sums(family: Family, series: Series, model: Stationary) -> Sums:
+    if no_gaps.value:
+        return complete_sums(series, model)
     # Without the checkpoint, the fast route would spend its time zeroing the other's stored intermediates.
     with_gaps = jax.checkpoint(partial(gapped_sums, family), prevent_cse=False)
     # The general route is right for complete data too, so a whole vmapped batch can take one branch.

@@ -146,7 +146,23 @@ class _Arima(Method[ArimaFit]):
             seasonal=seasonal,
             residuals=fits.residuals.T,
             candidates=candidates,
+            _free_gaps=self._free_gaps(forecasts, summary.effect) if self._fits_shift else None,
         )
+
+    def _free_gaps(self, forecasts: _Forecasts, effect: Effect) -> Float[Array, " time"]:
+        assert forecasts.fits.free_gap is not None
+        expected = (forecasts.units.outcome - forecasts.fits.free_gap).T
+        gaps = forecasts.observed - mean_over_units(
+            forecasts.shares, jnp.exp(expected) if self.log else expected
+        )
+        return jnp.where(effect.active & ~jnp.isnan(gaps + effect.point.value), gaps, effect.point.value)
+
+    def _padded_axes(self, panel: Panel) -> Sequence[str]:
+        """NUTS magnifies rounding."""
+        return () if self.inference == "nuts" else ("time", "unit")
+
+    def _least_optimisation(self) -> int:
+        return int(self.inference == "nuts" or self.family.period > 1)
 
     def _fit_unit(self, unit: Unit, weights: Array) -> tuple[UnitFit, Candidates | None]:
         choice, candidates = choose_model(self.family, unit)

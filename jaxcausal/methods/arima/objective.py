@@ -11,6 +11,7 @@ from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcausal.core.panel import no_gaps
 from jaxcausal.methods.arima import likelihood
 from jaxcausal.methods.arima.factors import Stationary
 from jaxcausal.methods.arima.orders import Family
@@ -64,6 +65,8 @@ def _value_and_gradient(family: Family, model: Stationary, series: Series) -> Va
     def routed(
         complete: Callable[..., ValueAndGradient], model: Stationary, series: Series
     ) -> ValueAndGradient:
+        if no_gaps.value:
+            return complete(model, series)
         with_gaps = by_reverse_mode(partial(likelihood.gapped_sums, family))
         return lax.cond(unvmap_all(series.complete), complete, with_gaps, model, series)
 

@@ -29,8 +29,9 @@ class Normals(NamedTuple):
 
 
 def split_normals(fit: UnitFit, normals: Float[Array, "row draw"]) -> Normals:
+    """The shocks come last, so that more times change no draw."""
     times, columns = fit.series.levels.shape
-    shocks, regression, unknowns = jnp.split(normals, [times, times + columns - 1])
+    regression, unknowns, shocks = jnp.split(normals, [columns - 1, len(normals) - times])
     return Normals(rolled(shocks, fit.series.begin), regression, unknowns)
 
 

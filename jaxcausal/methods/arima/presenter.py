@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.cache.programs import kept_programs
 from jaxcausal.core.errors import listing
+from jaxcausal.core.method import replaced
+from jaxcausal.core.padding import grown, size_class
 from jaxcausal.methods.arima.factors import FACTORS
 from jaxcausal.reading.arrays import double_precision, to_numpy
 from jaxcausal.report import formats, plots
@@ -62,8 +65,12 @@ def _models(study: StudyView) -> pd.DataFrame:
     fit, units = study.fit, _treated(study)
     count = int(np.isfinite(fit.residuals[:, units]).sum(axis=0).min())
     lags = max(1, min(max(10, 2 * int(fit.seasonal[units, 3].max())), count // 5))
-    with double_precision():
-        checks = to_numpy(fit.residual_checks(lags))
+    residuals = grown(fit.residuals, tuple(map(size_class, fit.residuals.shape)))
+    orders = {
+        name: grown(getattr(fit, name)[:, :3], (residuals.shape[1], 3), 0) for name in ("order", "seasonal")
+    }
+    with double_precision(), kept_programs(0):
+        checks = to_numpy(replaced(fit, residuals=residuals, **orders).residual_checks(lags))
     table = {
         "model": [_order(fit.order[unit], fit.seasonal[unit]) for unit in units],
         "lags": lags,

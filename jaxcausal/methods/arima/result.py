@@ -1,6 +1,7 @@
 """What an ARIMA fit holds, and the checks of its residuals."""
 
 from functools import partial
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -66,6 +67,9 @@ class ArimaFit(Fit):
     candidates: Candidates | None
     posterior: dict[str, Array] | None
     diagnostics: Diagnostics | None
+    _free_gaps: Float[Array, " time"] | None = None
+
+    _axes: ClassVar[dict[str, Any]] = {"params": "unit", "standard_errors": "unit"}
 
     def residual_checks(self, lags: int = 24) -> ResidualChecks:
         """Autocorrelations, Ljung-Box tests and normal quantiles. For a batch of fits use `jax.vmap`."""

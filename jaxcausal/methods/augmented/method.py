@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,6 +35,8 @@ class AugmentedFit(PanelFit):
     donors: Bool[Array, " unit"]
     filled: Float[Array, "time unit"]
     features: Float[Array, "covariate unit"]
+
+    _axes: ClassVar[dict[str, Any]] = {"params": "start"}
 
 
 class AugmentedSynth(Method[AugmentedFit]):

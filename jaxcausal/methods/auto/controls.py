@@ -83,7 +83,7 @@ def regress(
         [
             (gap @ gap / count / recipe.loading_var)[None],
             recipe.penalty * squares[chosen],
-            spreads * left * recipe.penalty * extra / (2 * count),
+            spreads * left * recipe.penalty * jnp.sum(spreads > 0, dtype=count.dtype) / (2 * count),
         ]
     )
     solution, df = _ridge(design, gap, penalties)

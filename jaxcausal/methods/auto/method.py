@@ -68,6 +68,9 @@ class Auto(Method[AutoFit]):
         self.donors, self.level = as_mask(donors), check_level(level)
         self.placebos = placebo_count(placebos, level, _USUAL_PLACEBOS)
 
+    def _padded_axes(self, panel: Panel) -> Sequence[str]:
+        return "time", "unit", "covariate"
+
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> AutoFit:
         period, calendar = (
             jnp.asarray(0 if x is None else x, jnp.int32) for x in (self.period, self.calendar)

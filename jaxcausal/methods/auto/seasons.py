@@ -24,7 +24,8 @@ def find_period(series: Float[Array, " time"], seen: Bool[Array, " time"]) -> In
     shorter = masked_mean(variogram, (lags < lags[:, None]) & (count > 0), 1)
     dip = jnp.where(count >= 2 * lags, 1 - divide(variogram, shorter, shorter > 0), 0) * (shorter > 0)
     # Noise makes dips of about 1 / sqrt(count), and many lags are tried.
-    clear = dip > jnp.sqrt(2 * jnp.log(8.0 * len(lags)) / jnp.maximum(count, 1)).astype(dip.dtype)
+    tried = jnp.maximum(jnp.sum(count >= 2 * lags), 2)
+    clear = dip > jnp.sqrt(2 * jnp.log(8.0 * tried) / jnp.maximum(count, 1)).astype(dip.dtype)
     least = jnp.maximum(1 - jnp.where(clear, dip, 0).max(), 1e-3)
     found = clear & (1 - dip <= _NEARLY_BEST * least) & (dip >= jnp.append(dip[1:], 0))
     return jnp.where(found.any(), lags[jnp.argmax(found)], 1).astype(jnp.int32)

@@ -83,6 +83,10 @@ class MatrixCompletion(Method[CompletionFit]):
     def _covariates_used(self, panel: Panel) -> Sequence[str]:
         return ()
 
+    def _padded_axes(self, panel: Panel) -> Sequence[str]:
+        """Padding would turn a limit on the rank that does not bind into one that changes the algorithm."""
+        return () if self.max_rank and self.max_rank >= min(panel.outcome.shape) else ("time", "unit")
+
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> CompletionFit:
         fold_key, draw_key = jax.random.split(key)
         seen = jnp.isfinite(panel.outcome) & ~panel.treated
@@ -106,7 +110,7 @@ class MatrixCompletion(Method[CompletionFit]):
             else:
                 held_out = path.folds_like(sample.treated, seen, fold_key)
             error, chosen = path.cross_validate(
-                *jax.lax.stop_gradient((outcome, seen, held_out, penalties)), width=width
+                *jax.lax.stop_gradient((outcome, seen, held_out, penalties, start))
             )
             penalty = penalties[chosen]
             params = {"penalties": scale * penalties, "validation_error": scale**2 * error}

@@ -4,7 +4,7 @@ A penalty weighs the nuclear norm against the mean squared error, so its thresho
 number of cells fitted.
 """
 
-import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.draws.rows import by_row
 from jaxcausal_kernels.linalg.masks import masked_mean
 from jaxcausal_kernels.linalg.soft_impute import Completion, from_effects, soft_impute
 from jaxcausal_kernels.linalg.two_way import two_way_fit
@@ -51,10 +52,8 @@ class _Path(NamedTuple):
 
 
 def scattered_folds(seen: Bool[Array, "time unit"], key: PRNGKeyArray) -> Bool[Array, "fold time unit"]:
-    count = min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_CELLS / seen.size))
-    return seen & (
-        jax.random.randint(key, seen.shape, 0, _FOLDS, jnp.int32) == jnp.arange(count)[:, None, None]
-    )
+    folds = by_row(lambda key: jax.random.randint(key, seen.shape[1:], 0, _FOLDS, jnp.int32), key, len(seen))
+    return seen & _needed(folds, _ENOUGH_CELLS / identified(seen).sum())
 
 
 def folds_like(
@@ -62,37 +61,47 @@ def folds_like(
 ) -> Bool[Array, "fold time unit"]:
     """In each, a fifth of the units lose the times at which some treated unit is treated."""
     fold_key, unit_key = jax.random.split(key)
-    ever = treated.any(axis=0)
+    ever, present = treated.any(axis=0), seen.any(axis=0)
     models = jnp.argsort(~ever)[jax.random.randint(unit_key, ever.shape, 0, ever.sum(), jnp.int32)]
-    count = min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_UNITS / len(ever)))
-    fold = jax.random.permutation(fold_key, len(ever)) % _FOLDS
-    return seen & treated[:, models] & (fold == jnp.arange(count)[:, None, None])
+    order = jnp.argsort(jnp.where(present, jax.random.uniform(fold_key, ever.shape, jnp.float32), 2))
+    return seen & treated[:, models] & _needed(jnp.argsort(order) % _FOLDS, _ENOUGH_UNITS / present.sum())
+
+
+def _needed(folds: Array, share: Array) -> Bool[Array, "fold #time unit"]:
+    """As many folds as hold this share of the data. The others are empty."""
+    number = jnp.arange(_FOLDS)[:, None, None]
+    return (folds == number) & (number < _FOLDS * share)
 
 
 def cross_validate(
-    outcome: Array, seen: Array, held_out: Bool[Array, "fold time unit"], penalties: Array, *, width: int
+    outcome: Array, seen: Array, held_out: Bool[Array, "fold time unit"], penalties: Array, whole: Completion
 ) -> tuple[Float[Array, " penalty"], Array]:
     """Mean squared errors on the held-out cells, NaN where not tried, and the place of the least.
 
-    Each fit starts from the one before.
+    Each fit starts from the one before. `whole` is the start of the path for all the cells.
     """
     training = seen & ~held_out
     scored = held_out & jax.vmap(identified)(training)
 
-    def advance(path: _Path) -> _Path:
-        def refit(fold: tuple[Array, Completion]) -> Completion:
-            return soft_impute(
-                outcome, fold[0], threshold_of(penalties[path.tried], fold[0]), fold[1], _ROUGH
-            )
+    def each_fold(function: Callable[[Array, Completion], Completion], folds: Completion) -> Completion:
+        return loops.map_in_lanes(
+            lambda fold: lax.cond(fold[0], function, lambda _, same: same, *fold[1:]),
+            (held_out.any(axis=(1, 2)), training, folds),
+        )
 
-        folds = loops.map_in_lanes(refit, (training, path.folds))
+    def advance(path: _Path) -> _Path:
+        def refit(cells: Array, start: Completion) -> Completion:
+            return soft_impute(outcome, cells, threshold_of(penalties[path.tried], cells), start, _ROUGH)
+
+        folds = each_fold(refit, path.folds)
         error = masked_mean((outcome - folds.fitted) ** 2, scored)
         return _Path(folds, path.error.at[path.tried].set(error), path.tried + 1)
 
     def is_promising(path: _Path) -> Array:
         return (path.tried < len(penalties)) & (path.tried <= _best_of(path.error) + _PATIENCE)
 
-    folds = loops.map_in_lanes(lambda cells: begin(outcome, cells, width)[0], training)
+    blank = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_FOLDS, *leaf.shape)), whole)
+    folds = each_fold(lambda cells, _: begin(outcome, cells, len(whole.values))[0], blank)
     first = _Path(folds, jnp.full_like(penalties, jnp.nan), jnp.int32(0))
     error = lax.while_loop(is_promising, advance, first).error
     return error, _best_of(error)

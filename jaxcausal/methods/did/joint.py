@@ -8,7 +8,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcausal.core import estimate
 from jaxcausal.core.estimate import Estimate
+from jaxcausal.core.padding import size_class
 from jaxcausal_kernels.linalg.basics import divide, invert_unit_lower, ldl, psd_root
+
+_FEW_CLUSTERS = 256
 
 
 def _correlations(influence: Float[Array, "cluster estimate"]) -> tuple[Array, Array]:
@@ -31,10 +34,14 @@ def simultaneous(
     """
     influence = lax.stop_gradient(influence)
     correlations, spread = _correlations(influence)
-    root = psd_root(correlations).T if len(influence) > len(spread) else divide(influence, spread, spread > 0)
-    largest = jnp.abs(jax.random.normal(key, (draws, len(root)), jnp.float32).astype(root.dtype) @ root).max(
-        axis=1
-    )
+    (clusters, events), times = influence.shape, len(spread) // 2 + 1
+    if size_class(clusters) > max(_FEW_CLUSTERS, 2 * size_class(times)):
+        root, labels = psd_root(correlations).T, jnp.arange(events) - times
+    else:
+        root, labels = divide(influence, spread, spread > 0), jnp.arange(clusters)
+    # Each row has a stream of its own, so that padding changes no draw.
+    normals = jax.vmap(lambda label: jax.random.normal(jax.random.fold_in(key, label), (draws,), jnp.float32))
+    largest = jnp.abs(root.T @ normals(labels).astype(root.dtype)).max(axis=0)
     value, sd = pointwise.value, pointwise.sd
     statistic = jnp.abs(divide(value, sd, sd != 0))
     possible = (1 + jnp.arange(draws + 1, dtype=root.dtype)) / (draws + 1)

@@ -63,9 +63,10 @@ def sample_chain(
     The proposal is then fixed, so the draws that are kept form a Markov chain.
     """
     count, frame = len(regression.log_odds), structure.frame(series)
-    length = _SWEEPS if count < _MANY_REGRESSORS else _SWEEPS_FOR_MANY
-    short = min(max(-(-warmup // _USUAL_WARM_ROUNDS), 1), length)
-    wanted, most_warm = -(-draws // length), 10 + 10 * len(priors.names)
+    room = _SWEEPS if count < _MANY_REGRESSORS else _SWEEPS_FOR_MANY
+    length = jnp.where(jnp.sum(regression.log_odds > -jnp.inf) < _MANY_REGRESSORS, _SWEEPS, room)
+    short = min(max(-(-warmup // _USUAL_WARM_ROUNDS), 1), _SWEEPS)
+    most_kept, most_warm = -(-draws // _SWEEPS), 10 + 10 * len(priors.names)
 
     def whiten(params: Params, columns: Array) -> tuple[Array, Array, States]:
         return whitened_products(structure.lanes(frame, params), columns, series.seen, series.start)
@@ -106,7 +107,7 @@ def sample_chain(
         evidence = Evidence(log_weights, products, params["observation_sd"], chain.coefficients)
         steps = jnp.uint32(jnp.where(warming, short, length))
         sweeps, included, log_weights = run_sweeps(
-            regression, evidence, proposals.current, chain.included, steps, length, seed, stream + 1
+            regression, evidence, proposals.current, chain.included, steps, room, seed, stream + 1
         )
         mixture = lax.cond(
             warming, lambda: adapt(chain.mixture, proposals, log_weights), lambda: chain.mixture
@@ -120,9 +121,9 @@ def sample_chain(
         return chain, store(carry[1], latest, carry[0].kept)
 
     chain = loops.whole(lambda: _first_state(priors, regression))()
-    blank = jax.tree.map(lambda x: jnp.zeros((wanted, *x.shape), x.dtype), run_round.eval_shape(chain)[1])
-    rounds = lax.while_loop(lambda carry: carry[0].kept < wanted, step, (chain, blank))[1]
-    return _to_draws(rounds, draws, seed)
+    blank = jax.tree.map(lambda x: jnp.zeros((most_kept, *x.shape), x.dtype), run_round.eval_shape(chain)[1])
+    rounds = lax.while_loop(lambda carry: carry[0].kept * length < draws, step, (chain, blank))[1]
+    return _to_draws(rounds, length, draws, seed)
 
 
 def _first_state(priors: Priors, regression: Regression) -> _Chain:
@@ -135,15 +136,13 @@ def _first_state(priors: Priors, regression: Regression) -> _Chain:
     return _Chain(zero, zero, centre, odds == jnp.inf, jnp.zeros_like(odds), mixture)
 
 
-def _to_draws(rounds: _Round, draws: int, seed: UInt32[Array, " 2"]) -> Draws:
+def _to_draws(rounds: _Round, length: Array, draws: int, seed: UInt32[Array, " 2"]) -> Draws:
     """Look up each sweep's member, and draw the states given it and the coefficients."""
     params, (means, cov) = join_blocks((rounds.params, rounds.states))
-    members, coefficients = rounds.sweeps
-    members += rounds.states.cov.shape[-1] * lax.iota(jnp.uint32, len(members))[:, None]
-    members, coefficients, shortfall = (
-        lax.collapse(x, 0, 2)[:draws]
-        for x in (members, coefficients, rounds.reference[:, None] - coefficients)
-    )
+    number, sweep = jnp.divmod(jnp.arange(draws), length)
+    members, coefficients = (x[number, sweep] for x in rounds.sweeps)
+    members += rounds.states.cov.shape[-1] * number.astype(members.dtype)
+    shortfall = rounds.reference[number] - coefficients
     own = jnp.moveaxis(means, -1, 0)[members]
     mean = own[..., -1] + (own[..., :-1] * shortfall[:, None]).sum(axis=-1)
     states = draw_states(mean.T, cov, members, noise.normals(seed, 0, len(cov), draws))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -46,6 +46,8 @@ class ImpactFit(Fit):
     components: dict[str, Float[Array, " time"]]
     posterior: dict[str, Float[Array, "chain draw ..."]]
     diagnostics: Diagnostics
+
+    _axes: ClassVar[dict[str, Any]] = {"coefficients": "regressor", "posterior": "chain draw regressor"}
 
 
 class CausalImpact(Method[ImpactFit]):
@@ -121,6 +123,15 @@ class CausalImpact(Method[ImpactFit]):
         self.expected_model_size = _check_positive("expected_model_size", expected_model_size)
         self.priors = check_priors(priors, self.structure)
         self.level = check_level(level)
+
+    def _padded_axes(self, panel: Panel) -> Sequence[str]:
+        """NUTS magnifies rounding, and a dynamic regression draws noise for every regressor."""
+        if self.inference == "nuts":
+            return ()
+        return ("time",) if self.structure.dynamic else ("time", "unit", "covariate")
+
+    def _least_optimisation(self) -> int:
+        return 1
 
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> ImpactFit:
         series, found = to_series(panel, self.gap)

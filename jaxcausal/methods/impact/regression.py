@@ -116,10 +116,15 @@ def run_sweeps(
 
         return sum_selected(used, row, at_reference)
 
+    # A regressor's noise goes by its place among those that are used, so padding changes no draw.
+    places = jnp.maximum(jnp.cumsum(regression.log_odds > -jnp.inf) - 1, 0)
+    uniform_rows = jnp.concatenate([jnp.arange(1), places + 3, jnp.arange(1, 3)])
+
     def run_block(block: Array, carry: _Carry) -> _Carry:
         first = block * _NOISE_BLOCK
-        uniforms = noise.uniforms(seed, stream + first, _NOISE_BLOCK, count + 3)
-        normals = noise.normals(seed, stream + first + 1, 2, _NOISE_BLOCK * count // 2).reshape(-1, count)
+        uniforms = noise.uniforms(seed, stream + first, count + 3, _NOISE_BLOCK)[uniform_rows].T
+        normals = noise.normals(seed, stream + first + 1, 2, _NOISE_BLOCK * count // 2)
+        normals = normals.reshape(2, count, -1)[:, places].swapaxes(1, 2).reshape(-1, count)
 
         def sweep(i: Array, carry: _Carry) -> _Carry:
             given = precisions(carry.member), regression.log_odds, uniforms[i, 1:], normals[i]

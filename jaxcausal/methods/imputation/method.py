@@ -1,7 +1,7 @@
 """Bayesian imputation: a separate regression at each time (Li and Bühlmann 2022, algorithms 6 and 7)."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -53,7 +53,9 @@ class StaticPosterior(RegressionPosterior):
         fitted, dtype = _least_squares(design), design.outcome.dtype
         blocks = build_blocks(self.model, design.used.any(axis=0))
         df = jnp.maximum(fitted.df, 1).astype(jnp.float32)
-        chi_square = jax.random.chisquare(self.key(0), df, (self.draws, len(df)), jnp.float32).astype(dtype)
+        chi_square = jax.random.chisquare(
+            self.key(0), df[:, None], (len(df), self.draws), jnp.float32
+        ).T.astype(dtype)
 
         def draw(number: Array, key: PRNGKeyArray) -> CellDraw:
             sd = jnp.where(number < self.draws, safe_sqrt(fitted.squares / chi_square[number]), 0)[:, None]
@@ -74,6 +76,8 @@ class ImputationFit(RegressionFit):
     `params` holds each time's least-squares "baseline" and "effect" coefficients and its "noise_sd", NaN
     where that time does not determine them.
     """
+
+    _axes: ClassVar[dict[str, Any]] = {"params": "time"}
 
 
 class BayesianImputation(Method[ImputationFit]):
@@ -119,6 +123,9 @@ class BayesianImputation(Method[ImputationFit]):
         return expand_factors(
             [*self.baseline, *self.effect, *([self.weights] if self.weights else [])], panel
         )
+
+    def _least_optimisation(self) -> int:
+        return 1
 
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> ImputationFit:
         self._covariates_used(panel)

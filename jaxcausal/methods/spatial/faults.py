@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxcausal.core.method import panel_fault
+from jaxcausal.core.padding import real_units, time_count
 from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
 from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.methods.spatial.layout import Layout, by_column
@@ -33,8 +34,10 @@ def _data_fault(method: Options, panel: Panel, allowed: Bool[Array, " covariate"
     covariates = stack_covariates(panel, covariate_names(panel))
     moves_before, moves = (varies(covariates, x[..., None], axis=0).any(axis=0) for x in (seen, observed))
 
-    missing = allowed & (jnp.isnan(covariates) & is_test[:, None]).any(axis=(0, 1))
-    has_controls = ~is_test.all() | (allowed & moves_before).any()
+    missing = allowed & (
+        jnp.isnan(covariates) & (is_test & (jnp.arange(len(seen)) < time_count(panel))[:, None])[..., None]
+    ).any(axis=(0, 1))
+    has_controls = (real_units(panel) & ~is_test).any() | (allowed & moves_before).any()
     return first_fault(
         fault(Status.MISSING_COVARIATE, missing),
         fault(Status.SHORT_PRE_PERIOD, is_test & (seen.sum(axis=0) < (method.seasons or 1) + _MIN_HISTORY)),

@@ -1,5 +1,7 @@
 """What `SpatialImpact` returns. A "test" axis counts the test units in the panel's column order."""
 
+from typing import Any, ClassVar
+
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
@@ -64,3 +66,5 @@ class SpatialFit(Fit):
     selection: Selection
     posterior: dict[str, Array]
     diagnostics: Diagnostics
+
+    _axes: ClassVar[dict[str, Any]] = {"by_unit": "test"}

@@ -85,8 +85,13 @@ def lay_out(method: Options, panel: Panel) -> Layout:
     )
     names = method._covariates_used(panel)
     allowed = jnp.array([name in names for name in covariate_names(panel)], bool)
-    slots = max(min(method.max_controls, units - (room if over_test_units else 1) + len(names)), 1)
-    return Layout(test_units, graph, pools, allowed, slots, batches, found)
+    return Layout(test_units, graph, pools, allowed, slot_count(method, panel), batches, found)
+
+
+def slot_count(method: Options, panel: Panel) -> int:
+    units = panel.outcome.shape[1]
+    tested = len(method.graph) if method.graph is not None and len(method.graph) < units else 1
+    return max(min(method.max_controls, units - tested + len(method._covariates_used(panel))), 1)
 
 
 def by_column(values: Array, places: Int[Array, " item"], size: int, blank: float | bool) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.core.errors import DataError, quoted
-from jaxcausal.reading.arrays import to_panel
+from jaxcausal.reading.arrays import to_numpy_panel
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.request import Request
 
@@ -25,4 +25,4 @@ def prepare(method: Any, data: Dataset, request: Request) -> tuple[Any, Dataset]
             )
         covariates[name] = low[None]
     data = dataclasses.replace(data, covariates=covariates)
-    return (method.for_panel(to_panel(data)) if data.ever_treated.any() else method), data
+    return (method.for_panel(to_numpy_panel(data)) if data.ever_treated.any() else method), data

@@ -135,19 +135,19 @@ def run_round(
     counts = informed.sum(axis=0).astype(dtype)
     degrees = gwishart.chi_square_df((target.prior_df + counts)[:, None], target.graph)
     tries = (gwishart.GAMMA_TRIES, SWEEPS_A_ROUND, sources, units)
-    a_sweep = [
-        target.initial_var.shape,
-        (times, sources, units),
-        (times, units),
-        state.covs.shape,
-        (steps,),
-        (units,),
-    ]
-    shapes = [state.shift.shape, tries, *((SWEEPS_A_ROUND, *shape) for shape in a_sweep)]
-    (shift_normal, gamma_normals, *normals), (gamma_uniforms, uniforms) = _random(
+    a_sweep = [target.initial_var.shape, state.covs.shape, (steps,), (units,)]
+    # Times come last and slots have a key of their own, so that padding changes no draw.
+    shapes = [tries, *((SWEEPS_A_ROUND, *x) for x in a_sweep), (times, SWEEPS_A_ROUND, sources + 1, units)]
+    (gamma_normals, start, *normals, by_time), (gamma_uniforms, uniforms) = _random(
         key, shapes, [tries, (SWEEPS_A_ROUND, steps, 3)], dtype
     )
-    noise = _Noise(*normals, uniforms, gwishart.chi_squares(degrees, gamma_normals, gamma_uniforms))  # type: ignore[call-arg]
+    by_time, chi_squares = (
+        by_time.swapaxes(0, 1),
+        gwishart.chi_squares(degrees, gamma_normals, gamma_uniforms),
+    )
+    noise = _Noise(start, by_time[:, :, 1:], by_time[:, :, 0], *normals, uniforms, chi_squares)  # type: ignore[call-arg]
+    by_slot = jax.random.normal(jax.random.fold_in(key, 2**31), (target.design.shape[2], units), jnp.float32)
+    shift_normal = by_slot.T.ravel().astype(dtype)
     exact = gwishart.is_perfectly_ordered(target.graph)
 
     if not variant.plug_in:
@@ -248,11 +248,11 @@ def _random(
     dtype: jnp.dtype,
 ) -> tuple[list[Array], list[Array]]:
     """Normals and uniforms from one call, in single precision: it is faster, and the same in every type."""
-    shapes = normal_shapes + uniform_shapes
+    shapes = uniform_shapes + normal_shapes
     sizes = [math.prod(shape) for shape in shapes]
     # The middles of the generator's steps, so that none is 0.
     flat = jax.random.uniform(key, (sum(sizes),), jnp.float32) + 2.0**-24
-    is_normal = jnp.arange(len(flat)) < sum(sizes[: len(normal_shapes)])
+    is_normal = jnp.arange(len(flat)) >= sum(sizes[: len(uniform_shapes)])
     flat = jnp.where(is_normal, 2**0.5 * lax.erf_inv(2 * flat - 1), flat)
 
     def split(flat: Array) -> list[Array]:
@@ -261,4 +261,4 @@ def _random(
         ]
 
     parts = loops.whole(split)(flat)
-    return parts[: len(normal_shapes)], parts[len(normal_shapes) :]
+    return parts[len(uniform_shapes) :], parts[: len(uniform_shapes)]

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcausal.core.panel import Panel, checked_mask
+from jaxcausal.core.padding import real_units
+from jaxcausal.core.panel import Panel, checked_mask, no_gaps
 from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
 from jaxcausal_kernels.compiler.selected import for_selected, update_if
 from jaxcausal_kernels.linalg.completion import complete
@@ -100,7 +101,8 @@ def _gappy_donors(shared: tuple[Array, Array], _: _Donors, *, centred: bool, imp
     covered = seen.any(axis=1)
     cells = covered.sum() * donors.sum()
     share = (jnp.maximum(seen.sum(), 1) / jnp.maximum(cells, 1)).astype(outcome.dtype)
-    matrix = update_if(_fill, seen.sum() < cells, seen, matrix) if impute else matrix / share
+    if not no_gaps.value:
+        matrix = update_if(_fill, seen.sum() < cells, seen, matrix) if impute else matrix / share
     return _Donors(matrix, centre, scale, share, covered, donors & ~seen.any(axis=0))
 
 
@@ -126,7 +128,7 @@ def build_pool(
     outcome = panel.outcome
     times, units = outcome.shape
     treated = jnp.abs(panel.treatment).sum(axis=0) != 0
-    donors = ~treated if allowed is None else ~treated & checked_mask(allowed, units)
+    donors = ~treated & (real_units(panel) if allowed is None else checked_mask(allowed, units))
     gappy = donors & ~jnp.isfinite(outcome.sum(axis=0))
     matrix, centre, scale, share, covered, empty = update_if(
         partial(_gappy_donors, centred=centred, impute=impute),

@@ -1,5 +1,7 @@
 """The result of a synthetic control."""
 
+from typing import Any, ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -15,6 +17,8 @@ class Validation(eqx.Module):
     ranks: Int[Array, " rank"]
     penalties: Float[Array, " penalty"]
     error: Float[Array, "rank penalty"]
+
+    _axes: ClassVar[dict[str, Any]] = {"ranks": "component", "error": "component"}
 
 
 class Posterior(eqx.Module):
@@ -55,6 +59,8 @@ class SynthFit(Fit):
     training: Bool[Array, "time unit"]
     singular_values: Float[Array, " component"] | None
     validation: Validation | None
+
+    _axes: ClassVar[dict[str, Any]] = {"params": "unit"}
 
     @property
     def mean_weights(self) -> Float[Array, " unit"]:

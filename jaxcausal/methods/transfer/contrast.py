@@ -38,7 +38,7 @@ def build_contrast(
     dtype, treated = design.outcome.dtype, design.columns.dose != 0
     active = treated.any(axis=1) if window is None else treated.any(axis=1) & window
     members = design.present & active[:, None] & (treated if estimand == "att" else True)
-    shares = base_shares = shares_of(members if group is None else members & group, dtype)
+    shares = base_shares = shares_of(members & (design.real_units if group is None else group), dtype)
     if versus is not None:
         other = shares_of(members & versus, dtype)
         both = shares.any(axis=1, keepdims=True) & other.any(axis=1, keepdims=True)

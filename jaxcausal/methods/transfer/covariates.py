@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcausal.core.padding import real_units
 from jaxcausal.core.panel import Panel, stack_covariates
 from jaxcausal_kernels.linalg.basics import divide, psd_inverse, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean
@@ -40,9 +41,10 @@ def propensity_score(panel: Panel, names: Sequence[str]) -> Float[Array, " unit"
     known = early[:, None, None] & ~jnp.isnan(values)
     values = divide(jnp.where(known, values, 0).sum(axis=0), known.sum(axis=0), known.any(axis=0))
     values = jnp.where(known.any(axis=0), values, jnp.nan)
-    spread = safe_sqrt(values.var(axis=0))
-    standard = divide(values - values.mean(axis=0), spread, spread != 0)
-    design = jnp.pad(standard, ((0, 0), (1, 0)), constant_values=1)
+    real = real_units(panel)[:, None]
+    centred = jnp.where(real, values - masked_mean(values, real, axis=0), 0)
+    spread = safe_sqrt(masked_mean(centred**2, real, axis=0))
+    design = jnp.hstack([real.astype(values.dtype), divide(centred, spread, spread != 0)])
     treated = panel.treated.any(axis=0).astype(design.dtype)
     ridge = 2.5**-2  # A weak normal prior keeps the scores finite when the groups separate.
 
@@ -53,9 +55,10 @@ def propensity_score(panel: Panel, names: Sequence[str]) -> Float[Array, " unit"
         )
         return coefficients + psd_inverse(curvature) @ (design.T @ (treated - score) - ridge * coefficients)
 
-    return jax.nn.sigmoid(design @ jax.lax.fori_loop(0, 15, newton, jnp.zeros_like(design[0])))
+    score = jax.nn.sigmoid(design @ jax.lax.fori_loop(0, 15, newton, jnp.zeros_like(design[0])))
+    return jnp.where(real[:, 0], score, jnp.nan)
 
 
-def overlap(score: Float[Array, " unit"]) -> Float[Array, ""]:
+def overlap(score: Float[Array, " unit"], real: Bool[Array, " unit"]) -> Float[Array, ""]:
     """The share of units on the common support."""
-    return ((score >= _COMMON_SUPPORT[0]) & (score <= _COMMON_SUPPORT[1])).mean(dtype=score.dtype)
+    return ((score >= _COMMON_SUPPORT[0]) & (score <= _COMMON_SUPPORT[1])).mean(dtype=score.dtype, where=real)

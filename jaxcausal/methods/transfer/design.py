@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxcausal.core.padding import real_units, time_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.methods.transfer.covariates import pre_period_window
 from jaxcausal.methods.transfer.settings import Model
@@ -69,6 +70,8 @@ class Design(NamedTuple):
     effect_unit: Float[Array, " column"]
     # On the intercepts' prior variance, which must span the covariates' distance from zero.
     prior_multiplier: Float[Array, ""]
+    real_times: Bool[Array, " time"]  # These and the next are no padding.
+    real_units: Bool[Array, " unit"]
 
     @property
     def seen(self) -> Bool[Array, "time unit"]:
@@ -132,6 +135,8 @@ def build_design(model: Model, panel: Panel) -> Design:
         baseline_unit=baseline_unit,
         effect_unit=effect_unit / dose_scale,
         prior_multiplier=prior_multiplier,
+        real_times=jnp.arange(shape[0]) < time_count(panel),
+        real_units=real_units(panel),
     )
 
 

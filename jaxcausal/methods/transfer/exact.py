@@ -124,11 +124,13 @@ def excess_variance(
     """
     precision, ordered = working.precision, jnp.sort(clusters)
     place = jnp.searchsorted(ordered, clusters)
-    count = 1 + jnp.sum(ordered[1:] != ordered[:-1], dtype=precision.dtype)
+    count = 1 + jnp.sum(ordered[1:] > ordered[:-1], dtype=precision.dtype)
 
     def refit(key: PRNGKeyArray) -> Moments:
         weights = jax.random.exponential(key, clusters.shape, precision.dtype)[place]
-        weights = jnp.pad(weights / weights.mean(), (0, precision.shape[1] - len(weights)))
+        weights = jnp.pad(
+            weights / weights.mean(where=~jnp.isnan(clusters)), (0, precision.shape[1] - len(weights))
+        )
         weighted = working._replace(precision=precision * weights)
         return moments(
             likelihood.with_data(design.columns, weighted, likelihood.paths), design, sums, params

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import partial
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -100,6 +101,8 @@ class TransferFit(RegressionFit):
     overlap: Float[Array, ""] | None
     posterior: dict[str, Array] | None
     diagnostics: Diagnostics | None
+
+    _axes: ClassVar[dict[str, Any]] = {"coefficients": "time"}
 
     def forecast(
         self,

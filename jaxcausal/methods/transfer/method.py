@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxcausal.core.method import replaced
+from jaxcausal.core.padding import real_units
 from jaxcausal.core.panel import Panel, covariate_names
 from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.methods.transfer import covariates, uncertainty
@@ -92,6 +93,19 @@ class CausalTransfer(Options):
         derived, model = self._derive(panel)
         named = [name for name in (self.weights, self.clusters) if name]
         return (*model.baseline, *model.effect, *expand_factors(self.propensity, derived), *named)
+
+    def _padded_axes(self, panel: Panel) -> Sequence[str]:
+        """NUTS magnifies rounding, and the others here draw or fit something for every cell or unit."""
+        return (
+            ()
+            if self.inference == "nuts" or self.filter != "kalman" or self.unit_states
+            else ("time", "unit")
+        )
+
+    def _least_optimisation(self) -> int:
+        return int(
+            self.inference not in ("laplace", "mle") or self.filter != "kalman" or self.estimand == "sarte"
+        )
 
     def _derive(self, panel: Panel) -> tuple[Panel, Model]:
         """The panel with the covariates that are built from it, and the regression on them."""
@@ -182,7 +196,7 @@ class CausalTransfer(Options):
             residual_autocorrelation=_autocorrelation(found, design, paths),
             weights=jnp.where(design.used, found.weights, jnp.nan) if reweighted else None,  # type: ignore[arg-type]
             propensity=score,
-            overlap=None if score is None else covariates.overlap(score),
+            overlap=None if score is None else covariates.overlap(score, real_units(panel)),
             posterior=None if samples is None else samples.posterior,
             diagnostics=None if samples is None else samples.diagnostics,
         )
@@ -191,7 +205,9 @@ class CausalTransfer(Options):
         names = expand_factors(self.propensity, panel)
         early = covariates.before_treatment(panel).at[0].set(True)[:, None]
         unknown = [
-            (jnp.isnan(panel.covariates[name]) | ~early).all(axis=0).any() if name in names else False
+            ((jnp.isnan(panel.covariates[name]) | ~early).all(axis=0) & real_units(panel)).any()
+            if name in names
+            else False
             for name in given
         ]
         return fault(Status.MISSING_COVARIATE, jnp.array(unknown, bool))

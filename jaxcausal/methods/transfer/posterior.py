@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -112,6 +112,8 @@ class DynamicPosterior(RegressionPosterior):
     noise_df: Float[Array, ""] | None
     filter: str = eqx.field(static=True)
     particles: int = eqx.field(static=True)
+
+    _axes: ClassVar[dict[str, Any]] = {"working": ("time unit", "time unit", "unit")}
 
     def _grown(self, design: Design) -> _Grown:
         """Added times and units have no data, and a new unit has the typical noise."""

@@ -15,6 +15,7 @@ from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed
 from jaxcausal.methods.transfer.design import Design
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.draws.rows import by_row
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import shares_of
 
@@ -47,13 +48,17 @@ def imputed_outcomes(
     design: Design, sampler: Sampler, cells: CellDraw, expected: tuple[Array, Array], key: PRNGKeyArray
 ) -> tuple[Array, Array]:
     """Both potential outcomes: as seen where they were, and drawn with noise elsewhere."""
-    shape, dtype = (2, *design.outcome.shape), design.outcome.dtype
+    (times, units), dtype = design.outcome.shape, design.outcome.dtype
     # Single precision is ample for noise, and several times quicker to draw.
     if sampler.noise_df is None:
-        noise = jax.random.normal(key, shape, jnp.float32).astype(dtype)
+        normals = by_row(lambda key: jax.random.normal(key, (units, 2), jnp.float32), key, times)
+        noise = jnp.moveaxis(normals, 2, 0).astype(dtype)
     else:
         # Bailey's (1994) polar method needs no slow gamma draw.
-        radius, angle = jax.random.uniform(key, (2, *shape), jnp.float32, minval=1e-7).astype(dtype)
+        uniforms = by_row(
+            lambda key: jax.random.uniform(key, (units, 2, 2), jnp.float32, minval=1e-7), key, times
+        )
+        radius, angle = uniforms.transpose(2, 3, 0, 1).astype(dtype)
         df = jnp.asarray(sampler.noise_df, dtype)
         noise = jnp.sqrt(df * jnp.expm1(-2 / df * jnp.log(radius))) * jnp.cos(2 * jnp.pi * angle)
     drawn = jnp.stack(expected) + noise * cells.noise_sd / jnp.sqrt(design.weights)

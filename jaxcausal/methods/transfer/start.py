@@ -70,7 +70,7 @@ def centre(likelihood: Likelihood, design: Design, working: Working) -> tuple[Li
         noise, noise_var = _noise(fixed, held_design, held, pilot)
         # Only ratios matter to a smoother's mean, so the pilot keeps its own noise.
         rescale = jnp.sqrt(noise_var) * fixed.spread / params["noise_sd"].min()
-        start, scale = _scoring_step(fixed, params, pilot, rescale)
+        start, scale = _scoring_step(fixed, params, pilot, rescale, design.real_times)
         again = {name: x if name == "persistence" else x / rescale for name, x in start.items()}
         return params | again, (pilot.paths, Start(noise.params | start, noise.scale | scale, noise.exact))
 
@@ -125,7 +125,7 @@ def _noise(likelihood: Likelihood, design: Design, working: Working, pilot: _Pil
 
 
 def _scoring_step(
-    likelihood: Likelihood, params: Params, pilot: _Pilot, rescale: Array
+    likelihood: Likelihood, params: Params, pilot: _Pilot, rescale: Array, real_times: Array
 ) -> tuple[Params, Params]:
     """Better step sizes and persistences, and their standard errors, taking each state as a lone local level.
 
@@ -137,7 +137,7 @@ def _scoring_step(
     by_side = zip(*(coefficients(likelihood.blocks, part) for part in pilot), strict=True)
     for (name, (side, unit)), age, parts in zip(likelihood.sides.items(), ages, by_side, strict=True):
         path, steps, leverage = map(jnp.atleast_3d, parts)
-        moving = age[1:, None, None] > 0
+        moving = ((age > 0) & real_times)[1:, None, None]
         # The sums of a regression of each step on the state before it.
         state_squares, cross_products, step_squares, leverage = (
             jnp.where(moving, x, 0).sum(axis=(0, 2))

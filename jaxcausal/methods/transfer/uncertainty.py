@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcausal.core.padding import real_units
 from jaxcausal.core.panel import Panel, stack_covariates
 from jaxcausal.inference.laplace import sigma_points
 from jaxcausal.inference.nuts import Samples, sample_nuts
@@ -37,7 +38,9 @@ def parameter_sets(method: Options, found: Estimation, key: PRNGKeyArray) -> tup
 
 def _growth_limit(found: Estimation, persistence: Array) -> Array:
     """A persistence much above the estimate and above one would let a poorly known effect explode."""
-    times = jnp.maximum(found.likelihood.effect_age[-1], 10).astype(persistence.dtype)
+    times = jnp.maximum(
+        jnp.where(found.working.precision.any(axis=1), found.likelihood.effect_age, 0).max(), 10
+    ).astype(persistence.dtype)
     return jnp.maximum(jnp.abs(persistence), 1) + 1 / times
 
 
@@ -67,8 +70,11 @@ def _sample(method: Options, found: Estimation, key: PRNGKeyArray) -> Samples:
 
 
 def cluster_labels(panel: Panel, name: str | None) -> Float[Array, " unit"]:
-    """A number for each unit that it shares with its cluster."""
+    """A number for each unit that it shares with its cluster, and NaN for padding."""
     if name is None:
-        return jnp.arange(panel.outcome.shape[1], dtype=panel.outcome.dtype)
+        return jnp.where(
+            real_units(panel), jnp.arange(panel.outcome.shape[1], dtype=panel.outcome.dtype), jnp.nan
+        )
     labels = jnp.nanmax(stack_covariates(panel, expand_factors([name], panel)), axis=0)
-    return labels @ jnp.arange(1, labels.shape[1] + 1, dtype=labels.dtype)
+    labels @= jnp.arange(1, labels.shape[1] + 1, dtype=labels.dtype)
+    return jnp.where(real_units(panel), labels, jnp.nan)

@@ -3,8 +3,10 @@
 Platform and batch are known only at lowering, after `vmap` and `grad`, so these loops take their form then.
 """
 
+import contextlib
+import contextvars
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial, update_wrapper
 from typing import Any, TypeVar
 
@@ -15,7 +17,7 @@ from jaxtyping import PyTree
 
 from jaxcausal_kernels.compiler import jaxprs
 from jaxcausal_kernels.compiler.call import Alternative, Target, call
-from jaxcausal_kernels.compiler.options import CPU_OPTIONS, HASTY_CPU_OPTIONS
+from jaxcausal_kernels.compiler.options import CPU_OPTIONS, cpu_options
 
 Result = TypeVar("Result")
 Step = Callable[[Any, Any], tuple[Any, Any]]
@@ -144,17 +146,41 @@ def _unbatched(value: Any) -> Any:
     return _unbatched(value.val) if type(value).__name__ == "BatchTracer" else value
 
 
+Runner = Callable[["Program", tuple[Any, ...]], Any]
+_runner: contextvars.ContextVar[Runner | None] = contextvars.ContextVar("runner", default=None)
+
+
+@contextlib.contextmanager
+def run_by(runner: Runner | None) -> Iterator[None]:
+    """Within this block `runner(program, arguments)` makes the outermost calls of programs."""
+    token = _runner.set(runner)
+    try:
+        yield
+    finally:
+        _runner.reset(token)
+
+
 class Program:
     """`jax.jit` with the options that this release's compiler needs. Only an outermost `jit` may set any."""
+
+    __wrapped__: Callable[..., Any]
 
     def __init__(self, function: Callable[..., Any], hasty: bool, **options: Any):
         self._nested = jax.jit(function, **options)
         self._outermost = jax.jit(function, compiler_options=CPU_OPTIONS or None, **options)
-        self._hasty = jax.jit(function, compiler_options=HASTY_CPU_OPTIONS, **options) if hasty else None
+        self._hasty = jax.jit(function, compiler_options=cpu_options(1), **options) if hasty else None
+        self.is_hasty, static = hasty, options.pop("static_argnums", ())
+        self.static = (static,) if isinstance(static, int) else static
+        self._is_positional = not options
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        if is_traced(*map(_unbatched, jax.tree.leaves((arguments, keywords)))):
+        leaves = jax.tree.leaves((arguments, keywords))
+        runner = _runner.get() if self._is_positional and not keywords else None
+        if runner and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            with run_by(None):
+                return runner(self, arguments)
+        if is_traced(*map(_unbatched, leaves)):
             return self._nested(*arguments, **keywords)
         hasty = self._hasty if jax.default_backend() == "cpu" else None
         return (hasty or self._outermost)(*arguments, **keywords)

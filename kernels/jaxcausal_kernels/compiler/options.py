@@ -15,8 +15,15 @@ if jax.__version_info__ < (0, 11):
     # The older emitters compile a fit a quarter sooner.
     CPU_OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 
-# For a program of many small kernels that takes far longer to compile than to run. They save about a fifth.
-HASTY_CPU_OPTIONS = CPU_OPTIONS | {
-    "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It makes several kernels of each long sum.
-}
+
+def cpu_options(optimisation: int) -> dict[str, Any]:
+    """Levels below 2 are for a program that takes far longer to compile than to run.
+
+    Level 1 compiles a fifth sooner. Level 0 takes about half the time, and runs up to several times slower.
+    """
+    if optimisation == 2:
+        return CPU_OPTIONS
+    return CPU_OPTIONS | {
+        "xla_backend_optimization_level": optimisation,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It makes several kernels of each long sum.
+    }

@@ -1,0 +1,78 @@
+"""What `Calibrated` would add to a fit that has been made, by calling the program that made it in turn.
+
+No step computes outside a program, so a process that has those programs compiles nothing.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from jaxcausal.checks.calibration import placebos as design
+from jaxcausal.checks.calibration.method import errors_of, estimate_only, paths_of, placebo_count
+from jaxcausal.checks.calibration.placebos import Errors, Placebo
+from jaxcausal.checks.calibration.pooling import Calibration, calibrate
+from jaxcausal.checks.trials import donors_left, untreated
+from jaxcausal.core.effect import Effect
+from jaxcausal.core.estimate import Estimate
+from jaxcausal.core.method import Fit, Method, replaced
+from jaxcausal.core.padding import grown, unchecked_panel
+from jaxcausal.core.panel import Panel
+from jaxcausal.core.registry import describe
+from jaxcausal_kernels.compiler import loops
+
+
+def calibrate_fit(
+    method: Method, panel: Panel, allowed: np.ndarray, key: PRNGKeyArray, fit: Fit
+) -> Calibration:
+    """`allowed` marks the units that may be controls. The panel may have more padding than the fit's had."""
+    method, option, (times, units) = estimate_only(method), describe(method).donors, panel.outcome.shape
+    placebos = _placebos(method, panel, allowed, key)
+    effect, (ok, gaps, by_unit) = jax.device_get((fit.effect, errors_of(fit)))
+    found = [Errors(ok, grown(gaps, (times,)), grown(by_unit, (units,)))] * len(placebos.wanted)
+    for index in np.flatnonzero(placebos.wanted[:-1]):
+        shown, donors = _shown(panel, allowed, Placebo(*(field[index] for field in placebos)))
+        refit = (replaced(method, **{option: donors}) if option else method).fit(shown, key)
+        found[index] = errors_of(jax.device_get(refit))
+    errors = jax.tree.map(lambda *rows: np.stack(rows), *found)
+    effect = jax.tree.map(lambda x: grown(x, (times,), x.dtype != bool and np.nan) if x.ndim else x, effect)
+    return _pool(_bare(panel), allowed, effect, placebos, errors, method.level, fit._free_gaps is not None)
+
+
+def rehearse(method: Method, panel: Panel, allowed: np.ndarray, key: PRNGKeyArray) -> None:
+    """Call every program of `calibrate_fit` but the method's own, so that they are compiled."""
+    placebos, outcome = _placebos(method, panel, allowed, key), np.asarray(panel.outcome)
+    _shown(panel, allowed, Placebo(*(field[0] for field in placebos)))
+    path, count = outcome[:, 0], len(placebos.wanted)
+    effect = Effect(*[Estimate(*[path] * 5)] * 4, Estimate(*[path[0]] * 5), path, path, path > 0)  # type: ignore
+    errors = Errors(placebos.wanted, np.tile(path, (count, 1)), np.tile(outcome[0], (count, 1)))  # type: ignore
+    _pool(_bare(panel), allowed, effect, placebos, errors, method.level, False)
+
+
+def _bare(panel: Panel) -> Panel:
+    """With no covariates, tables of one size share a program."""
+    return unchecked_panel(panel.outcome, panel.treatment, {})
+
+
+def _placebos(method: Method, panel: Panel, allowed: np.ndarray, key: PRNGKeyArray) -> Placebo:
+    return jax.device_get(_plan(_bare(panel), allowed, key, placebo_count(None, method.level)))
+
+
+@partial(loops.program, hasty=True, static_argnums=3)
+def _plan(panel: Panel, allowed: Bool[Array, " unit"], key: PRNGKeyArray, count: int) -> Placebo:
+    return design.plan(panel, allowed & untreated(panel), key, count)
+
+
+@partial(loops.program, hasty=True)
+def _shown(panel: Panel, allowed: Bool[Array, " unit"], placebo: Placebo) -> tuple[Panel, Array]:
+    shown = design.altered(panel, placebo)
+    return shown, donors_left(allowed, panel, shown)
+
+
+@partial(loops.program, hasty=True)
+def _pool(
+    panel: Panel, allowed: Array, effect: Effect, placebos: Placebo, errors: Errors, level: Any, shaped: Any
+) -> Calibration:
+    return calibrate(panel, paths_of(effect, shaped), placebos, errors, allowed & untreated(panel), level)

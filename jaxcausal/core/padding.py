@@ -1,0 +1,186 @@
+"""Panels of nearby sizes brought to one size, so that they share a compiled program, and fits cut back.
+
+Padding is missing data: times and units at the end that hold nothing. No method's result depends on them.
+"""
+
+import dataclasses
+import functools
+import typing
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from jaxcausal.core.panel import Panel
+
+# What each named axis keeps of its padded length.
+Kept = Mapping[str, slice | np.ndarray]
+
+
+def size_class(size: int) -> int:
+    """The next of 0, 1, 2, 4 and the multiples of 8. From 64 on there are eight steps to each doubling."""
+    if size <= 4:
+        return 4 if size == 3 else size
+    step = max(8, 2 ** ((size - 1).bit_length() - 4))
+    return -(-size // step) * step
+
+
+def time_count(panel: Panel) -> Int[Array, ""]:
+    """How many times are no padding."""
+    return _up_to_last((~jnp.isnan(panel.outcome) | panel.treated).any(axis=1)).sum()
+
+
+def real_units(panel: Panel) -> Bool[Array, " unit"]:
+    """The units that are no padding."""
+    known = [x for x in (panel.outcome, *panel.covariates.values()) if x.shape[1] == panel.outcome.shape[1]]
+    return _up_to_last(~jnp.isnan(jnp.concatenate(known)).all(axis=0) | panel.treated.any(axis=0))
+
+
+def _up_to_last(flags: Bool[Array, " place"]) -> Bool[Array, " place"]:
+    places = jnp.arange(len(flags))
+    return places <= jnp.where(flags, places, -1).max()
+
+
+def unchecked_panel(outcome: Any, treatment: Any, covariates: dict[str, Any]) -> Panel:
+    """A panel of these very arrays. The constructor would compile a program to convert each."""
+    panel = object.__new__(Panel)
+    vars(panel).update(outcome=outcome, treatment=treatment, covariates=covariates)
+    return panel
+
+
+def grown(values: Any, shape: tuple[int, ...], blank: float = np.nan) -> Any:
+    library = np if isinstance(values, np.ndarray) else jnp
+    widths = [(0, new - old) for new, old in zip(shape, values.shape, strict=True)]
+    return library.pad(values, widths, constant_values=blank)
+
+
+def padded(panel: Panel, times: int, units: int) -> Panel:
+    """A covariate that is the same at all times, or for all units, stays so."""
+    shape = times, units
+    covariates = {
+        name: grown(x, tuple(1 if old == 1 else new for old, new in zip(x.shape, shape, strict=True)))
+        for name, x in panel.covariates.items()
+    }
+    return unchecked_panel(grown(panel.outcome, shape), grown(panel.treatment, shape, 0), covariates)
+
+
+def to_size_class(panel: Panel, axes: Collection[str]) -> Panel:
+    """Pad those of "time", "unit" and "covariate" that are named. The covariates then lose their names."""
+    sizes = dict(zip(("time", "unit"), panel.outcome.shape, strict=True))
+    panel = padded(panel, *(size_class(size) if axis in axes else size for axis, size in sizes.items()))
+    if "covariate" not in axes:
+        return panel
+    columns = [values for _, values in sorted(panel.covariates.items())]
+    columns += [np.zeros_like(panel.outcome[:, :1])] * (size_class(len(columns)) - len(columns))
+    return unchecked_panel(panel.outcome, panel.treatment, {f"{i:06}": x for i, x in enumerate(columns)})
+
+
+def stack(panels: Iterable[Panel]) -> Panel:
+    """One batch from several panels, for `fit_many` or `jax.vmap`.
+
+    Shorter and narrower panels gain missing times and units at their ends, which change no result. A fit's
+    own arrays have the batch's lengths.
+
+    Args:
+        panels: With the same covariates.
+
+    Returns:
+        A panel whose arrays have a new first axis.
+
+    Example:
+        >>> shorter = jc.Panel(panel.outcome[:38, :20], panel.treatment[:38, :20])
+        >>> jc.stack([panel, shorter]).outcome.shape
+        (2, 40, 24)
+    """
+    panels = list(panels) if not isinstance(panels, Panel) else []
+    if not panels or not all(isinstance(x, Panel) and x.outcome.ndim == 2 for x in panels):
+        raise ValueError("stack takes a list of one or more Panels, none of which is a batch already.")
+    for index, panel in enumerate(panels):
+        if panel.covariates.keys() != panels[0].covariates.keys():
+            raise ValueError(
+                f"Panel {index} has the covariates {sorted(panel.covariates)}, but panel 0 has "
+                f"{sorted(panels[0].covariates)}. Give every panel the same ones."
+            )
+    times, units = np.max([panel.outcome.shape for panel in panels], axis=0).tolist()
+    varies = {
+        name: np.max([x.covariates[name].shape for x in panels], 0) > 1 for name in panels[0].covariates
+    }
+    shapes = {name: tuple(np.where(axes, (times, units), 1)) for name, axes in varies.items()}
+    # NumPy pads each shape at once, where JAX would compile for it.
+    library: Any = jnp if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(panels)) else np
+
+    def member(panel: Panel) -> Panel:
+        outcome, covariates = library.asarray(panel.outcome), {}
+        for name, values in panel.covariates.items():
+            own = np.minimum(shapes[name], outcome.shape)
+            covariates[name] = grown(library.broadcast_to(library.asarray(values), own), shapes[name])
+        whole = padded(unchecked_panel(outcome, library.asarray(panel.treatment), {}), times, units)
+        return unchecked_panel(whole.outcome, whole.treatment, covariates)
+
+    return jax.tree.map(lambda *leaves: jnp.asarray(library.stack(leaves)), *map(member, panels))
+
+
+def kept_axes(panel: Panel, larger: Panel) -> dict[str, slice | np.ndarray]:
+    """The places of `panel` along each axis that results name."""
+    (times, units), covariates = panel.outcome.shape, len(panel.covariates)
+    added = len(larger.outcome) - times
+    return {
+        "time": slice(times),
+        "start": slice(times),
+        "event": slice(added, added + 2 * times - 1),
+        "unit": slice(units),
+        "covariate": slice(covariates),
+        "regressor": np.r_[:covariates, len(larger.covariates) + np.arange(units)],
+        "component": slice(min(times, units)),
+    }
+
+
+def trimmed(result: Any, kept: Kept, axes: Any = "") -> Any:
+    """A result with NumPy leaves, less its padding.
+
+    The axes of a record's field are those of its annotation. For a field that is no array, the class's
+    `_axes` names the leading axes of all that it holds.
+    """
+    if isinstance(result, np.ndarray):
+        for axis, name in enumerate(axes.split()[: result.ndim]):
+            if (places := kept.get(name.lstrip("#"))) is not None:
+                result = result[(slice(None),) * axis + (places,)]
+        return np.array(result, order="C")
+    if isinstance(result, dict):
+        return {name: trimmed(value, kept, axes) for name, value in result.items()}
+    if type(result) is tuple and not isinstance(axes, str):
+        return tuple(trimmed(value, kept, own) for value, own in zip(result, axes, strict=True))
+    fields = {
+        name: trimmed(getattr(result, name), kept, f"{axes} {own}" if isinstance(own, str) else own)
+        for name, own in _axes_of(type(result)).items()  # type: ignore[arg-type]
+    }
+    if not fields:
+        return result
+    if isinstance(result, tuple):
+        return type(result)(**fields)
+    record = object.__new__(type(result))
+    vars(record).update(fields)
+    return record
+
+
+@functools.cache
+def _axes_of(cls: Any) -> dict[str, Any]:
+    if dataclasses.is_dataclass(cls):
+        annotations = {field.name: field.type for field in dataclasses.fields(cls)}
+    else:
+        annotations = cls.__annotations__ if hasattr(cls, "_fields") else {}
+    axes = {name: _annotated(annotation) for name, annotation in annotations.items()}
+    for parent in reversed(cls.__mro__):
+        axes |= vars(parent).get("_axes", {})
+    return axes
+
+
+def _annotated(annotation: Any) -> str:
+    """Also within a union, a dict or `Annotated`."""
+    if isinstance(annotation, str):
+        return annotation
+    inner = (_annotated(argument) for argument in typing.get_args(annotation))
+    return getattr(annotation, "dim_str", None) or next(filter(None, inner), "")
