@@ -40,6 +40,7 @@ if TYPE_CHECKING:  # What editors and type checkers see.
     from jaxcausal.methods.synth import RobustSynth as RobustSynth
     from jaxcausal.methods.transfer import CausalTransfer as CausalTransfer
     from jaxcausal.study.analysis import analyze as analyze
+    from jaxcausal.study.designing import design as design
     from jaxcausal.study.planning import plan as plan
     from jaxcausal.study.study import Study as Study
     from jaxcausal.study.study import load as load
@@ -80,6 +81,7 @@ _HOMES = {
     "Study": "study.study",
     "analyze": "study.analysis",
     "load": "study.study",
+    "design": "study.designing",
     "plan": "study.planning",
 }
 _SUBPACKAGES = ("checks", "extend", "inference", "kernels", "simulate")

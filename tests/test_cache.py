@@ -140,7 +140,10 @@ def start(*arguments, **options):
     return subprocess.Popen([sys.executable, *arguments], cwd=ROOT, **pipes, **options)
 
 
-_RUN = "import jax; jax.config.update('jax_enable_x64', True); from tests.test_cache import *; print(compilations())"
+_RUN = (
+    "import jax; jax.config.update('jax_enable_x64', True); "
+    "from tests.test_cache import *; print(compilations())"
+)
 
 
 @pytest.mark.study

@@ -26,8 +26,8 @@ class Power(Result):
         false_positive_rate, poor_coverage: That with no effect, and whether it is more than chance explains.
         windows, independent_windows: How many were fitted, and how many would not overlap.
         standard_error: Of the power, from the independent windows.
-        minimum_detectable: The size of effect from which power stays at the target or above. It is
-            interpolated, and infinite if the grid does not reach it.
+        minimum_detectable: The size of effect at which power reaches the target. It is solved for, so it
+            may lie outside the grid, and is infinite only if the intervals are.
         rank: For each duration, the candidates' order from 1, by that size and then by mean power. Those with
             a poor coverage come last.
 
@@ -140,17 +140,27 @@ def _plan(
 
 
 def _minimum_detectable(
-    sizes: Float[Array, " effect"], power: Float[Array, " effect"], target: Array
+    sizes: Float[Array, " effect"], lower: Float[Array, "effect window"], upper: Array, target: Array
 ) -> Array:
-    """Between the largest size that falls short and the next. Zero falls short by definition."""
-    short = (sizes == 0) | ~(power >= target)
-    below = jnp.max(jnp.where(short, sizes, 0))
-    above = jnp.min(jnp.where(sizes > below, sizes, jnp.inf))
-    low, high = (jnp.min(jnp.where(sizes == size, power, 1)) for size in (below, above))
-    step = jnp.where(low < target, (target - low) / (high - low), 1)
-    return jnp.where(
-        jnp.isnan(power[0]), jnp.nan, jnp.where(above < jnp.inf, below + step * (above - below), above)
-    )
+    """Solve each window for the effect that lifts its interval clear of zero, and take the target's quantile.
+
+    An interval's end is nearly straight in the effect, so the size tried that comes closest gives its slope.
+    The first size is zero. If effects of both signs were tried, the harder direction counts.
+    """
+
+    def solve(sizes: Array, ends: Array) -> Array:
+        nearest = jnp.argmin(
+            jnp.where((sizes > 0)[:, None] & ~jnp.isnan(ends), jnp.abs(ends), jnp.inf), axis=0
+        )
+        slope = (jnp.take_along_axis(ends, nearest[None], 0)[0] - ends[0]) / sizes[nearest]
+        needed = jnp.where(ends[0] >= 0, 0, jnp.where(slope > 0, -ends[0] / slope, jnp.inf))
+        count = jnp.sum(~jnp.isnan(ends[0]), dtype=sizes.dtype)
+        place = jnp.ceil(target * count - 1e-4).astype(int) - 1
+        found = jnp.sort(jnp.where(jnp.isnan(ends[0]), jnp.nan, needed))[place]
+        return jnp.where((sizes > 0).any(), found, -jnp.inf)
+
+    harder = jnp.maximum(solve(sizes, lower), solve(-sizes, -upper))
+    return jnp.where(harder < 0, jnp.inf, harder)
 
 
 @loops.program
@@ -171,7 +181,10 @@ def _summarise(
     rates = trials.mean_where((p_values < 1 - level).astype(effects.dtype), fitted)
     independent = windows.independent_windows(spans, fitted[:, :, 0], effects.dtype)
     poor = windows.exceeds(rates[..., 0], independent, 1 - level)
-    detectable = jax.vmap(jax.vmap(lambda row: _minimum_detectable(jnp.abs(sizes), row, target)))(rates)
+    ends = (
+        jnp.where(fitted, x.reshape(shape), jnp.nan) for x in (refits.overall.lower, refits.overall.upper)
+    )
+    detectable = jax.vmap(jax.vmap(lambda *both: _minimum_detectable(sizes, *both, target)))(*ends)
     order = jnp.lexsort((-rates[..., 1:].mean(axis=-1), detectable, poor, jnp.isnan(detectable)), axis=0)
     invalid = ~((target > 0) & (target < 1)) | jnp.any(durations < 1) | ~jnp.isfinite(effects).all()
     return Power(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import cache, console, flags, results
-from jaxcausal.cli.settings import build_method, setting_names, split_names
+from jaxcausal.cli.settings import build_method, numbers, setting_names, split_names
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError
 
@@ -19,7 +19,6 @@ _KINDS = {
     "leave-one-out": ("leave_one_out", ()),
     "conformal": ("conformal", ("permutations", "constant")),
 }
-_OUT = "write the summary, table, JSON and plot here"
 _PLACEBO_EXAMPLES = """\
 examples:
   Every other state as if it had been treated:
@@ -38,13 +37,6 @@ _COMPARE_EXAMPLES = """\
 example:
     jaxcausal compare smoking.csv --outcome packs --time year --unit state \\
         --treated California --start 1989 --method synth --method arima --set arima.order=0,1,1"""
-
-
-def _numbers(kind: type) -> Callable[[str], list[Any]]:
-    def numbers(text: str) -> list[Any]:
-        return [kind(part) for part in split_names(text)]
-
-    return numbers
 
 
 def _add_window_flags(add: Callable[..., Any], starts: int, *, duration: bool = True) -> None:
@@ -73,7 +65,7 @@ def _register_placebo(subparsers: Any) -> None:
     _add_window_flags(add, 50)
     add("--constant", action="store_true", default=None, help="conformal: assume one effect at all times")
     add("--permutations", type=int, metavar="N", help="conformal: random ones, instead of cyclic shifts")
-    flags.add_run_flags(parser, _OUT)
+    flags.add_run_flags(parser, results.CHECK_FILES)
     parser.set_defaults(run=_placebo)
 
 
@@ -84,9 +76,9 @@ def _register_power(subparsers: Any) -> None:
     add = parser.add_argument_group(
         "design (no treatment is needed; times from a real one on are unused)"
     ).add_argument
-    add("--effects", type=_numbers(float), metavar="A,B", help="0.05 is 5%% (default 0.01 to 0.3)")
+    add("--effects", type=numbers(float), metavar="A,B", help="0.05 is 5%% (default 0.01 to 0.3)")
     add("--absolute", action="store_true", help="the effects are in the outcome's units")
-    add("--durations", type=_numbers(int), metavar="A,B", help="in steps (default a quarter of the history)")
+    add("--durations", type=numbers(int), metavar="A,B", help="in steps (default a quarter of the history)")
     add(
         "--candidate",
         action="append",
@@ -96,7 +88,7 @@ def _register_power(subparsers: Any) -> None:
     )
     add("--target", type=float, metavar="P", help="the power that counts as detection (default 0.8)")
     _add_window_flags(add, 20, duration=False)
-    flags.add_run_flags(parser, _OUT)
+    flags.add_run_flags(parser, results.CHECK_FILES)
     parser.set_defaults(run=_power)
 
 
@@ -115,7 +107,7 @@ def _register_compare(subparsers: Any) -> None:
     add("--set", **repeated, dest="settings", metavar="METHOD.NAME=VALUE", help="such as synth.rank=2")
     flags.add_data_flags(parser)
     _add_window_flags(parser.add_argument_group("placebos").add_argument, 10)
-    flags.add_run_flags(parser, _OUT)
+    flags.add_run_flags(parser, results.CHECK_FILES)
     parser.set_defaults(run=_compare)
 
 
@@ -134,7 +126,13 @@ def _placebo(arguments: argparse.Namespace) -> None:
             raise DataError(f"--{next(iter(misplaced)).replace('_', '-')} needs --kind {other}.")
     function, names = _KINDS[kind]
     options = _given(arguments, *names)
-    _report(arguments, kind, lambda: getattr(checking, function)(method, data, arguments.seed, **options))
+    _report(
+        arguments,
+        kind,
+        method,
+        data,
+        lambda: getattr(checking, function)(method, data, arguments.seed, **options),
+    )
 
 
 def _power(arguments: argparse.Namespace) -> None:
@@ -151,7 +149,7 @@ def _power(arguments: argparse.Namespace) -> None:
         "candidates": planning.with_planned_units(sets or None, request),
         "relative": not arguments.absolute,
     }
-    _report(arguments, "power", lambda: checking.power(method, data, arguments.seed, **options))
+    _report(arguments, "power", method, data, lambda: checking.power(method, data, arguments.seed, **options))
 
 
 def _compare(arguments: argparse.Namespace) -> None:
@@ -181,22 +179,18 @@ def _compare(arguments: argparse.Namespace) -> None:
     for notice in data.notices:
         console.say("note", notice)
     options = _given(arguments, "starts", "duration", "min_history")
-    _report(arguments, "compare", lambda: comparing.compare(contenders, data, arguments.seed, **options))
+    _report(
+        arguments,
+        "compare",
+        registry.or_default(None),
+        data,
+        lambda: comparing.compare(contenders, data, arguments.seed, **options),
+    )
 
 
-def _report(arguments: argparse.Namespace, name: str, run: Callable[[], "Check"]) -> None:
-    from jaxcausal.report.writing import json_text, write_text
+def _report(
+    arguments: argparse.Namespace, name: str, method: Any, data: Any, run: Callable[[], "Check"]
+) -> None:
+    from jaxcausal.study.checking import with_origin
 
-    folder = results.out_folder(arguments)
-    with results.fitting(arguments, {"check": name, "status": None, "p_value": None, "table": None}):
-        check = run()
-    for warning in check.warnings:
-        console.say("warning", warning)
-    if folder:
-        write_text(folder / f"{name}.txt", check.summary() + "\n")
-        check.to_json(folder / f"{name}.json")
-        check.to_csv(folder / f"{name}.csv")
-        with results.unless_extra_is_missing("No plot was written."):
-            results.write_png(folder / f"{name}.png", check.plot())
-        console.say("note", f"The results are in {arguments.out}")
-    console.show(json_text(check.to_dict()) if arguments.json else check.summary(with_warnings=False))
+    results.report_check(arguments, name, lambda: with_origin(run(), method, data, arguments.seed))

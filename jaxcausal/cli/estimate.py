@@ -1,12 +1,14 @@
 """`jaxcausal estimate`."""
 
 import argparse
+import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import cache, console, flags, results
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError
+from jaxcausal.reading.request import Request
 
 if TYPE_CHECKING:
     from jaxcausal.study.study import Study
@@ -60,11 +62,29 @@ def run(arguments: argparse.Namespace) -> None:
             able = " or ".join(registry.offering(lambda method: "forecast" in method.questions))
             raise DataError(f"--forecast needs --method {able}.")
         check_steps(arguments.forecast)
+    requests, found = flags.requests_from(arguments), {}
+    arguments.campaigns |= isinstance(requests[0].start, tuple)
+    if len(requests) == 1:
+        result = _estimate(arguments, requests[0], None, results.out_folder(arguments))
+    else:
+        from jaxcausal.reading.sources import read_bytes
+
+        piped, folder = read_bytes("-") if arguments.file == "-" else None, results.out_folder(arguments)
+        for request in requests:
+            console.say("note", f"Outcome {request.outcome}")
+            own = folder and results.writable(folder / results.folder_name(str(request.outcome)))
+            found[request.outcome] = _estimate(arguments, request, piped and io.BytesIO(piped), own)
+        result = {"outcomes": found} if arguments.json else "\n\n\n".join(found.values())
+    from jaxcausal.report.writing import json_text
+
+    console.show(json_text(result) if arguments.json else result)
+
+
+def _estimate(arguments: argparse.Namespace, request: Request, source: Any, folder: Path | None) -> Any:
     cache.use_cache(for_every_program=False)
-    method, data = flags.method_and_data(arguments, flags.request_from(arguments))
+    method, data = flags.method_and_data(arguments, request, source=source)
     from jaxcausal.study.analysis import fit_study
 
-    folder = results.out_folder(arguments)
     blank = {"method": arguments.method, "status": None, "level": method.level}
     with results.fitting(
         arguments, blank | dict.fromkeys(["overall", "cumulative", "relative", "series", "calibrated"])
@@ -78,18 +98,19 @@ def run(arguments: argparse.Namespace) -> None:
         console.say("warning", warning)
     if folder:
         with console.progress("Writing"):
-            _write_all(study, folder, arguments.forecast, _further_tables(study, arguments))
-        console.say("note", f"The results are in {arguments.out}")
-    console.show(result)
+            _write_all(study, folder, arguments)
+        console.say("note", f"The results are in {folder}")
+    return result
 
 
 def _further_tables(study: "Study", arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(study, name)() for name in ("event_study", "campaigns") if getattr(arguments, name)}
 
 
-def _result(study: "Study", arguments: argparse.Namespace) -> str:
+def _result(study: "Study", arguments: argparse.Namespace) -> Any:
+    """Text or, for `--json`, plain values."""
     from jaxcausal.report import formats, summary
-    from jaxcausal.report.writing import json_text, plain
+    from jaxcausal.report.writing import plain
 
     future, tables = None, _further_tables(study, arguments)
     if steps := arguments.forecast:
@@ -98,7 +119,7 @@ def _result(study: "Study", arguments: argparse.Namespace) -> str:
     if arguments.json:
         tables |= {} if future is None else {"forecast": future}
         extra = plain({name: frame.reset_index().to_dict("records") for name, frame in tables.items()})
-        return json_text(study.to_dict() | extra)
+        return study.to_dict() | extra
     text: str = summary.summarise(study, with_messages=False)
     for name, frame in tables.items():
         heading = name.replace("_", " ").capitalize()
@@ -109,10 +130,12 @@ def _result(study: "Study", arguments: argparse.Namespace) -> str:
     return text
 
 
-def _write_all(study: "Study", folder: Path, steps: int | None, tables: dict[str, Any]) -> None:
+def _write_all(study: "Study", folder: Path, arguments: argparse.Namespace) -> None:
     from jaxcausal.report.plots import ready
+    from jaxcausal.report.study_page import study_page
     from jaxcausal.report.writing import csv_text, write_text
 
+    steps, tables = arguments.forecast, _further_tables(study, arguments)
     write_text(folder / "summary.txt", study.summary() + "\n")
     study.to_json(folder / "result.json")
     for table in study.tables:
@@ -126,6 +149,6 @@ def _write_all(study: "Study", folder: Path, steps: int | None, tables: dict[str
         write_text(folder / "forecast.csv", csv_text(study.forecast(steps)))
         plots["forecast"] = lambda study: study.plot("forecast", steps=steps)
     with results.unless_extra_is_missing("No report or plots were written."):
-        study.report(folder / "report.html")
+        write_text(folder / "report.html", study_page(study, arguments.command))
         for kind, plot in plots.items():
             results.write_png(folder / f"{kind}.png", plot(study))

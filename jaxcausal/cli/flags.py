@@ -10,7 +10,7 @@ from jaxcausal.cli.cache import add_cache_flag
 from jaxcausal.cli.settings import build_method, setting_names, split_names
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError
-from jaxcausal.reading.request import DATE_ORDERS, FREQUENCIES, Request
+from jaxcausal.reading.request import AGGREGATES, DATE_ORDERS, FREQUENCIES, Request
 
 if TYPE_CHECKING:
     from jaxcausal.reading.dataset import Dataset
@@ -44,25 +44,47 @@ def add_method_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, xlsx or Parquet; - for standard input")
+    parser.add_argument("file", metavar="FILE", help="such as CSV, xlsx or Parquet; - for standard input")
     names: dict[str, Any] = {"action": "extend", "type": split_names, "default": [], "metavar": "A,B"}
     units: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME"}
 
     add = parser.add_argument_group("columns").add_argument
-    add("--outcome", metavar="COL", help="what the intervention may have changed")
-    add("--time", metavar="COL", required=True, help="dates, years or other numbers")
+    add("--outcome", action="append", metavar="COL", help="what may have changed; estimate takes several")
+    add("--time", metavar="COL", required=True, help="dates or numbers; or several columns, as in year,week")
     add("--unit", metavar="COL", help="the store, state or region; not needed for one series")
     add("--covariates", **names, help="further columns; text becomes indicators")
     add("--groups", **names, help="columns by which to report effects (transfer, imputation)")
     add("--exclude", **units, help="a unit to leave out; may be repeated")
     add("--wide", action="store_true", help="every other column is a unit")
+    add("--cost", metavar="COL", help="spend, for the return on it")
     add("--log", action="store_true", help="analyse the outcome's logarithm")
 
     add = parser.add_argument_group("treatment (--treatment, or --start with --treated)").add_argument
     add("--treatment", metavar="COL", help="0/1, true/false or a dose, for each row")
-    add("--start", metavar="T", help="the first treated time")
+    add(
+        "--start",
+        action="append",
+        metavar="T",
+        help="the first treated time; repeat with --end for campaigns",
+    )
     add("--treated", **units, help="a treated unit; may be repeated")
-    add("--end", metavar="T", help="the last treated time")
+    add("--end", action="append", metavar="T", help="the last treated time")
+
+    add = parser.add_argument_group("rows").add_argument
+    add(
+        "--aggregate", choices=AGGREGATES, help="combine the rows of one unit and time, or of one --frequency"
+    )
+    add("--absent", choices=("missing", "zero"), help="what absent rows and dashes mean (default missing)")
+    add("--since", metavar="T", help="leave out earlier times")
+    add("--until", metavar="T", help="leave out later times")
+    add(
+        "--where",
+        action="append",
+        default=[],
+        metavar="COL=VALUE",
+        help="keep only such rows; may be repeated",
+    )
+    add("--ignore", action="append", default=[], metavar="[UNIT@]T", help="take as missing; may be repeated")
 
     add = parser.add_argument_group("if the file is ambiguous").add_argument
     add("--date-order", choices=DATE_ORDERS, help="how to read 01/02/2024")
@@ -70,7 +92,7 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
     add("--frequency", choices=FREQUENCIES, metavar="STEP", help=", ".join(FREQUENCIES))
     add("--timezone", metavar="ZONE", help="of local clock times, such as Europe/London")
-    add("--sheet", metavar="NAME", help="the workbook's sheet")
+    add("--sheet", metavar="NAME", help="the workbook's sheet, or the archive's file")
 
 
 def add_run_flags(parser: argparse.ArgumentParser, out_help: str) -> None:
@@ -86,21 +108,32 @@ def add_output_flags(group: "argparse._ActionsContainer", out_help: str) -> None
     add_cache_flag(group)
 
 
-def request_from(arguments: argparse.Namespace) -> Request:
+def requests_from(arguments: argparse.Namespace) -> list[Request]:
+    """One for each outcome."""
     if arguments.file == "-" and (sys.stdin is None or sys.stdin.isatty()):
         raise DataError("FILE is -, but nothing is piped to standard input.")
-    return Request(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Request)})
+    given = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Request)}
+    return [Request(**given | {"outcome": name}) for name in dict.fromkeys(arguments.outcome or [None])]
+
+
+def request_from(arguments: argparse.Namespace) -> Request:
+    request, *others = requests_from(arguments)
+    if others:
+        raise DataError("This command takes one --outcome. Run it for each in turn.")
+    return request
 
 
 def method_and_data(
-    arguments: argparse.Namespace, request: Request, *, needs_treatment: bool = True
+    arguments: argparse.Namespace, request: Request, *, needs_treatment: bool = True, source: Any = None
 ) -> tuple[Any, "Dataset"]:
     """Build the method, read the table for it and print the notices."""
     from jaxcausal.study.preparation import prepare
 
     method, matrices = build_method(arguments.method, arguments.settings, arguments.level)
     with console.progress("Reading"):
-        method, data = prepare(arguments.file, method, request, needs_treatment=needs_treatment, **matrices)
+        method, data = prepare(
+            source or arguments.file, method, request, needs_treatment=needs_treatment, **matrices
+        )
     method, data = registry.describe(method).apply("settle", method, data, setting_names(arguments.settings))
     for notice in data.notices:
         console.say("note", notice)

@@ -5,6 +5,8 @@ import atexit
 import contextlib
 import gc
 import os
+import re
+import shlex
 import signal
 import socket
 import sys
@@ -12,14 +14,15 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from jaxcausal.cache import folder
-from jaxcausal.cli import cache, checks, console, estimate, sweep
+from jaxcausal.cli import cache, checks, console, design, estimate, sweep
 from jaxcausal.core.errors import FitError, MissingExtraError
 from jaxcausal.version import __version__
 
 # Each has `register(subparsers)`, whose parser sets the default `run(arguments)`.
-COMMANDS = (estimate, checks, sweep, cache)
+COMMANDS = (estimate, checks, design, sweep, cache)
 
 _GRACE_SECONDS = 1.0  # For an interrupted command to end by itself.
 _EPILOG = """\
@@ -45,12 +48,28 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _with_dashed_values(words: list[str], parser: argparse.ArgumentParser) -> list[str]:
+    """argparse takes "-0.1,-0.2" for a flag, and drops a unit called "--" unless it gains a space."""
+    commands: Any = next(x.choices for x in parser._actions if isinstance(x.choices, dict))
+    flags = commands[words[0]]._option_string_actions if words and words[0] in commands else {}
+    joined: list[str] = []
+    for word in words:
+        is_value = word == "--" or (re.match(r"-[^-]|--\W", word) and word not in flags)
+        if is_value and joined and joined[-1] in flags and flags[joined[-1]].nargs != 0:
+            word = f"{joined.pop()}={word}"
+        joined.append(re.sub(r"^(--[\w-]+)=--$", r"\1= --", word))
+    return joined
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
     if argv is None:  # The process is ours, and need not sweep its memory before it ends.
         atexit.register(gc.freeze)
         _leave_soon_after_interrupt()
-    arguments = build_parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = build_parser()
+    arguments = parser.parse_args(_with_dashed_values(words, parser))
+    arguments.command = shlex.join(["jaxcausal", *words])
     token = folder.switched_off.set(getattr(arguments, "no_cache", False))
     try:
         with warnings.catch_warnings(), _rare_garbage_collection():

@@ -4,7 +4,7 @@ import ast
 import difflib
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jaxcausal.core import registry
@@ -16,6 +16,15 @@ _WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": None, 
 
 def split_names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def numbers(kind: type) -> Callable[[str], list[Any]]:
+    """For a flag that takes a list."""
+
+    def numbers(text: str) -> list[Any]:
+        return [kind(part) for part in split_names(text)]
+
+    return numbers
 
 
 def _setting_name(setting: str) -> str:

@@ -56,6 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     import pandas as pd
 
     from jaxcausal.reading.arrays import double_precision
+    from jaxcausal.report.sweep import sweep_page
     from jaxcausal.report.writing import csv_text, json_text, write_text
     from jaxcausal.study.sweep_config import read_config
     from jaxcausal.study.sweeping import sweep
@@ -87,6 +88,11 @@ def run(arguments: argparse.Namespace) -> None:
     table = table[[*axes, *_with_errors([*_MEASURES, "point_mse", "point_coverage", "point_width"])]]
     if out:
         write_text(out / "summary.csv", csv_text(table.set_index(axes)))
+        with results.unless_extra_is_missing("No report was written."):
+            page = sweep_page(
+                table[[*axes, *_with_errors(_MEASURES)]], axes, config.replications, arguments.command
+            )
+            write_text(out / "sweep.html", page)
     if arguments.json:
         console.show(json_text({"replications": config.replications, "results": table.to_dict("records")}))
     else:

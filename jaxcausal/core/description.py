@@ -39,6 +39,14 @@ class Description:
     treats_all_by_default: bool = False  # Whether a start with no treated unit named applies to all.
     learns_from_later_times: bool = True  # Whether untreated outcomes after a treatment enter the fit.
 
+    # For the audit.
+    uses_controls: bool = True
+    needs_overlap: bool = False  # Whether the treated units' level must lie among the controls'.
+    learns_from_treated_times: bool = False  # Whether a covariate that varies only then can be estimated.
+    for_persistence: str | None = (
+        "--method auto"  # Flags for gaps that drift, unless it warns of them itself.
+    )
+
     calibrated: bool = False  # Whether its own intervals already come from placebos on the data.
     wrapped: "Description | None" = None  # That of the method in its field `method`, if it only wraps one.
     estimate_only: Mapping[str, Any] | None = None  # Options that skip its resampling, for placebos.

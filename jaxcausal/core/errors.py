@@ -1,6 +1,7 @@
 """What the table layer raises, and the wording that its messages share."""
 
 import importlib
+import shlex
 import warnings
 from collections.abc import Iterable, Sequence
 from types import ModuleType
@@ -56,10 +57,21 @@ def warn(messages: Iterable[str], *, stacklevel: int) -> None:
 
 def option(name: str, value: object = ...) -> str:
     """An option as both Python and the command line spell it, such as `decimal=',' (--decimal ,)`."""
-    flag = "--" + name.replace("_", "-")
     if value is ...:
-        return f"{name}= ({flag})"
-    return f"{name}={value!r} ({flag}{'' if value is True else f' {value}'})"
+        return f"{name}= ({pasteable(name, True)})"
+    return f"{name}={value!r} ({pasteable(name, value)})"
+
+
+def pasteable(name: str, value: object) -> str:
+    """A flag with its value, or repeated for each of a list, as a shell takes it."""
+    flag = "--" + name.replace("_", "-")
+    if isinstance(value, list | tuple):
+        return " ".join(pasteable(name, item) for item in value)
+    return (
+        flag
+        if value is True
+        else f"{flag}{'=' if str(value).startswith('-') else ' '}{shlex.quote(str(value))}"
+    )
 
 
 def listing(names: Sequence[object], limit: int = 8) -> str:

@@ -211,6 +211,13 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def season_length(name: str, value: Any, period: Any) -> Any:
+    """`period` is every method's name for the season that some also call `name`. One means none."""
+    if None not in (value, period) and value != period:
+        raise ValueError(f"{name} is {value} but period is {period}. They are one option; give only one.")
+    return value if period is None else None if period == 1 else period
+
+
 def check_penalty(name: str, value: Any) -> Any:
     """None, a positive number or a tuple of them. Arrays may be traced, so the fit checks those."""
     if value is None:

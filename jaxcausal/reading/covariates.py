@@ -7,9 +7,9 @@ from jaxcausal.core.errors import DataError, counted, listing, quoted
 from jaxcausal.reading import names
 from jaxcausal.reading.cells import MISSING
 from jaxcausal.reading.layout import Layout
+from jaxcausal.reading.limits import MAX_CELLS
 from jaxcausal.reading.numbers import is_numeric, read_numbers
 from jaxcausal.reading.request import Request
-from jaxcausal.reading.sources import MAX_CELLS
 from jaxcausal.reading.table import Table
 
 MAX_LEVELS = 500
@@ -26,7 +26,7 @@ def read_covariates(
         if not request.wide and column == layout.outcome_columns[0]:
             raise DataError(f"{quoted(name)} is the outcome, so it cannot be a covariate too. Remove it.")
         if is_numeric(table.cells[column]):
-            values = layout.spread(read_numbers(table, column, request.decimal))
+            values = layout.spread(read_numbers(table, column, request.decimal), "mean")
             covariates[str(name)] = _complete(values, needed, name, table)
             continue
         codes, levels = _levels(table, column)

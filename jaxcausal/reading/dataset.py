@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.core.errors import DataError, option, quoted
+from jaxcausal.core.errors import DataError, quoted
 from jaxcausal.reading.covariates import read_covariates, read_groups
-from jaxcausal.reading.layout import Layout, lay_out
+from jaxcausal.reading.layout import lay_out
 from jaxcausal.reading.names import tidy
-from jaxcausal.reading.numbers import read_numbers
+from jaxcausal.reading.outcomes import completed, read_cost, read_outcome
 from jaxcausal.reading.request import Request
-from jaxcausal.reading.sources import read_table
-from jaxcausal.reading.table import Table
+from jaxcausal.reading.sources import name_of, read_table
+from jaxcausal.reading.tidying import tidy_up
 from jaxcausal.reading.timeline import Timeline
 from jaxcausal.reading.treatment import read_treatment
 
@@ -38,6 +38,9 @@ class Dataset:
     groups: dict[str, tuple[str, ...]]
     log: bool
     notices: tuple[str, ...]
+    cost: np.ndarray | None = None
+    source: str = ""  # The file's path as it was given, if there was one.
+    flags: str = ""  # The request, as the command line spells it.
 
     @property
     def ever_treated(self) -> np.ndarray:
@@ -92,27 +95,22 @@ def read_dataset(
     With `treat_all`, a start with no treated unit named applies to every unit. With `whole_weeks`, daily data
     keep seven steps a week even if some weekday never occurs.
     """
-    table = read_table(source, request)
+    table, flags = read_table(source, request), request.flags()
+    tidy_up(table)
+    request = table.request
     layout = lay_out(table, request, whole_weeks=whole_weeks)
-    outcome = np.hstack([_read_outcome(table, layout, column, request) for column in layout.outcome_columns])
+    outcome = np.hstack([read_outcome(table, layout, column) for column in layout.outcome_columns])
     seen = ~np.isnan(outcome)
     if not seen.any():
         raise DataError(
             f"Every outcome in {quoted(request.outcome or 'the table')} is missing. Check the column."
         )
-    if (blank := ~seen & (layout.rows >= 0)).any():
-        time, unit = np.argwhere(blank)[0]
-        place = table.place(
-            np.broadcast_to(layout.rows, seen.shape)[time, unit], layout.outcome_columns[unit * request.wide]
-        )
-        table.notices.append(
-            f"The outcome is missing in {blank.sum():,} of the cells (the first is in {place})."
-        )
+    outcome = completed(outcome, table, layout)
+    seen &= ~np.isnan(outcome) & (layout.rows >= 0)
 
-    treatment, end = read_treatment(table, layout, request, seen, treat_all=treat_all)
-    later = np.arange(len(outcome))[:, None] > end
-    lingering = later & (treatment != 0).any(axis=0)
-    treatment = np.where(later, 0.0, treatment)
+    treatment, ended = read_treatment(table, layout, request, seen, treat_all=treat_all)
+    lingering = ended[:, None] & (treatment != 0).any(axis=0)
+    treatment = np.where(ended[:, None], 0.0, treatment)
     covariates, factors = read_covariates(table, layout, request, (seen & ~lingering) | (not fill_covariates))
     return Dataset(
         outcome=outcome,
@@ -126,26 +124,8 @@ def read_dataset(
         factors=factors,
         groups=read_groups(table, layout, request),
         log=request.log,
+        cost=read_cost(table, layout),
         notices=tuple(table.notices),
+        source=name_of(source),
+        flags=flags,
     )
-
-
-def _read_outcome(table: Table, layout: Layout, column: int, request: Request) -> np.ndarray:
-    try:
-        values = read_numbers(table, column, request.decimal)
-    except DataError as error:
-        if not request.wide:
-            raise
-        raise DataError(
-            f"{error} Each further column was taken as a unit: {option('exclude')} leaves one out, and "
-            f"{option('unit')} reads a long table."
-        ) from None
-    if request.log:
-        if (values <= 0).any():
-            raise table.refuse(
-                int((values <= 0).argmax()),
-                column,
-                f"is zero or negative and has no logarithm. Correct it, or leave out {option('log', True)}.",
-            )
-        values = np.log(values)
-    return layout.spread(values)

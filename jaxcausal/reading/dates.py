@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxcausal.core.errors import option
 from jaxcausal.reading.names import tidy
+from jaxcausal.reading.spellings import in_english
 
 _MONTH_NAMES = (
     "january", "february", "march", "april", "may", "june",
@@ -21,8 +22,14 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _CLOCK = re.compile(
     r"(?:t|,? )(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?([ap]m)? ?(z|utc|gmt)? ?(?:([-+]\d\d):?(\d\d)?)?$"
 )
-_QUARTER = re.compile(r"(?P<y>\d{4})[-/ ]?q(?P<q>[1-4])|q(?P<q2>[1-4])[-/ ]?(?P<y2>\d{4})")
-_WEEK = re.compile(r"(?P<y>\d{4})[-/ ]?w(?:eek)? ?(?P<w>\d\d?)|w(?:eek)? ?(?P<w2>\d\d?)[-/, ]+(?P<y2>\d{4})")
+_QUARTER = re.compile(
+    r"(?:fy)?(?P<y>\d{4}|\d\d)[-/.: ]*(?:qtr|quarter|[qtk]) ?(?P<q>[1-4])"
+    r"|(?:(?:qtr|quarter|[qtk]) ?(?P<q2>[1-4])[-/, ']*|(?P<q3>[1-4]) ?[qt][-/ ']*)(?:fy ?)?(?P<y2>\d{4}|\d\d)"
+)
+_WEEK = re.compile(
+    r"(?P<y>\d{4})[-/._, ]*(?:week|wk|[ck]?w) ?(?P<w>\d\d?)"
+    r"|(?:week|wk|[ck]?w) ?(?P<w2>\d\d?)[-/., ]+(?P<y2>\d{4})"
+)
 _TOKENS = re.compile(r"(\d+)(?:st|nd|rd|th)?|([a-z]+)")
 _DATE_CHARACTERS = re.compile(r"[-/., 'a-z0-9\u5e74\u6708\u65e5\ub144\uc6d4\uc77c]+")
 _DAY = pd.DateOffset(days=1)
@@ -38,10 +45,10 @@ class Moment(NamedTuple):
 
 
 class DateError(Exception):
-    """The cell at `index` cannot be read."""
+    """The cell at `index` cannot be read. `usable` is the first and last of a run of times that can."""
 
-    def __init__(self, index: int, problem: str):
-        self.index, self.problem = index, problem
+    def __init__(self, index: int, problem: str, usable: tuple[int, int] | None = None):
+        self.index, self.problem, self.usable = index, problem, usable
 
 
 def read_moment(cell: Any, order: str) -> Moment | None:
@@ -72,8 +79,8 @@ def _read_spelled(text: str, order: str) -> Moment | None:
         day = _read_spelled(text[: clock.start()], order)
         return day and Moment(datetime.datetime.combine(day.begin, _read_clock(clock)), None, day.short_year)
     if found := _QUARTER.fullmatch(text):
-        year, quarter = int(found["y"] or found["y2"]), int(found["q"] or found["q2"])
-        return Moment(datetime.datetime(year, 3 * quarter - 2, 1), pd.DateOffset(months=3))
+        month = _moment(found["y"] or found["y2"], str(3 * int(found["q"] or found["q2"] or found["q3"]) - 2))
+        return month and month._replace(length=pd.DateOffset(months=3))
     if found := _WEEK.fullmatch(text):
         year, week = int(found["y"] or found["y2"]), int(found["w"] or found["w2"])
         return Moment(datetime.datetime.fromisocalendar(year, week, 1), pd.DateOffset(days=7))
@@ -122,7 +129,9 @@ def _read_clock(clock: re.Match[str]) -> datetime.time:
     return datetime.time(hour, int(minutes), int(seconds or 0), int(fraction[:6].ljust(6, "0")), zone)
 
 
-def read_moments(cells: Sequence[Any], order: str | None) -> tuple[list[Moment], str | None]:
+def read_moments(
+    cells: Sequence[Any], order: str | None, *, translated: bool = False
+) -> tuple[list[Moment], str | None]:
     """Every cell in one order of day, month and year, and that order if it made a difference."""
     orders = [order] if order else ["dmy", "mdy", "ymd"]
     first = [read_moment(cell, orders[0]) for cell in cells]
@@ -134,6 +143,8 @@ def read_moments(cells: Sequence[Any], order: str | None) -> tuple[list[Moment],
             readings[other][index] = read_moment(cells[index], other)
 
     fitting: dict[str, Any] = {name: moments for name, moments in readings.items() if None not in moments}
+    if not fitting and not translated and (english := in_english(cells)) != list(cells):
+        return read_moments(english, order, translated=True)
     if not fitting:
         name = min(readings, key=lambda name: readings[name].count(None))
         index = readings[name].index(None)

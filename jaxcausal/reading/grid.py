@@ -37,11 +37,16 @@ def _positions(ticks: np.ndarray, step: int | None = None) -> tuple[np.ndarray, 
     stray = min(widest + 1, count - widest - 1) <= max(1, count // 50) and jumps[widest] > max(count / 4, 30)
     if positions[-1] >= (50 if stated else 4) * count or (stray and not stated):
         index = widest if widest + 1 < count / 2 else widest + 1
+        edges = np.flatnonzero(np.concatenate([[True], jumps > max(count / 4, 3 * np.median(jumps)), [True]]))
+        longest = int(np.diff(edges).argmax())
+        may_state = not stated and positions[-1] < 50 * count
         raise DateError(
             index,
             f"is {jumps[widest]:,} steps from its neighbour, and the {count:,} times would need a grid of "
-            f"{positions[-1] + 1:,}. Correct it if it is mistyped, or state the {option('frequency')}. "
+            f"{positions[-1] + 1:,}. Correct it if it is mistyped"
+            + (f", or state the {option('frequency')}. " if may_state else ". ")
             + _IRREGULAR,
+            (edges[longest], edges[longest + 1] - 1) if 2 * np.diff(edges).max() > count else None,
         )
     return positions, step
 
@@ -119,7 +124,8 @@ def _one_in_each(days: np.ndarray, periods: np.ndarray, name: str) -> None:
         raise DateError(
             int(shared.argmax()) + 1,
             f"is in the same {name} as {days[shared.argmax()]}, in data with a row for each {name}. Give "
-            f"each {name} one date, or state another {option('frequency')}.",
+            f"each {name} one date, state another {option('frequency')}, or add the rows up with "
+            f"{option('aggregate', 'sum')}.",
         )
 
 

@@ -9,26 +9,40 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import DataError, counted, option, quoted
-from jaxcausal.reading import names
+from jaxcausal.reading import duplicates, names
+from jaxcausal.reading.limits import MAX_CELLS
 from jaxcausal.reading.request import Request
-from jaxcausal.reading.sources import MAX_CELLS
 from jaxcausal.reading.table import Table
 from jaxcausal.reading.timeline import Timeline
-from jaxcausal.reading.times import read_times
+from jaxcausal.reading.times import added, read_times
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """`rows` holds the table's row for each cell, or -1. In a wide table all units share one column of it."""
+    """`rows` holds the table's row for each cell, or -1. In a wide table all units share one column of it.
+
+    Where rows are aggregated it holds the last of them, and `cells` has each row's flat index into it.
+    """
 
     timeline: Timeline
     units: tuple[str, ...]
     rows: np.ndarray
     outcome_columns: list[int]
+    cells: np.ndarray | None
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """A column on the grid, with NaN at absent rows."""
-        return np.append(values, np.nan)[self.rows]
+    def spread(self, values: np.ndarray, aggregate: str | None = None) -> np.ndarray:
+        """A column on the grid, with NaN at absent rows. A sum with a missing part is missing."""
+        if self.cells is None or aggregate is None:
+            return np.append(values, np.nan)[self.rows]
+        known = ~np.isnan(values)
+        counts, sums = (
+            np.bincount(self.cells, x, self.rows.size)
+            for x in (known, np.where(known | (aggregate == "sum"), values, 0))
+        )
+        combined = {"sum": sums, "count": counts, "mean": sums / np.where(counts > 0, counts, np.nan)}[
+            aggregate
+        ]
+        return np.where(self.rows >= 0, combined.reshape(self.rows.shape), np.nan)
 
     def cell(self, time: int, unit: int) -> str:
         who = f"unit {quoted(self.units[unit])} at " if self.rows.shape[1] > 1 else ""
@@ -46,14 +60,10 @@ def lay_out(table: Table, request: Request, *, whole_weeks: bool) -> Layout:
             codes, units = _long_units(table, request)
         elif request.exclude:
             raise DataError(f"{option('exclude')} names units, so it needs {option('unit')}.")
-    for name in units:
-        if len(units) > 1 and names.key(name) in ("total", "grand total", "sum", "all"):
-            table.notices.append(
-                f"{quoted(name)} was taken as a unit. If it adds up the others, pass "
-                f"{option('exclude', name)}."
-            )
-
-    timeline, positions = read_times(table, request, codes, whole_weeks=whole_weeks)
+    timeline, positions, kept = read_times(table, codes, whole_weeks=whole_weeks)
+    if not kept.all():
+        left, codes = np.unique(codes[kept], return_inverse=True)
+        units = units if request.wide else tuple(units[index] for index in left)
     if len(timeline) * len(units) > MAX_CELLS:
         raise DataError(
             f"{len(timeline):,} times by {len(units):,} units are more than the limit of {MAX_CELLS:,} "
@@ -61,8 +71,10 @@ def lay_out(table: Table, request: Request, *, whole_weeks: bool) -> Layout:
         )
     rows = np.full((len(timeline), 1 if request.wide else len(units)), -1)
     rows[positions, codes] = np.arange(len(codes))
-    layout = Layout(timeline, units, rows, columns)
-    if (overwritten := rows[positions, codes] != np.arange(len(codes))).any():
+    layout = Layout(
+        timeline, units, rows, columns, positions * rows.shape[1] + codes if request.aggregate else None
+    )
+    if not request.aggregate and (overwritten := rows[positions, codes] != np.arange(len(codes))).any():
         first = int(overwritten.argmax())
         raise _duplicate(
             table, layout, request, first, positions[first], codes[first], int(overwritten.sum())
@@ -73,8 +85,7 @@ def lay_out(table: Table, request: Request, *, whole_weeks: bool) -> Layout:
     if count := int(absent.sum()):
         table.notices.append(
             f"{counted(count, 'absent row')} (the first is {layout.cell(*np.argwhere(absent)[0])}) "
-            f"{'was' if count == 1 else 'were'} added with a missing outcome. If they mean zero, add them as "
-            "zeros."
+            f"{added(count, request)}"
         )
     return layout
 
@@ -100,9 +111,7 @@ def _notice_split_unit(table: Table, layout: Layout) -> None:
 def _duplicate(
     table: Table, layout: Layout, request: Request, row: int, time: int, unit: int, count: int
 ) -> DataError:
-    remedy = "Remove one, or add them up."
-    if request.unit is None:
-        remedy += f" If the table has several units, name their column with {option('unit')}."
+    remedy = duplicates.remedy(table.header, request, count / len(table.lines))
     if layout.timeline.kind == "second" and request.timezone is None:
         remedy += f" If the clocks went back, name the {option('timezone')}."
     more = f" {counted(count, 'row')} in all repeat another." if count > 1 else ""
@@ -135,8 +144,8 @@ def _long_units(table: Table, request: Request) -> tuple[np.ndarray, tuple[str, 
 def _wide_units(table: Table, request: Request) -> tuple[tuple[str, ...], list[int]]:
     named = {table.index(name) for name in request.columns}
     columns = []
-    for index, name in enumerate(table.header):
-        cells = table.cells[index]
+    for index, cells in table.cells.items():
+        name = table.header[index]
         if index in named or (not name and (pd.isna(cells) | (cells == "")).all()):
             continue
         if not name or name.startswith("Unnamed: "):  # A saved frame's row numbers, as a rule.

@@ -51,6 +51,8 @@ def find(name: object, known: Sequence[object], kind: str, hint: str = "") -> in
         return found[0]
     if found:
         raise DataError(f"{len(found)} {kind}s are called {quoted(name)}. Rename all but one.")
+    if kind == "column" and "," in str(name) and all(matches(part, known) for part in str(name).split(",")):
+        hint = f"{hint} For a result on each of several outcomes, repeat --outcome.".lstrip()
     by_key = {key(other): other for other in known if key(other)}
     near = difflib.get_close_matches(key(name), by_key, 1, 0.7) or [k for k in by_key if key(name) in k]
     suggestion = f" Did you mean {quoted(by_key[near[0]])}?" if near else ""

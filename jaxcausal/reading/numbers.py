@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import option, quoted
-from jaxcausal.reading.cells import Reading, read_cell
+from jaxcausal.reading.cells import LIBERTIES, Reading, read_cell
 from jaxcausal.reading.table import Table
 
 _NOT_PLAIN = re.compile(r"[^0-9eE.+\-\n]")
@@ -125,6 +125,19 @@ def _read_dressed(
             raise refuse(index, "is not a number. Correct it, or empty the cell if the value is missing.")
         if reading.unit and reading.unit != (unit := unit or reading.unit):
             raise refuse(index, f"is not in {quoted(unit)} like the values before it. Convert it.")
+    for liberty, consequence in LIBERTIES.items():
+        if taken := [index for index, reading in enumerate(readings) if reading.liberty == liberty]:
+            if (
+                liberty == "flag"
+                and all(r.liberty or r.point != r.point for r in readings)
+                and _MEASURE.fullmatch(str(distinct[taken[0]]).strip())
+            ):
+                raise refuse(taken[0], "is not a number. Remove the letters after the numbers.")
+            count = int(np.isin(codes, taken).sum())
+            problem = (
+                f"is no plain number, and {consequence}{f' ({count:,} cells in all)' if count > 1 else ''}."
+            )
+            table.notices.append(str(refuse(taken[0], problem)))
     if unit == "%":
         for index, reading in enumerate(readings):
             if not reading.unit and reading.point and reading.point == reading.point:

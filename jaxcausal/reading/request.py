@@ -1,13 +1,14 @@
 """Which columns hold what, who is treated when, and how an ambiguous file is to be read."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jaxcausal.core.errors import DataError, option
+from jaxcausal.core.errors import DataError, option, pasteable
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-FREQUENCIES = ("day", "business-day", "week", "month", "quarter", "year", "rows")
+AGGREGATES = ("sum", "mean", "count")
+FREQUENCIES = ("hour", "day", "business-day", "week", "month", "quarter", "year", "rows")
 
 
 def as_tuple(names: Any) -> tuple[Any, ...]:
@@ -21,7 +22,7 @@ def as_tuple(names: Any) -> tuple[Any, ...]:
 class Request:
     """The data arguments of `analyze`, which describes them."""
 
-    time: str
+    time: str | tuple[str, ...]
     outcome: str | None = None
     unit: str | None = None
     treatment: str | None = None
@@ -39,16 +40,32 @@ class Request:
     frequency: str | None = None
     timezone: str | None = None
     sheet: str | None = None
+    aggregate: str | None = None
+    absent: str | None = None
+    since: Any = None
+    until: Any = None
+    where: Any = ()  # Becomes pairs of a column and its wanted values.
+    ignore: tuple[Any, ...] = ()
+    cost: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("treated", "covariates", "groups", "exclude"):
+        for name in ("treated", "covariates", "groups", "exclude", "ignore"):
             object.__setattr__(self, name, as_tuple(getattr(self, name)))
+        object.__setattr__(self, "where", _conditions(self.where))
+        object.__setattr__(self, "time", self.times[0] if len(self.times) == 1 else self.times)
+        if isinstance(self.outcome, list | tuple):
+            raise DataError(f"A study has one outcome. Analyse each of {list(self.outcome)} in turn.")
+        for name in ("start", "end"):
+            if isinstance(given := getattr(self, name), list | tuple):
+                object.__setattr__(self, name, tuple(given) if len(given) > 1 else next(iter(given), None))
         # Without a unit column, a treated unit can only be the name of a column.
         object.__setattr__(self, "wide", self.wide or (self.unit is None and bool(self.treated)))
         for name, choices in (
             ("decimal", (".", ",")),
             ("date_order", DATE_ORDERS),
             ("frequency", FREQUENCIES),
+            ("aggregate", AGGREGATES),
+            ("absent", ("missing", "zero")),
         ):
             if getattr(self, name) not in (None, *choices):
                 raise DataError(f"{option(name)} must be one of {choices}; got {getattr(self, name)!r}.")
@@ -67,7 +84,38 @@ class Request:
         return self.treatment is not None or self.start is not None
 
     @property
+    def times(self) -> tuple[str, ...]:
+        return as_tuple(self.time)
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """Every column that is named."""
-        names = (self.time, self.unit, None if self.wide else self.outcome, self.treatment, *self.covariates)
-        return tuple(name for name in (*names, *self.groups) if name is not None)
+        names = (*self.times, self.unit, None if self.wide else self.outcome, self.treatment, self.cost)
+        others = (*self.covariates, *self.groups, *(name for name, _ in self.where))
+        return tuple(name for name in (*names, *others) if name is not None)
+
+    def flags(self) -> str:
+        """As the command line spells it."""
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)} | {
+            "time": ",".join(map(str, self.times)),
+            "where": [f"{name}={value}" for name, values in self.where for value in values],
+            "wide": self.wide and not self.treated,
+        }
+        return " ".join(
+            filter(
+                None, (pasteable(name, x) for name, x in given.items() if x is not None and x is not False)
+            )
+        )
+
+
+def _conditions(given: Any) -> tuple[tuple[str, tuple[Any, ...]], ...]:
+    """From a mapping, its pairs, or texts such as "country=DE"."""
+    found: dict[str, tuple[Any, ...]] = {}
+    for item in given.items() if isinstance(given, Mapping) else as_tuple(given):
+        name, *value = item.split("=", 1) if isinstance(item, str) else item
+        if not value or not as_tuple(value[0]):
+            raise DataError(
+                f"{option('where')} takes a column and a value, such as country=DE; got {item!r}."
+            )
+        found[name] = (*found.get(name, ()), *as_tuple(value[0]))
+    return tuple(found.items())

@@ -1,11 +1,11 @@
 """Paths, streams and data frames, told apart by their content and not by their name."""
 
+import contextlib
+import dataclasses
 import io
-import itertools
+import json
 import os
 import sys
-import warnings
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,18 +13,11 @@ from typing import Any
 import pandas as pd
 
 from jaxcausal.core.errors import DataError, MissingExtraError, listing, option, quoted, require
-from jaxcausal.reading import names
+from jaxcausal.reading import formats, limits, workbooks
+from jaxcausal.reading.frames import columns_to_load, from_frame
 from jaxcausal.reading.request import Request
-from jaxcausal.reading.table import HEAD_ROWS, Row, Table, find_header, from_frame, from_rows, needed_columns
-from jaxcausal.reading.text import read_text
-
-MAX_BYTES = 250_000_000
-MAX_CELLS = 50_000_000
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
-    b"%PDF": "a PDF",
-}
+from jaxcausal.reading.table import Table
+from jaxcausal.reading.text import decode, read_text
 
 
 def read_table(source: Any, request: Request) -> Table:
@@ -32,29 +25,23 @@ def read_table(source: Any, request: Request) -> Table:
         return from_frame(source, request)
     if type(source).__module__.partition(".")[0] == "polars" and hasattr(source, "lazy"):
         return from_frame(_from_polars(source.lazy(), request), request)
-    data = read_bytes(source)
-    for signature, kind in _OTHER_FORMATS.items():
-        if data.startswith(signature):
-            raise DataError(f"The file is {kind}. Save it as CSV, TSV, xlsx or Parquet.")
-    if data.startswith(b"PK\x03\x04"):
-        return _read_binary(_read_workbook, data, request, "an xlsx workbook")
-    if data.startswith(b"PAR1\x15"):
-        return _read_binary(_read_parquet, data, request, "Parquet")
-    return read_text(data, request)
+    return _read_file(read_bytes(source), request, is_packed=False)
 
 
-def _too_large(what: str) -> DataError:
-    return DataError(f"{what}. Keep fewer rows or columns, or read it yourself and pass a data frame.")
+def name_of(source: Any) -> str:
+    """A path as it was given, or else nothing."""
+    name = source if isinstance(source, str | os.PathLike) else None
+    return "" if name is None else os.fspath(name)
 
 
 def read_bytes(source: Any) -> bytes:
-    too_large = _too_large(f"The file is larger than the limit of {MAX_BYTES // 10**6} MB")
+    too_large = limits.too_large(f"The file is larger than the limit of {limits.megabytes(limits.MAX_BYTES)}")
     if isinstance(source, str) and source == "-":
         source = sys.stdin.buffer
     if isinstance(source, str | os.PathLike):
         try:
             path = Path(source).expanduser()
-            if path.stat().st_size > MAX_BYTES:
+            if path.stat().st_size > limits.MAX_BYTES:
                 raise too_large
             with path.open("rb") as stream:
                 return read_bytes(stream)
@@ -64,62 +51,124 @@ def read_bytes(source: Any) -> bytes:
         raise TypeError(
             f"data must be a pandas or polars frame, a path or an open file; got {type(source).__name__}."
         )
-    data = source.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
+    data = source.read(limits.MAX_BYTES + 1)
+    if len(data) > limits.MAX_BYTES:
         raise too_large
     return data.encode() if isinstance(data, str) else data
 
 
+@contextlib.contextmanager
+def _unless_damaged(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (DataError, MissingExtraError, MemoryError):
+        raise
+    except Exception as error:  # The libraries raise nearly anything on a damaged file.
+        raise DataError(f"The file is damaged or is not {kind} ({error}). Save it again.") from error
+
+
+def _read_file(data: bytes, request: Request, *, is_packed: bool) -> Table:
+    with _unless_damaged("an xlsx workbook or a zip archive"):
+        kind = formats.kind_of(data)
+    if kind == "text":
+        return read_text(data, request)
+    if kind not in formats.READ:
+        raise DataError(f"The file is {kind}. Save its table as CSV, TSV, xlsx or Parquet.")
+    if kind in formats.ARCHIVES and is_packed:
+        raise DataError(f"The archive holds another ({kind}). Unpack it first.")
+    with _unless_damaged(kind):
+        return _READERS[kind](data, request) if kind in _READERS else _read_archive(data, kind, request)
+
+
+def _read_archive(data: bytes, kind: str, request: Request) -> Table:
+    """The one file in it that has the columns. `sheet` may name it."""
+    files = dict(formats.unpacked(data, kind))
+    if request.sheet in files:
+        files, request = {request.sheet: files[request.sheet]}, dataclasses.replace(request, sheet=None)
+    if len(files) == 1:
+        return _read_file(*files.values(), request, is_packed=True)
+    tables, errors = {}, {}
+    for name, content in files.items():
+        try:
+            tables[name] = _read_file(content, request, is_packed=True)
+        except DataError as error:
+            errors[name] = error
+    if not tables:
+        largest = max(files, key=lambda name: len(files[name]))
+        raise DataError(f"In {quoted(largest)}, the largest file of the archive: {errors[largest]}")
+    name, table = next(iter(tables.items()))
+    if len(tables) > 1:
+        raise DataError(
+            f"The archive's files {listing(list(tables))} all have these columns. Choose with "
+            f"{option('sheet', name)}."
+        )
+    table.notices.insert(0, f"Of the archive's {len(files)} files, {quoted(name)} was read.")
+    return table
+
+
 def _from_polars(lazy: Any, request: Request) -> pd.DataFrame:
     """Column by column, because polars' own conversion needs pyarrow."""
-    header = lazy.collect_schema().names()
     columns = {}
-    for column in lazy.select([header[index] for index in needed_columns(header, request)]).collect():
+    for column in lazy.select(columns_to_load(lazy.collect_schema().names(), request)).collect():
         values = pd.Series(column.to_numpy())
         zone = getattr(column.dtype, "time_zone", None)
         columns[column.name] = values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values
     return pd.DataFrame(columns)
 
 
-def _read_binary(reader: Any, data: bytes, request: Request, kind: str) -> Table:
-    try:
-        return reader(io.BytesIO(data), request)
-    except (DataError, MissingExtraError):
-        raise
-    except Exception as error:  # The libraries raise nearly anything on a damaged file.
-        raise DataError(f"The file is damaged or is not {kind} ({error}). Save it again.") from error
-
-
-def _read_parquet(stream: io.BytesIO, request: Request) -> Table:
-    file = require("pyarrow.parquet", "parquet", "Reading Parquet").ParquetFile(stream)
-    header = file.schema_arrow.names
-    columns = [header[index] for index in needed_columns(header, request)]
-    if file.metadata.num_rows * len(columns) > MAX_CELLS:
-        raise _too_large(f"The file holds more than the limit of {MAX_CELLS:,} cells")
+def _read_parquet(data: bytes, request: Request) -> Table:
+    file = require("pyarrow.parquet", "parquet", "Reading Parquet").ParquetFile(io.BytesIO(data))
+    columns = columns_to_load(file.schema_arrow.names, request)
+    if file.metadata.num_rows * len(columns) > limits.MAX_CELLS:
+        raise limits.too_large(f"The file holds more than the limit of {limits.MAX_CELLS:,} cells")
     return from_frame(file.read(columns).to_pandas(date_as_object=False), request)
 
 
-def _sheet_rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # Some programs record a wrong size.
-    for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-        yield line, ["" if cell is None else cell for cell in cells]
+def _read_stata(data: bytes, request: Request) -> Table:
+    """Labels name the units and groups. In other columns they would hide the numbers."""
+    plain, labelled = (pd.read_stata(io.BytesIO(data), convert_categoricals=x) for x in (False, True))
+    numbers = (request.outcome, request.treatment, request.cost, *request.times)
+    return from_frame(labelled.assign(**{name: plain[name] for name in plain if name in numbers}), request)
 
 
-def _read_workbook(stream: io.BytesIO, request: Request) -> Table:
-    openpyxl = require("openpyxl", "excel", "Reading an Excel workbook")
-    if sum(member.file_size for member in zipfile.ZipFile(stream).infolist()) > 2 * MAX_BYTES:
-        raise _too_large(f"The workbook unpacks to more than the limit of {2 * MAX_BYTES // 10**6} MB")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions, never values.
-        sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
-        if request.sheet is not None:
-            sheets = [sheets[names.find(request.sheet, [sheet.title for sheet in sheets], "sheet")]]
-        fits = [find_header(list(itertools.islice(_sheet_rows(s), HEAD_ROWS)), request)[0] for s in sheets]
-        complete = [s.title for s, fit in zip(sheets, fits, strict=True) if fit[0] >= len(request.columns)]
-        if len(complete) > 1:
-            raise DataError(
-                f"Sheets {listing(complete)} all have these columns. Choose with {option('sheet')}."
-            )
-        sheet = sheets[fits.index(max(fits))]
-        hint = f"This is sheet {quoted(sheet.title)}." if len(sheets) > 1 else ""
-        return from_rows(_sheet_rows(sheet), request, delimiter=None, hint=hint)
+def _read_json(data: bytes, request: Request) -> Table:
+    """A list of records, perhaps as the one such list in an object; or a record on each line."""
+    if len(data) > limits.MAX_JSON_BYTES:
+        raise limits.too_large(
+            f"The file is JSON, and larger than its limit of {limits.megabytes(limits.MAX_JSON_BYTES)}"
+        )
+    text = decode(data, request.encoding)[0].lstrip("\ufeff")
+    try:
+        found = json.loads(text)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data":
+            raise
+        found = [json.loads(line) for line in text.split("\n") if line.strip()]
+
+    def holds_records(value: Any) -> bool:
+        return isinstance(value, list) and bool(value) and all(isinstance(item, dict) for item in value)
+
+    lists = (
+        [found]
+        if holds_records(found)
+        else list(filter(holds_records, found.values() if isinstance(found, dict) else found))
+    )
+    if len(lists) != 1:
+        raise DataError(
+            'The file is JSON, but not one list of records, as in [{"date": "2024-01-31", "sales": 5}]. '
+            "Save it so, or as CSV."
+        )
+    header = list(dict.fromkeys(name for record in lists[0] for name in record))
+    columns = columns_to_load(header, request)
+    if len(lists[0]) * len(columns) > limits.MAX_CELLS:
+        raise limits.too_large(f"The file holds more than the limit of {limits.MAX_CELLS:,} cells")
+    return from_frame(pd.DataFrame(lists[0], columns=columns), request)
+
+
+_READERS = {
+    "xlsx": workbooks.read_xlsx,
+    "xls": workbooks.read_xls,
+    "Parquet": _read_parquet,
+    "Stata": _read_stata,
+    "JSON": _read_json,
+}

@@ -3,13 +3,14 @@
 import codecs
 import csv
 import io
-import itertools
 import re
 from collections.abc import Iterator
 
 from jaxcausal.core.errors import DataError, option
+from jaxcausal.reading import limits
 from jaxcausal.reading.request import Request
-from jaxcausal.reading.table import HEAD_ROWS, Row, Table, find_header, from_rows
+from jaxcausal.reading.rows import Row, find_header, from_rows, head_of
+from jaxcausal.reading.table import Table
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -61,8 +62,31 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
     )
 
 
+def _lines(text: str) -> Iterator[str]:
+    """A piece at a time, since `StringIO` takes four bytes a character."""
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start + 2**20) + 1 or len(text)
+        yield from io.StringIO(text[start:stop], newline="")
+        start = stop
+
+
+def _check_lines(data: bytes) -> None:
+    if max(data.count(b"\n"), data.count(b"\r")) > limits.MAX_LINES:
+        raise limits.too_large(f"The file has more than the limit of {limits.MAX_LINES:,} lines")
+    start = 0
+    while len(data) - start > limits.MAX_LINE_BYTES:
+        end = max(data.rfind(mark, start, start + limits.MAX_LINE_BYTES) for mark in (b"\n", b"\r"))
+        if end < 0:
+            line = data.count(b"\n", 0, start) + 1
+            raise limits.too_large(
+                f"Line {line} is longer than the limit of {limits.megabytes(limits.MAX_LINE_BYTES)}"
+            )
+        start = end + 1
+
+
 def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
@@ -83,6 +107,7 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
 
 
 def read_text(data: bytes, request: Request) -> Table:
+    _check_lines(data)
     text, assumed = decode(data, request.encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if len(re.findall(r"[\x00-\x08]", text[:4000])) > 40:
@@ -90,7 +115,7 @@ def read_text(data: bytes, request: Request) -> Table:
 
     def fit(delimiter: str) -> tuple[int, int]:
         rows = _rows(text[:1_000_000], delimiter, strict=False)
-        return find_header(list(itertools.islice(rows, HEAD_ROWS)), request)[0]
+        return find_header(head_of(rows), request).fit
 
     declared = re.match(r'"?sep=(.)"?\s*[\r\n]', text, re.IGNORECASE)
     delimiter = declared[1] if declared else max(_DELIMITERS, key=fit)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import DataError, option, quoted
-from jaxcausal.reading import dates
+from jaxcausal.reading import dates, spellings
 from jaxcausal.reading.cells import read_cell
+from jaxcausal.reading.request import DATE_ORDERS
 
 EVERY_DAY = "1111111"
 _MONTH_STEPS = {1: "month", 3: "quarter", 12: "year"}
@@ -101,8 +102,16 @@ class Timeline:
             return int((self.times < begin).sum()), exact
         return int((self.times <= end).sum()) - 1, exact
 
+    def covers(self, since: Any, until: Any) -> np.ndarray:
+        """Which times lie between these two, of which either may be None."""
+        begin = self.times[0] if since is None else self._interval(since, "since")[0]
+        return (self.times >= begin) & (
+            self.times <= (self.times[-1] if until is None else self._interval(until, "until")[1])
+        )
+
     def _interval(self, value: Any, name: str) -> tuple[Any, Any]:
         """The first and last instant that `value` covers, on the scale of `times`."""
+        value = spellings.like_column(value, self.date_order)
         number = read_cell(value).point
         if number is not None and not np.isfinite(number):
             number = None
@@ -126,7 +135,8 @@ class Timeline:
 
     def _read_date(self, value: Any, name: str) -> dates.Moment:
         """In the file's own order of day and month, or else in the only order that fits."""
-        if self.date_order and (moment := dates.read_moment(value, self.date_order)):
+        value = value if dates.read_moment(value, "dmy") else spellings.in_english([value])[0]
+        if self.date_order in DATE_ORDERS and (moment := dates.read_moment(value, str(self.date_order))):
             return moment
         fitting = [moment for order in ("dmy", "mdy") if (moment := dates.read_moment(value, order))]
         if len({moment.begin for moment in fitting}) == 1:

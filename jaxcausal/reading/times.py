@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import DataError, counted, option, quoted
-from jaxcausal.reading import dates, grid
+from jaxcausal.reading import dates, grid, periods, spellings
 from jaxcausal.reading.cells import read_cell
 from jaxcausal.reading.numbers import read_numbers
 from jaxcausal.reading.request import Request
-from jaxcausal.reading.table import Table
+from jaxcausal.reading.table import Table, year_columns
 from jaxcausal.reading.timeline import EVERY_DAY, Timeline
 
 _DAY = 86_400_000_000
@@ -22,19 +22,38 @@ _HOUR = _DAY // 24
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 
-def read_times(table: Table, request: Request, units: np.ndarray, *, whole_weeks: bool) -> grid.Grid:
-    """`units` numbers each row's unit, which tells the two passes of a repeated hour apart."""
+def read_times(
+    table: Table, units: np.ndarray, *, whole_weeks: bool
+) -> tuple[Timeline, np.ndarray, np.ndarray]:
+    """The timeline, each row's place on it, and the rows that were kept; the table loses the others.
+
+    `units` numbers each row's unit, which tells the two passes of a repeated hour apart.
+    """
+    request, frequency = table.request, table.request.frequency
     column = table.index(request.time)
     values, order = _read_values(table, column, request)
     if isinstance(values, pd.DatetimeIndex):
         values = _on_one_clock(values, table, column, request, units)
+    else:
+        _check_for_years(table, values, units)
+    values = pd.Index(values)
+    kept = _within_range(values, order, table)
+    if request.aggregate:
+        values, whole, frequency = periods.gathered(values[kept], table)
+        values, kept[kept] = values[whole], whole
+    else:
+        values = values[kept]
+    if not kept.all():
+        table.keep(kept)
     codes, distinct = pd.factorize(values, sort=True)
     if len(distinct) < 2:
         raise DataError(f"Column {quoted(request.time)} holds one time only. An effect over time needs more.")
     try:
-        timeline, positions = _find_grid(distinct, request.frequency, whole_weeks)
+        timeline, positions = _find_grid(distinct, frequency, whole_weeks)
     except dates.DateError as error:
-        raise table.refuse(int((codes == error.index).argmax()), column, error.problem) from None
+        raise table.refuse(
+            int((codes == error.index).argmax()), column, _with_remedy(error, distinct)
+        ) from None
 
     if timeline.weekmask != EVERY_DAY and request.frequency is None:
         skipped = " or ".join(
@@ -48,9 +67,77 @@ def read_times(table: Table, request: Request, units: np.ndarray, *, whole_weeks
         first = np.setdiff1d(np.arange(len(timeline)), positions)[0]
         table.notices.append(
             f"{counted(absent, timeline.period)} absent from the data (the first is {timeline.label(first)}) "
-            f"{'was' if absent == 1 else 'were'} added with a missing outcome, to keep the times regular."
+            f"{added(absent, request)}"
         )
-    return dataclasses.replace(timeline, date_order=order), positions[codes]
+    return dataclasses.replace(timeline, date_order=order), positions[codes], kept
+
+
+def added(count: int, request: Request) -> str:
+    """What became of absent rows or times."""
+    verb = "was" if count == 1 else "were"
+    if request.absent == "zero":
+        return f"{verb} added with an outcome of zero."
+    return f"{verb} added with a missing outcome. If that means zero, pass {option('absent', 'zero')}."
+
+
+def _with_remedy(error: dates.DateError, times: pd.Index) -> str:
+    if periods.are_moments(times):
+        return (
+            "is one of many times that follow no regular step. These look like transactions. To add them up "
+            f"by day, pass {option('aggregate', 'sum')}."
+        )
+    if error.usable is None or error.usable == (0, len(times) - 1):
+        return error.problem
+    labels = Timeline(
+        times if isinstance(times, pd.DatetimeIndex) or (times % 1).any() else times.astype(int), "row"
+    )
+    bounds = zip(("since", "until"), error.usable, (0, len(times) - 1), strict=True)
+    options = [option(name, labels.label(index)) for name, index, edge in bounds if index != edge]
+    return f"{error.problem} To leave out the stray times instead, pass {' and '.join(options)}."
+
+
+def _within_range(times: pd.Index, order: str | None, table: Table) -> np.ndarray:
+    since, until = table.request.since, table.request.until
+    if since is None and until is None:
+        return np.ones(len(times), bool)
+    codes, distinct = pd.factorize(times, sort=True)
+    is_whole = not isinstance(distinct, pd.DatetimeIndex) and not (distinct % 1).any()
+    step = 1 if is_whole or len(distinct) < 2 or distinct.dtype.kind == "M" else np.diff(distinct).min()
+    timeline = Timeline(distinct.astype(int) if is_whole else distinct, "row", step, date_order=order)
+    if not (inside := timeline.covers(since, until)).any():
+        raise DataError(
+            f"The data run from {timeline.label(0)} to {timeline.label(-1)}, so no time is left. Correct "
+            f"{option('since')} or {option('until')}."
+        )
+    return inside[codes]
+
+
+def _check_for_years(table: Table, numbers: np.ndarray, units: np.ndarray) -> None:
+    """Weeks or months without their year would be sorted out of order, or added up across years."""
+    if numbers.min() < 0 or numbers.max() > 53:
+        return
+    time, years = table.request.time, [x for x in year_columns(table.header) if x in table.cells]
+    remedy = f"Name the year's column too, as in {option('time', f'year,{time}')}."
+    if years and years[0] != table.index(time):
+        year = pd.factorize(table.cells[years[0]], sort=True)[0]
+        spans = pd.Series(numbers).groupby(year).agg(["min", "max"]).to_numpy()
+        remedy = f"Pass {option('time', f'{table.header[years[0]]},{time}')}."
+        wraps = (spans[1:, 0] <= spans[:-1, 1]).any()
+        if (
+            wraps
+            and pd.Series(year).groupby(numbers).nunique().max() > 1
+            and (table.request.aggregate or pd.DataFrame({0: numbers, 1: units}).duplicated().any())
+        ):
+            raise DataError(f"The values of column {quoted(time)} recur in different years. {remedy}")
+    else:
+        steps = np.diff(numbers[units == units[0]])
+        wraps = np.sum(steps <= -11) == 1 and np.sum(steps < 0) == 1 and np.sum(steps == 1) > len(steps) / 2
+    if wraps:
+        table.notices.append(
+            f"Column {quoted(time)} starts again from {numbers.min():g} after {numbers.max():g}, as at a new "
+            f"year, but its times were put in the order of their numbers, so the estimate is likely wrong. "
+            f"{remedy}"
+        )
 
 
 def _read_values(table: Table, column: int, request: Request) -> tuple[Any, str | None]:
@@ -62,6 +149,13 @@ def _read_values(table: Table, column: int, request: Request) -> tuple[Any, str 
     if pd.api.types.is_datetime64_any_dtype(cells):
         return pd.DatetimeIndex(cells).as_unit("us"), None
     distinct, order = list(distinct), None
+    if plainer := spellings.respelled(distinct, str(request.time)):
+        distinct, order = plainer
+        table.notices.append(
+            f"The times in column {quoted(request.time)} were read as {spellings.FORMS[order]}."
+        )
+        if order == "fiscal":
+            return np.array(distinct, float)[codes], order
     sample = [read_cell(cell) for cell in distinct[:: max(1, len(distinct) // 200)]]
     # 01.2024 is a month, though it could pass for a number.
     months = not pd.api.types.is_numeric_dtype(cells) and all(
@@ -83,7 +177,8 @@ def _read_values(table: Table, column: int, request: Request) -> tuple[Any, str 
         table.notices.append(f"The numbers in column {quoted(request.time)} were read as dates: {form}.")
     else:
         try:
-            moments, order = dates.read_moments(distinct, request.date_order)
+            moments, found = dates.read_moments(distinct, request.date_order)
+            order = order or found
         except dates.DateError as error:
             raise table.refuse(int((codes == error.index).argmax()), column, error.problem) from None
         if any(moment.short_year for moment in moments):
@@ -144,9 +239,9 @@ def _on_one_clock(
         clock = ticks % _DAY
         straddles = clock.max() >= _DAY - _HOUR and clock.min() <= _HOUR
         return (wall + np.timedelta64(2 if straddles else 0, "h")).normalize()
-    if request.frequency not in (None, "rows"):
-        return wall.normalize()
-    if zone and times.tz is None:
+    if request.frequency not in (None, "rows", "hour"):
+        return wall if request.aggregate else wall.normalize()
+    if zone and times.tz is None and not request.aggregate:
         seen_before = pd.DataFrame({"unit": units, "time": times}).duplicated().to_numpy()
         summer = seen_before if times[0] > times[-1] else ~seen_before
         times = times.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
@@ -172,7 +267,7 @@ def _find_grid(distinct: Any, frequency: str | None, whole_weeks: bool) -> grid.
         times = pd.Index(distinct.astype(np.int64) if whole else distinct)
         return Timeline(times, "row"), np.arange(len(times))
     if not isinstance(distinct, pd.DatetimeIndex):
-        return grid.number_grid(distinct, stated=frequency is not None)
-    if distinct.tz is not None or not distinct.is_normalized:
+        return grid.number_grid(distinct.to_numpy(), stated=frequency is not None)
+    if distinct.tz is not None or not distinct.is_normalized or frequency == "hour":
         return grid.clock_grid(distinct)
     return grid.day_grid(distinct.to_numpy().astype("datetime64[D]"), frequency, whole_weeks=whole_weeks)

@@ -7,39 +7,55 @@ from jaxcausal.core.errors import DataError, counted, option, quoted
 from jaxcausal.reading import names
 from jaxcausal.reading.layout import Layout
 from jaxcausal.reading.numbers import read_numbers
-from jaxcausal.reading.request import Request
+from jaxcausal.reading.request import Request, as_tuple
 from jaxcausal.reading.table import Table
+
+_UNITS_AT_ONCE = 500
 
 
 def read_treatment(
     table: Table, layout: Layout, request: Request, seen: np.ndarray, *, treat_all: bool
-) -> tuple[np.ndarray, int]:
-    """The (time, unit) treatment, all zero if none is asked for, and the index of the end."""
-    times = len(layout.timeline)
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (time, unit) treatment, all zero if none is asked for, and the times that follow a stated end."""
+    time, starts, ends = np.arange(len(layout.timeline)), as_tuple(request.start), as_tuple(request.end)
+    if not len(starts) - 1 <= len(ends) <= max(len(starts), 1):
+        raise DataError(
+            f"There are {counted(len(starts), 'start')} and {counted(len(ends), 'end')}. For several "
+            f"campaigns give each {option('start')} its {option('end')}; only the last may stay open."
+        )
+    firsts = [_locate(table, layout, value, "start") for value in starts]
+    treatment = np.zeros(seen.shape)
     if request.treatment is not None:
         treatment = _from_column(table, layout, request, seen)
         if request.wide:
             treatment = treatment * _treated_units(table, layout, request, treat_all)
-    elif request.start is not None:
-        start = _locate(table, layout, request.start, "start")
-        treatment = np.outer(np.arange(times) >= start, _treated_units(table, layout, request, treat_all))
-    else:
-        treatment = np.zeros(seen.shape)
+        firsts = [int(treatment.any(axis=1).argmax())]
+    elif starts:
+        treatment = np.outer(time >= min(firsts), _treated_units(table, layout, request, treat_all))
 
-    end = times - 1
-    if request.end is not None:
-        end = _locate(table, layout, request.end, "end")
-        if treatment.any() and not treatment[: end + 1].any():
-            first = layout.timeline.label(int(treatment.any(axis=1).argmax()))
+    lasts = [*(_locate(table, layout, value, "end") for value in ends), len(time) - 1]
+    ended, free_from = time >= min(firsts, default=0), 0
+    for first, last, end in sorted(
+        zip(firsts or [0], lasts, [*ends, None], strict=False), key=lambda x: x[0]
+    ):
+        if last < first:
             raise DataError(
-                f"The end {quoted(request.end)} is before the first treated time, {first}. Correct "
-                f"{option('end')}."
+                f"The end {quoted(end)} is before the first treated time, {layout.timeline.label(first)}. "
+                f"Correct {option('end')}."
             )
-    return treatment.astype(float), end
+        if first < free_from:
+            raise DataError(
+                f"The campaign from {layout.timeline.label(first)} begins before the one before it ends. "
+                f"Correct {option('start')} or {option('end')}."
+            )
+        ended[first : last + 1], free_from = False, last + 1
+    return treatment.astype(float), ended
 
 
 def _locate(table: Table, layout: Layout, value: object, name: str) -> int:
     index, exact = layout.timeline.locate(value, name)
+    if not exact and name == "start" and table.request.aggregate and table.request.frequency:
+        index = layout.timeline.locate(value, "end")[0]  # The period that holds the start is treated in part.
     if not exact:
         table.notices.append(
             f"The {name} {quoted(value)} is not one of the data's times; the "
@@ -67,7 +83,10 @@ def _treated_units(table: Table, layout: Layout, request: Request, treat_all: bo
 
 def _from_column(table: Table, layout: Layout, request: Request, seen: np.ndarray) -> np.ndarray:
     column = table.index(request.treatment)
-    treatment = layout.spread(read_numbers(table, column, request.decimal))
+    doses = read_numbers(table, column, request.decimal)
+    is_status = np.isin(doses[~np.isnan(doses)], (0, 1)).all()
+    treatment = layout.spread(doses, "sum" if request.aggregate == "sum" and not is_status else "mean")
+    treatment = np.ceil(treatment) if is_status else treatment
     needed = seen.any(axis=1, keepdims=True) if request.wide else seen
     if (blank := np.isnan(treatment) & needed).any():
         raise table.refuse(
@@ -95,18 +114,25 @@ def _from_column(table: Table, layout: Layout, request: Request, seen: np.ndarra
 
 
 def _fill_status(status: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """On or off in every gap of a 0/1/NaN array, and where nothing settles it."""
-    frame = pd.DataFrame(status)
-    before, after = frame.ffill().to_numpy(), frame.bfill().to_numpy()
-    on = (before == 1) & (after == 1)
-    doubtful = ~on & ((before == 1) | (after == 1))
-    unsettled = np.zeros_like(on)
-    for unit in np.flatnonzero(doubtful.any(axis=0)):
-        edges = np.flatnonzero(np.diff(doubtful[:, unit], prepend=False, append=False))
-        for first, stop in edges.reshape(-1, 2):
-            sides = [time for time in (first - 1, stop) if 0 <= time < len(status)]
-            peers = status[first:stop][:, (status[sides] == status[sides, unit][:, None]).all(axis=0)]
-            some_on, some_off = (peers == 1).any(axis=1), (peers == 0).any(axis=1)
-            on[first:stop, unit] = some_on & ~some_off
-            unsettled[first:stop, unit] = some_on == some_off
-    return on, unsettled
+    """On or off in every gap of a 0/1/NaN array, and where nothing settles it.
+
+    A unit follows the treated units whose known times never contradict its own, so that units which may share
+    a schedule do.
+    """
+    status, ever = status.copy(), np.flatnonzero((status == 1).any(axis=0))
+    on, off = ((status[:, ever] == value).astype(np.float32) for value in (1, 0))
+    gappy = np.flatnonzero(np.isnan(status[:, ever]).any(axis=0))
+    for units in np.array_split(gappy, len(gappy) // _UNITS_AT_ONCE + 1):
+        peers = (on.T @ off[:, units] + off.T @ on[:, units] == 0).astype(np.float32)
+        some_on, some_off, own = on @ peers > 0, off @ peers > 0, status[:, ever[units]]
+        before, after = _neighbours(own)
+        # Between two times that agree, a gap is settled without them.
+        status[:, ever[units]] = np.where(
+            before == after, before, np.where(some_on != some_off, some_on, np.nan)
+        )
+    before, after = _neighbours(status)
+    return (before == 1) & (after != 0), np.isnan(status) & (after == 1 - np.nan_to_num(before))
+
+
+def _neighbours(status: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return pd.DataFrame(status).ffill().to_numpy(), pd.DataFrame(status).bfill().to_numpy()

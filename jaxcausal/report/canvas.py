@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import require
+from jaxcausal.report import fonts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 INK, BLUE, ORANGE, GREY, SHADE = "#1f2328", "#1f6fb2", "#d55e00", "#8c959f", "#faf3e3"
+COLORS = (BLUE, ORANGE, "#009e73", "#cc79a7", GREY)
 MAX_ROWS = 30
 
 
@@ -27,6 +29,10 @@ def literal(text: object, limit: int = 48) -> str:
 @functools.cache
 def _figure_class(base: Any) -> Any:
     class StudyFigure(base):
+        def draw(self, renderer: Any) -> None:
+            with fonts.falling_back(self):
+                super().draw(renderer)
+
         def _repr_png_(self) -> bytes:
             """A notebook shows the figure even if pyplot was never imported."""
             buffer = io.BytesIO()

@@ -1,16 +1,18 @@
-"""The report and the notebook display. All text passes through `escape`; plots are inert images."""
+"""One kind of page for every result. All text passes through `escape`; plots are inert images."""
 
 import base64
+import datetime
 import io
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib import resources
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
+
+import pandas as pd
 
 from jaxcausal.core.errors import require
-from jaxcausal.report import calibration, formats, plots, summary
-from jaxcausal.report.view import StudyView
+from jaxcausal.reading.dataset import Dataset
+from jaxcausal.report import fonts, formats
 from jaxcausal.version import __version__
 
 if TYPE_CHECKING:
@@ -18,10 +20,24 @@ if TYPE_CHECKING:
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MAX_ROWS = 500
-_MAX_VECTOR_TIMES = 3000
+_PHONE_INCHES = 4.4
 
 
-def _table(rows: Sequence[Sequence[str]], labels: int = 1) -> str:
+class Number(NamedTuple):
+    label: str
+    value: str
+    note: str = ""
+
+
+class Reason(NamedTuple):
+    """One line on whether to believe a result."""
+
+    is_sound: bool
+    label: str
+    text: str
+
+
+def table(rows: Sequence[Sequence[str]], labels: int = 1) -> str:
     header = "".join(
         f'<th scope="col"{" class=label" * (index < labels)}>{escape(text)}</th>'
         for index, text in enumerate(rows[0])
@@ -36,29 +52,29 @@ def _table(rows: Sequence[Sequence[str]], labels: int = 1) -> str:
     return f'<div class="wide"><table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table></div>'
 
 
-def _items(heading: str, items: Sequence[str], kind: str) -> str:
-    listed = "".join(f"<li>{escape(item)}</li>" for item in items)
-    return f'<section class="{kind}"><h2>{heading}</h2><ul>{listed}</ul></section>' if items else ""
+def frame_table(frame: pd.DataFrame, most: int = _MAX_ROWS) -> str:
+    return table(formats.frame_cells(frame, most), frame.index.nlevels)
 
 
-def _overview(study: StudyView) -> str:
+def paragraphs(*texts: str) -> str:
+    return "".join(f"<p>{escape(text)}</p>" for text in texts if text)
+
+
+def definitions(facts: Mapping[str, str]) -> str:
     return (
-        _table(summary.estimates(study))
-        + f"<p>{escape(summary.finding(study))}</p><p>{escape(summary.assumptions(study))}</p>"
+        "<dl>"
+        + "".join(f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>" for name, text in facts.items())
+        + "</dl>"
     )
 
 
-def notebook(study: StudyView) -> str:
-    """No style sheet, so that it takes the notebook's theme."""
-    facts = "<br>".join(
-        f"<b>{escape(name)}</b> {escape(text)}" for name, text in summary.facts(study).items()
-    )
-    warned = "".join(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in study.warnings)
-    # These classes keep MathJax from reading dollar signs as math.
-    return (
-        '<div class="tex2jax_ignore mathjax_ignore" style="max-width:50em">'
-        f"<h4>{escape(summary.title(study))}</h4><p>{facts}</p>{_overview(study)}{warned}</div>"
-    )
+def command(heading: str, text: str) -> str:
+    return f"<h2>{escape(heading)}</h2><pre>{escape(text)}</pre>"
+
+
+def folded(heading: str, content: str, *, printed: bool = False) -> str:
+    """A `printed` one unfolds on paper."""
+    return f"<details{' class=printed' * printed}><summary>{escape(heading)}</summary>{content}</details>"
 
 
 def _image(figure: "Figure", vector: bool) -> str:
@@ -67,60 +83,88 @@ def _image(figure: "Figure", vector: bool) -> str:
     if not vector:
         figure.savefig(buffer, format="png", dpi=160)
         return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-    # The browser draws the text, so scripts that matplotlib's font lacks still show.
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), fonts.left_to_the_browser():
         figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _figures(study: StudyView) -> list[str]:
-    figures = []
-    for plot in plots.ready(study).values():
-        caption = escape((plot.__doc__ or "").partition("\n")[0])
-        source = _image(plot(study), len(study.times) <= _MAX_VECTOR_TIMES)
-        figures.append(
-            f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>'
+def picture(figure: "Figure", caption: str, *, vector: bool = True, is_main: bool = False) -> str:
+    """A main one with a single column of panels is drawn again for a phone. Others scroll sideways there."""
+    image = f'<img alt="{escape(caption)}" src="{_image(figure, vector)}">'
+    if is_main and all(axes.get_gridspec().ncols == 1 for axes in figure.axes):  # type: ignore[union-attr]
+        _narrow(figure)
+        image = (
+            f'<picture><source media="(max-width: 36rem)" srcset="{_image(figure, vector)}">{image}</picture>'
         )
-    return figures
+    else:
+        image = f'<div class="wide">{image}</div>'
+    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
 
 
-def _details(study: StudyView) -> str:
-    sections = []
-    for name in (*study.tables[2:], "series"):
-        frame = study.to_frame(name)
-        if name == "series":
-            frame = calibration.series(study, calibration.verdict(study)).set_axis(frame.index.astype(str))
-            kept = ["observed", "counterfactual", "point", "point_lower", "point_upper", "cumulative"]
-            frame, name = frame.loc[frame["active"], kept], "treated times"
-        table = _table(formats.frame_cells(frame, _MAX_ROWS), frame.index.nlevels)
-        heading = escape(name.replace("_", " ").capitalize())
-        sections.append(
-            f"<details{' open' * (len(frame) <= 12)}><summary>{heading}</summary>{table}</details>"
-        )
-    return "".join(sections)
+def _narrow(figure: "Figure") -> None:
+    figure.set_figwidth(_PHONE_INCHES)
+    for axes in figure.axes:
+        limits, ticks = axes.get_xlim(), axes.get_xticks()
+        axes.set(xticks=ticks[:: 1 + len(ticks) // 6], xlim=limits)
+        if axes.get_legend() and axes.get_title("left"):
+            axes.set_title(axes.get_title("left"), loc="left", fontsize=10, pad=22)
 
 
-def page(study: StudyView) -> str:
-    title = escape(summary.title(study))
+def warning_lines(warnings: Sequence[str], label: str = "Warning") -> list[Reason]:
+    return [Reason(False, label, warning) for warning in warnings]
+
+
+def audit_lines(findings: Sequence[str]) -> list[Reason]:
+    return warning_lines(findings, "Data") or [
+        Reason(True, "Data", "The audit found no hidden total, broken control or gross outlier.")
+    ]
+
+
+def notices(data: Dataset | None) -> str:
+    listed = "".join(f"<li>{escape(notice)}</li>" for notice in (data.notices if data else ()))
+    return listed and folded("How the data were read", f"<ul>{listed}</ul>", printed=True)
+
+
+def origin(data: Dataset | None, run: str | None, seed: int | None) -> dict[str, str]:
+    """What made a page. `run` is the command line, if there was one."""
+    file = data and {"-": "standard input", "": "a table in memory"}.get(data.source, data.source)
+    in_python = "called from Python" + (f", as with {data.flags}" if data and data.flags else "")
+    return ({"File": file} if file else {}) | {
+        "Command": run or in_python,
+        "Version": f"jaxcausal {__version__}" + ("" if seed is None else f", seed {seed}"),
+        "Date": datetime.datetime.now().astimezone().strftime("%Y-%m-%d %H:%M %Z"),
+    }
+
+
+def page(
+    *,
+    title: str,
+    verdict: str,
+    numbers: Sequence[Number] = (),
+    main: str,
+    reasons: Sequence[Reason],
+    rest: Iterable[str],
+    made_by: Mapping[str, str],
+) -> str:
+    """`main` and `rest` are markup from this module. The others are text."""
     style = resources.files("jaxcausal.report").joinpath("report.css").read_text()
-    facts = "".join(
-        f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>" for name, text in summary.facts(study).items()
+    cards = "".join(
+        f"<li><span>{escape(label)}</span><b>{escape(value)}</b><span>{escape(note)}</span></li>"
+        for label, value, note in numbers
     )
-    main_plot, *other_plots = _figures(study)
+    lines = "".join(
+        f'<li class="{"sound" if is_sound else "doubtful"}"><b>{escape(label)}.</b> {escape(text)}</li>'
+        for is_sound, label, text in reasons
+    )
     parts = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        f'<link rel="icon" href="data:,"><title>{title}</title><style>{style}</style></head><body><main>',
-        f"<h1>{title}</h1><dl>{facts}</dl>",
-        _overview(study),
-        _items("Warnings", study.warnings, "warnings"),
-        main_plot,
-        "<h2>A closer look</h2>" if other_plots else "",
-        *other_plots,
-        f"<h2>Tables</h2>{_details(study)}",
-        _items("How the data were read", study.notices, "notices"),
-        f"<footer>jaxcausal {__version__}, seed {study.seed}</footer></main></body></html>\n",
+        f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{style}</style></head><body><main>',
+        f'<h1>{escape(title)}</h1><p class="verdict">{escape(verdict)}</p>',
+        f'<ul class="numbers">{cards}</ul>' if cards else "",
+        f'<div class="evidence">{main}<section><h2>Can it be believed?</h2><ul class="reasons">{lines}</ul></section></div>',
+        *rest,
+        f"<footer>{definitions(made_by)}</footer></main></body></html>\n",
     ]
     return "\n".join(parts)

@@ -5,8 +5,9 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from jaxcausal.core.errors import listing
+from jaxcausal.core.errors import counted, listing
 from jaxcausal.reading.names import find
 from jaxcausal.report import calibration, canvas, events, formats
 from jaxcausal.report.presenter import Plot, presenter_for
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FEWEST_RESIDUALS = 8
+_MOST_READABLE = 250  # Times across a plot.
 # Every study has these, but a report does not wait for the refits that they may need.
 _REFITTED: dict[str, Plot] = {"event_study": events.event_plot, "campaigns": events.campaign_plot}
 
@@ -58,17 +60,61 @@ def treated_unit(study: StudyView, name: str | None) -> int:
     )
 
 
+def _smoothed(series: pd.DataFrame, study: StudyView) -> tuple[pd.DataFrame, str]:
+    """So many times would be a blur. Each becomes a moving mean, which never spans a start or an end."""
+    if len(series) <= _MOST_READABLE:
+        return series, ""
+    season = study.data.timeline.season or 1
+    width = season * -(-len(series) // (season * _MOST_READABLE))
+    runs = series["active"].ne(series["active"].shift()).cumsum().to_numpy()
+    columns = series.filter(regex="^(observed|counterfactual|point)").reset_index(drop=True)
+    means = columns.groupby(runs).transform(lambda run: _moving_mean(run, width))
+    return series.assign(
+        **{name: means[name].to_numpy() for name in means}
+    ), f", means of {counted(width, study.data.timeline.period)}"
+
+
+def _moving_mean(run: pd.Series, width: int) -> pd.Series:
+    """Near either end the window stays whole, so that it holds every season."""
+    width = min(width, len(run))
+    ends = np.clip(np.arange(len(run)) + width // 2, width - 1, len(run) - 1)
+    return run.rolling(width, min_periods=1).mean().iloc[ends].set_axis(run.index).where(run.notna())
+
+
+def _paths(axes: Any, x: np.ndarray, series: pd.DataFrame, study: StudyView, name: str) -> None:
+    bounds = series["counterfactual_lower"], series["counterfactual_upper"]
+    canvas.band(axes, x, series["counterfactual"], *bounds, linestyle="--", label=name)
+    canvas.line(axes, x, series["observed"], color=canvas.INK, label="Observed")
+    axes.set_ylabel(canvas.literal(study.data.outcome_label, 28))
+
+
+def overview(study: StudyView) -> "Figure":
+    """What happened against what was expected without the intervention. Treated times are tinted."""
+    series = calibration.series(study, calibration.verdict(study))
+    first, last = np.flatnonzero(series["active"])[[0, -1]]
+    series, means = _smoothed(
+        series.iloc[max(first - max(3 * (last - first), 60), 0) : last + (last - first) // 2 + 2], study
+    )
+    figure, (axes,) = canvas.new_figure(height=3.7)
+    figure.set_figwidth(7.6)
+    x = canvas.time_axis(axes, series.index, study.data.time_name)
+    _paths(axes, x, series, study, "Expected")
+    canvas.shade(axes, x, series["active"].to_numpy())
+    canvas.heading(
+        axes, ("Mean of the treated units" if study.data.ever_treated.sum() > 1 else "Outcome") + means
+    )
+    canvas.legend(axes)
+    return figure
+
+
 def effect(study: StudyView) -> "Figure":
     """What happened against what was expected, and the difference. Treated times are tinted."""
-    series = calibration.series(study, calibration.verdict(study))
+    series, means = _smoothed(calibration.series(study, calibration.verdict(study)), study)
     figure, panels = canvas.new_figure(3, height=2.6, sharex=True)
     paths, point, cumulative = panels
     x = canvas.time_axis(cumulative, study.times, study.data.time_name)
-    bounds = series["counterfactual_lower"], series["counterfactual_upper"]
-    canvas.band(paths, x, series["counterfactual"], *bounds, linestyle="--", label="Counterfactual")
-    canvas.line(paths, x, series["observed"], color=canvas.INK, label="Observed")
-    paths.set_ylabel(canvas.literal(study.data.outcome_label, 28))
-    canvas.heading(paths, "Observed and counterfactual")
+    _paths(paths, x, series, study, "Counterfactual")
+    canvas.heading(paths, f"Observed and counterfactual{means}")
     unfitted = np.zeros(len(x), bool)
     unfitted[presenter_for(study.method).unfitted_times(study)] = True
     if unfitted.any():
@@ -78,7 +124,9 @@ def effect(study: StudyView) -> "Figure":
     for axes, name in ((point, "point"), (cumulative, "cumulative")):
         canvas.band(axes, x, series[name], series[f"{name}_lower"], series[f"{name}_upper"])
         canvas.zero_line(axes)
-        canvas.heading(axes, f"{name.title()} effect, with {calibration.interval_name(study)}")
+        canvas.heading(
+            axes, f"{name.title()} effect, with {calibration.interval_name(study)}{means * (name == 'point')}"
+        )
     for axes in panels:
         canvas.shade(axes, x, series["active"].to_numpy())
     return figure

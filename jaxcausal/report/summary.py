@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcausal.core.errors import counted
 from jaxcausal.core.registry import describe
-from jaxcausal.report import calibration, formats
+from jaxcausal.report import calibration, formats, totals
 from jaxcausal.report.presenter import presenter_for
 from jaxcausal.report.view import StudyView
 
@@ -29,7 +29,7 @@ def headline(study: StudyView) -> str:
     return f"{title(study)} {value} ({formats.level(study.level)} interval {lower} to {upper})"
 
 
-def _treated_names(study: StudyView) -> str:
+def treated_names(study: StudyView) -> str:
     names = [study.units[index] for index in np.flatnonzero(study.data.ever_treated)]
     return ", ".join(names) if len(names) <= 4 else f"{len(names):,} units"
 
@@ -42,7 +42,7 @@ def facts(study: StudyView) -> dict[str, str]:
         for times in (active, np.arange(len(timeline)))
     )
     if len(data.units) > 1:
-        when, extent = f"{_treated_names(study)}; {when}", f"{counted(len(data.units), 'unit')}; {extent}"
+        when, extent = f"{treated_names(study)}; {when}", f"{counted(len(data.units), 'unit')}; {extent}"
     return {"Data": extent, "Treated": when} | presenter_for(study.method).facts(study)
 
 
@@ -76,7 +76,7 @@ def finding(study: StudyView) -> str:
     several = study.data.ever_treated.sum() > 1
     subject = presenter.subject(study)
     if subject is None and len(study.units) > 1:
-        subject = "the average treated unit" if several else _treated_names(study)
+        subject = "the average treated unit" if several else treated_names(study)
     unknown = int(effect.active.sum()) - times
     sentences = [
         "Over "
@@ -84,7 +84,7 @@ def finding(study: StudyView) -> str:
         f"the intervention is estimated to have {'raised' if overall['value'] >= 0 else 'lowered'} "
         f"{study.data.outcome_label}{f' for {subject}' if subject else ''} by "
         f"{formats.number(abs(overall['value']))} per {period}, or "
-        f"{formats.number(abs(cumulative['value']))} in all."
+        f"{formats.number(abs(cumulative['value']))} {f'over those {period}s' if several else 'in all'}."
     ]
     if np.isinf(overall["upper"]):
         return " ".join([*sentences, "How sure that is cannot be said.", calibration.remark(study)])
@@ -120,7 +120,9 @@ def finding(study: StudyView) -> str:
             f"Each {period} counts equally in the average, though the number of treated units runs from "
             f"{treated.min():,} to {treated.max():,}."
         )
-    return " ".join([*sentences, calibration.remark(study), *presenter.remarks(study)])
+    return " ".join(
+        [*sentences, *totals.sentences(study), calibration.remark(study), *presenter.remarks(study)]
+    )
 
 
 def assumptions(study: StudyView) -> str:

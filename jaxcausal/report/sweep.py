@@ -5,12 +5,76 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxcausal.report import canvas
+from jaxcausal.core.errors import counted
+from jaxcausal.report import canvas, formats, html
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ENOUGH = 100  # Replications.
 _MAX_PANELS, _MAX_LEGEND = 6, 12
+
+
+def sweep_page(summary: pd.DataFrame, axes: list[str], replications: int, command: str | None) -> str:
+    """`summary` has the `axes`, and each output's mean with its Monte Carlo error."""
+    outputs = [name for name in summary if f"{name}_mcse" in summary]
+    varied = [axis for axis in axes if summary[axis].astype(str).nunique() > 1]
+    verdict = f"The sweep ran {counted(len(summary), 'setting')}, each {counted(replications, 'time')}."
+    if "coverage" in outputs and summary["coverage"].notna().any():
+        low, high = summary["coverage"].min(), summary["coverage"].max()
+        share = f"{low:.0%}" + f" to {high:.0%}" * (f"{low:.0%}" != f"{high:.0%}")
+        verdict = f"{verdict[:-1]}, and its intervals held the truth in {share} of them."
+    cells = {
+        name: [
+            f"{formats.number(x, 3)} ({formats.number(e, 2)})"
+            for x, e in zip(summary[name], summary[f"{name}_mcse"], strict=True)
+        ]
+        for name in outputs
+    }
+    labels = (
+        summary[axes].astype(object).where(summary[axes].notna(), "").astype(str)
+        if axes
+        else pd.DataFrame({"setting": ["all"]})
+    )
+    # An axis that only some rows have, or whose lines would have gaps, cannot be plotted along.
+    is_grid = varied and np.prod([summary[axis].nunique() for axis in varied]) == len(summary)
+    numeric = sorted(varied, key=lambda axis: summary[axis].infer_objects().dtype.kind not in "iuf")
+    drawn, along = (
+        (summary.infer_objects(), numeric)
+        if is_grid
+        else (
+            summary.assign(setting=labels[varied or list(labels)].agg(" ".join, axis=1).to_numpy()),
+            ["setting"],
+        )
+    )
+    failed = summary["failures"].mean()
+    return html.page(
+        title="Simulation study",
+        verdict=verdict,
+        main=html.picture(
+            grid_plot(drawn, along, None), "Means, with 95% Monte Carlo intervals.", is_main=True
+        ),
+        reasons=[
+            html.Reason(
+                replications >= _ENOUGH,
+                "Replications",
+                f"A share from {replications:,} of them has a standard error of up to "
+                f"{50 / replications**0.5:.1f} points.",
+            ),
+            html.Reason(
+                failed == 0,
+                "Failures",
+                f"{failed:.1%} of the runs failed, and are left out of the means."
+                if failed
+                else "No run failed.",
+            ),
+        ],
+        rest=[
+            html.frame_table(pd.DataFrame(cells, pd.MultiIndex.from_frame(labels))),
+            html.paragraphs("Monte Carlo standard errors are in brackets."),
+        ],
+        made_by=html.origin(None, command, None),
+    )
 
 
 def grid_plot(summary: pd.DataFrame, axes: list[str], output: str | None) -> "Figure":

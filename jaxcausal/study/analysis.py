@@ -1,8 +1,9 @@
 """`analyze`: from a table and a method to a study."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from jaxcausal import audit
 from jaxcausal.core.errors import warn
 from jaxcausal.core.method import Method, check_choice
 from jaxcausal.core.registry import or_default
@@ -19,7 +20,7 @@ def analyze(
     method: Method | None = None,
     *,
     outcome: str | None = None,
-    time: str,
+    time: str | Sequence[str],
     unit: str | None = None,
     treatment: str | None = None,
     treated: Any = None,
@@ -40,16 +41,25 @@ def analyze(
     frequency: str | None = None,
     timezone: str | None = None,
     sheet: str | None = None,
+    aggregate: str | None = None,
+    absent: str | None = None,
+    since: Any = None,
+    until: Any = None,
+    where: Mapping[str, Any] | None = None,
+    ignore: Any = None,
+    cost: str | None = None,
 ) -> Study:
     """Estimate an intervention's effect from a table.
 
     Args:
-        data: A pandas or polars frame, a CSV, TSV, xlsx or Parquet file (path or open), or "-" for stdin.
+        data: A pandas or polars frame, a file such as CSV or xlsx (path or open), or "-" for stdin.
         method: Any method; by default the one registered as "auto". Columns that it names are loaded too.
-        outcome, time, unit: Column names. One series needs no `unit`.
+        outcome, time, unit: Column names. One series needs no `unit`. The time may be in several columns. If
+            times run across the columns, `time` and `outcome` name the two new ones.
         treatment: A column of 0/1, true/false or doses. Instead, give `start` and `treated`.
         treated, start: The treated unit or units, and the first treated time.
-        end: The last treated time. Later outcomes of treated units are not used as untreated data.
+        end: The last treated time. Later outcomes of treated units are not used as untreated data. Lists of
+            starts and ends give several campaigns.
         covariates: Further columns. Text becomes indicators named "column=level".
         groups: Columns with one value for each unit, by which effects are reported.
         exclude: Units to leave out.
@@ -60,6 +70,11 @@ def analyze(
         graph, pools: The spatial model's matrices, as frames or CSV files labelled with unit names.
         wide: Every column that is not otherwise named is a unit. Implied by `treated` without `unit`.
         encoding, decimal, date_order, frequency, timezone, sheet: Settle what a file leaves ambiguous.
+        aggregate: "sum", "mean" or "count" of the rows for one unit and time, or one period of `frequency`.
+        absent: "zero" takes absent rows and dashes as zero. By default they are missing.
+        since, until, where: Keep only the times in this range, and the rows with these values by column.
+        ignore: Outcomes to take as missing: each a time, or "unit@time".
+        cost: A column of spend, for the return on it.
 
     Returns:
         The fit with its labels.
@@ -75,7 +90,7 @@ def analyze(
     """
     request = Request(
         outcome=outcome,
-        time=time,
+        time=as_tuple(time),
         unit=unit,
         treatment=treatment,
         treated=treated,
@@ -92,6 +107,13 @@ def analyze(
         frequency=frequency,
         timezone=timezone,
         sheet=sheet,
+        aggregate=aggregate,
+        absent=absent,
+        since=since,
+        until=until,
+        where=where,
+        ignore=as_tuple(ignore),
+        cost=cost,
     )
     method, dataset = prepare(data, or_default(method), request, graph=graph, pools=pools)
     warn(dataset.notices, stacklevel=2)
@@ -103,5 +125,6 @@ def analyze(
 def fit_study(method: Method, data: Dataset, seed: int, calibrate: bool | None = None) -> Study:
     check_choice("calibrate", calibrate, (True, False, None))
     fit = fit_table(method, data, seed, calibrate)
-    raise_for_status(fit, data)
+    with audit.explaining_errors(data, method):
+        raise_for_status(fit, data)
     return Study(fit=fit, method=method, data=data, seed=int(seed), calibrate=calibrate)

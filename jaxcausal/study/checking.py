@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal import checks
+from jaxcausal import audit, checks
 from jaxcausal.core.errors import DataError, counted, option
 from jaxcausal.core.method import Method
 from jaxcausal.core.status import Status
@@ -30,6 +30,11 @@ def window_options(data: Dataset, starts: int, **lengths: int | None) -> dict[st
 def _run(check: Callable[..., Any], method: Method, data: Dataset, seed: int, **options: Any) -> Any:
     with double_precision():
         return to_numpy(check(method, to_panel(data), key_of(seed), **options))
+
+
+def with_origin(check: Check, method: Method, data: Dataset, seed: int) -> Check:
+    """With what its page says of the data."""
+    return dataclasses.replace(check, _findings=tuple(audit.before_fit(data, method)), _data=data, _seed=seed)
 
 
 def _require(result: Any, data: Dataset, anything: bool) -> None:
@@ -124,12 +129,12 @@ def _candidate_masks(candidates: Iterable[Any] | None, data: Dataset) -> np.ndar
     return np.array([np.isin(np.arange(len(data.units)), list(units)) for units in dict.fromkeys(sets)])
 
 
-def _before_treatment(data: Dataset) -> Dataset:
+def before_treatment(data: Dataset) -> Dataset:
     """Shorter arrays make every fit quicker. The timeline is kept, to name times in messages."""
     end = data.history
     arrays = {name: getattr(data, name)[:end] for name in ("outcome", "treatment", "lingering")}
     covariates = {name: values[:end] for name, values in data.covariates.items()}
-    return dataclasses.replace(data, covariates=covariates, **arrays)
+    return dataclasses.replace(data, covariates=covariates, cost=None, **arrays)
 
 
 def power(
@@ -148,7 +153,11 @@ def power(
 ) -> Check:
     windows = window_options(data, starts, min_history=min_history)
     lengths = list(dict.fromkeys(whole_number(option("durations"), x) for x in as_tuple(durations)))
-    lengths = lengths or [max(min(int(data.active.sum()) or data.history, data.history // 4), 1)]
+    why = ""
+    if not lengths:
+        lengths = [max(min(int(data.active.sum()) or data.history, data.history // 4), 1)]
+        reason = "the real treatment's" if lengths[0] == data.active.sum() else "a quarter of the history"
+        why = f"That duration is {reason}, as none was given in {option('durations')}. "
     _require_history(data, min(lengths), windows["min_history"])
     if not 0 < target < 1:
         raise DataError(f"{option('target')} must lie between 0 and 1, such as 0.8; got {target!r}.")
@@ -160,7 +169,7 @@ def power(
     result = _run(
         checks.power,
         method,
-        _before_treatment(data),
+        before_treatment(data),
         seed,
         effects=np.log1p(sizes) if data.log else sizes,
         durations=lengths,
@@ -175,4 +184,4 @@ def power(
         result = dataclasses.replace(
             result, effects=sizes, minimum_detectable=np.expm1(result.minimum_detectable)
         )
-    return design.power(result, method, data, relative=relative, target=target)
+    return design.power(result, method, data, relative=relative, target=target, why=why)

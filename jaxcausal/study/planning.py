@@ -12,7 +12,7 @@ from jaxcausal.study import checking
 from jaxcausal.study.preparation import prepare
 
 
-def plan(data: Any, method: Method | None = None, *, time: str, seed: int = 0, **options: Any) -> Check:
+def plan(data: Any, method: Method | None = None, *, time: Any, seed: int = 0, **options: Any) -> Check:
     """What effect could a test detect, and where should it run?
 
     Args:
@@ -36,7 +36,8 @@ def plan(data: Any, method: Method | None = None, *, time: str, seed: int = 0, *
     method, dataset = prepare(data, or_default(method), request, needs_treatment=False, **matrices)
     warn(dataset.notices, stacklevel=2)
     check = checking.power(method, dataset, seed, candidates=candidates, **options)
-    warn(check.warnings, stacklevel=2)
+    check = checking.with_origin(check, method, dataset, seed)
+    warn([*check._findings, *check.warnings], stacklevel=2)
     return check
 
 

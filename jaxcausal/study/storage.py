@@ -1,8 +1,10 @@
 """The saved study: a zip archive of one JSON document and NumPy arrays, with no pickle."""
 
 import datetime
+import functools
 import io
 import json
+import math
 import zipfile
 import zoneinfo
 from typing import Any
@@ -16,6 +18,7 @@ from jaxcausal.core.files import PathLike, atomic
 from jaxcausal.core.method import Fit
 from jaxcausal.core.registry import describe
 from jaxcausal.reading.dataset import Dataset
+from jaxcausal.reading.limits import megabytes
 from jaxcausal.reading.timeline import Timeline
 from jaxcausal.study import pytrees
 from jaxcausal.version import __version__
@@ -28,6 +31,10 @@ _DATA_FIELDS = (
     "outcome", "treatment", "covariates", "lingering", "units",
     "outcome_name", "time_name", "factors", "groups", "log", "notices",
 )  # fmt: skip
+_LATER_FIELDS = ("cost", "source", "flags")  # Files from before these have none.
+_MAX_DOCUMENT_BYTES = 50_000_000
+# A study may unpack to the larger of these bytes and this many times its size, besides its units' weights.
+_ALLOWED_BYTES, _ALLOWED_RATIO = 500_000_000, 50
 _TIMELINE_FIELDS = ("kind", "step", "weekmask", "date_order")
 
 
@@ -42,7 +49,7 @@ def write(path: PathLike, *, fit: Fit, method: Any, data: Dataset, seed: int, ca
     parts = {
         "method": method,
         "fit": fit,
-        "data": {name: getattr(data, name) for name in _DATA_FIELDS},
+        "data": {name: getattr(data, name) for name in (*_DATA_FIELDS, *_LATER_FIELDS)},
         "timeline": _timeline_parts(data.timeline),
         "seed": seed,
         "calibration": calibration,
@@ -66,7 +73,7 @@ def write(path: PathLike, *, fit: Fit, method: Any, data: Dataset, seed: int, ca
             np.save(buffer, array, allow_pickle=False)
             archive.writestr(zipfile.ZipInfo(name), buffer.getvalue(), zipfile.ZIP_DEFLATED, 1)
     try:
-        read(content, "the copy")
+        read(content, "the copy", math.inf)
     except DataError as error:
         raise TypeError(
             f"This study cannot be saved, as it would not open again: {error.__cause__ or error}. Use "
@@ -76,11 +83,11 @@ def write(path: PathLike, *, fit: Fit, method: Any, data: Dataset, seed: int, ca
         stream.write(content.getbuffer())
 
 
-def read(stream: Any, name: str) -> dict[str, Any]:
+def read(stream: Any, name: str, max_bytes: float | None = None) -> dict[str, Any]:
     """The fields of a `Study`, and its calibration."""
     try:
         with zipfile.ZipFile(stream) as archive:
-            return _read_archive(archive, name)
+            return _read_archive(archive, name, max_bytes)
     except (DataError, StudyWarning):
         raise
     except Exception as error:  # Damage surfaces as nearly any error of zipfile, zlib, json or NumPy.
@@ -89,8 +96,26 @@ def read(stream: Any, name: str) -> dict[str, Any]:
         ) from error
 
 
-def _read_archive(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
-    document = json.loads(archive.read(_DOCUMENT))
+def _refuse_above(size: int, most: float, name: str) -> None:
+    if size > most:
+        raise DataError(
+            f"{name!r} would unpack to {megabytes(size)}, more than the limit of {megabytes(most)}. If you "
+            f"trust it and have the memory, pass max_bytes={size}."
+        )
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than its stated size is unpacked."""
+    return archive.open(name).read(archive.getinfo(name).file_size)
+
+
+def _read_archive(archive: zipfile.ZipFile, name: str, max_bytes: float | None) -> dict[str, Any]:
+    unpacked, packed = (
+        sum(getattr(x, size) for x in archive.infolist()) for size in ("file_size", "compress_size")
+    )
+    if archive.getinfo(_DOCUMENT).file_size > _MAX_DOCUMENT_BYTES:
+        _refuse_above(unpacked, max_bytes or _MAX_DOCUMENT_BYTES, name)
+    document = json.loads(_member(archive, _DOCUMENT))
     if document["format"] != FORMAT:
         raise ValueError(f"its format is {document['format']!r}")
     if document["version"] > VERSION:
@@ -104,8 +129,13 @@ def _read_archive(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
             "its package or register it first; if it is one of a newer jaxcausal's own, upgrade."
         )
 
+    # A synthetic control's weights are a matrix of units that is nearly all zeros.
+    weights = 8 * len(set(map(str, document["data"]["dict"]["units"]["tuple"]))) ** 2
+    _refuse_above(unpacked, max_bytes or max(_ALLOWED_BYTES, _ALLOWED_RATIO * packed) + weights, name)
+
+    @functools.cache
     def fetch(member: str) -> np.ndarray:
-        return np.lib.format.read_array(io.BytesIO(archive.read(member)), allow_pickle=False)
+        return np.lib.format.read_array(io.BytesIO(_member(archive, member)), allow_pickle=False)
 
     cls = registry.method_class(document["name"])
     classes = pytrees.SHARED | dict(describe(cls).stored)
@@ -115,7 +145,10 @@ def _read_archive(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
         pytrees.decode(document[part], classes, fetch)
         for part in ("method", "fit", "data", "timeline", "seed")
     )
-    data = Dataset(timeline=_timeline(timeline), **{field: stored[field] for field in _DATA_FIELDS})
+    data = Dataset(
+        timeline=_timeline(timeline),
+        **{field: stored[field] for field in (*_DATA_FIELDS, *stored.keys() & _LATER_FIELDS)},
+    )
     shape = (len(data.timeline), len(data.units))
     if not (isinstance(_innermost(method), cls) and isinstance(fit, Fit)):
         raise ValueError("it holds no method or no fit")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal import audit
 from jaxcausal.checks.calibration.pooling import Calibration
 from jaxcausal.core.effect import Effect
 from jaxcausal.core.errors import DataError, listing, require
@@ -19,7 +20,7 @@ from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
 from jaxcausal.reading.arrays import double_precision, to_numpy_panel
 from jaxcausal.reading.dataset import Dataset
-from jaxcausal.report import calibration, events, frames, html, plots, queries, summary
+from jaxcausal.report import calibration, events, frames, plots, queries, study_page, summary, totals
 from jaxcausal.report.presenter import presenter_for
 from jaxcausal.report.writing import csv_text, json_text, plain, write_text
 from jaxcausal.study import storage
@@ -81,7 +82,12 @@ class Study(StudyChecks):
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the fit."""
-        return (*summary.common_warnings(self), *presenter_for(self.method).warnings(self))
+        return (*self._findings, *summary.common_warnings(self), *presenter_for(self.method).warnings(self))
+
+    @functools.cached_property
+    def _findings(self) -> tuple[str, ...]:
+        gaps = plots.pre_period_gaps(self)
+        return (*audit.before_fit(self.data, self.method), *audit.after_fit(self.data, self.method, gaps))
 
     @functools.cached_property
     def _calibration(self) -> Calibration | str:
@@ -174,6 +180,7 @@ class Study(StudyChecks):
                 **self._tables["summary"].to_dict("index"),
                 "series": series.reset_index().to_dict("records"),
                 "calibrated": calibration.as_dict(self),
+                **totals.as_dict(self),
                 "outcome": self.data.outcome_name,
                 "log": self.data.log,
                 "treated": np.array(self.units, object)[self.data.ever_treated],
@@ -247,7 +254,7 @@ class Study(StudyChecks):
         Example:
             >>> study.report("report.html")
         """
-        write_text(path, html.page(self))
+        write_text(path, study_page.study_page(self))
 
     def save(self, path: PathLike) -> None:
         """Write a file that `load` opens. It holds the data too.
@@ -377,14 +384,16 @@ class Study(StudyChecks):
         return f"<Study: {summary.headline(self)}>"
 
     def _repr_html_(self) -> str:
-        return html.notebook(self)
+        return study_page.notebook(self)
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike, *, max_bytes: float | None = None) -> Any:
     """Open what `Study.save` or `sweep` wrote. No stored code runs.
 
     Args:
         path: A saved study's file, or a finished sweep's folder.
+        max_bytes: What a study may unpack to. By default a file is refused that unpacks to far more than
+            one of its size does.
 
     Returns:
         The `Study` or the `SweepResult`.
@@ -406,7 +415,7 @@ def load(path: PathLike) -> Any:
     except OSError as error:
         raise DataError(f"Cannot read {os.fspath(path)!r}: {error.strerror}.") from None
     with stream:
-        fields = storage.read(stream, os.fspath(path))
+        fields = storage.read(stream, os.fspath(path), max_bytes)
     stored = fields.pop("calibration")
     study = Study(**fields)
     vars(study)["_calibration"] = stored

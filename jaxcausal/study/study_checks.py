@@ -26,7 +26,7 @@ class StudyChecks:
 
         check = getattr(checking, name)(self.method, self.data, self.seed, **options)
         warn(check.warnings, stacklevel=3)
-        return check
+        return checking.with_origin(check, self.method, self.data, self.seed)
 
     def placebo_in_space(
         self,
@@ -195,7 +195,7 @@ class StudyChecks:
             >>> list(study.compare(["classic-synth"]).to_frame().index)
             ['classic-synth']
         """
-        from jaxcausal.study import comparing
+        from jaxcausal.study import checking, comparing
 
         options: dict[str, Any] = {"starts": starts, "duration": duration, "min_history": min_history}
         named = comparing.contenders_of(methods, self.data, self.method)
@@ -209,4 +209,4 @@ class StudyChecks:
             progress=progress,
         )
         warn(check.warnings, stacklevel=2)
-        return check
+        return checking.with_origin(check, self.method, self.data, self.seed)

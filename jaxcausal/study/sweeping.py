@@ -109,6 +109,20 @@ class SweepResult:
 
         return grid_plot(self.summary(), list(self.grid), output)
 
+    def report(self, path: PathLike) -> None:
+        """Write one HTML page that needs no other file and no network.
+
+        Args:
+            path: The file to write. It appears whole or not at all.
+
+        Example:
+            >>> jc.sweep(lambda key: {"x": jax.random.normal(key)}, key, 10).report("sweep.html")
+        """
+        from jaxcausal.report.sweep import sweep_page
+        from jaxcausal.report.writing import write_text
+
+        write_text(path, sweep_page(self.summary(), list(self.grid), self.replications, None))
+
     def __repr__(self) -> str:
         axes = "".join(f"{name}: {len(values)} x " for name, values in self.grid.items())
         return f"SweepResult({axes}{self.replications} replications, {self.failed.sum()} failed)"

@@ -73,6 +73,8 @@ class Folder:
         with contextlib.suppress(*damage), zipfile.ZipFile(self._chunk_path(number)) as archive:
 
             def array(name: str) -> np.ndarray:
+                if archive.getinfo(f"{name}.npy").compress_type != zipfile.ZIP_STORED:
+                    raise ValueError("Ours are not compressed, and this might unpack to any size.")
                 return np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)  # Checks the CRC.
 
             if array("id") == f"{manifest['id']}/{number}":

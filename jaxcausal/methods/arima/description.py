@@ -26,6 +26,8 @@ _FORECAST = Description(
     season="period",
     season_lengths=_season_lengths,
     log="log",
+    uses_controls=False,
+    for_persistence=None,
     is_slow=lambda method: method.inference == "nuts",
     treats_all_by_default=True,
     learns_from_later_times=False,
@@ -38,6 +40,7 @@ registry.add(
     dataclasses.replace(
         _FORECAST,
         name="reg-arima",
+        learns_from_treated_times=True,
         title="REG-ARIMA",
         assumptions=f"the effect is a constant shift that leaves the dynamics alone; {_FORECAST.assumptions}",
         stored={"RegArima": RegArima, **_RECORDS},

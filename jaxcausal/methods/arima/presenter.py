@@ -111,7 +111,7 @@ class ArimaPresenter(Presenter):
         whose = f" of {listing(list(poor.index), 4)}" if len(study.units) > 1 else ""
         return [
             f"The residuals{whose} are autocorrelated (Ljung-Box {formats.p_statement(poor.min())}), so the "
-            "intervals may be wrong. Try another order, a seasonal period or the logarithm."
+            "intervals may be wrong. Try a season (period), another order, or the logarithm (--log)."
         ]
 
     def tables(self, study: StudyView) -> dict[str, pd.DataFrame]:

@@ -19,6 +19,7 @@ registry.add(
         season="period",
         donors="donors",
         calibrated=True,
+        for_persistence=None,
         needs_history=True,
         learns_from_later_times=False,
         prepare="jaxcausal.methods.auto.preparation:prepare",

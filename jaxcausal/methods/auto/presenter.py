@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxcausal.core.errors import counted, listing
+from jaxcausal.core.errors import counted
 from jaxcausal.methods.auto.blend import RECIPES
 from jaxcausal.methods.auto.smoothing import RATES
 from jaxcausal.report import formats
@@ -48,16 +48,6 @@ class AutoPresenter(Presenter):
         trend = ", with a trend" if fit.choices.smoothers[1].sum() > 0.5 else ""
         facts["Level"] = f"from about the last {counted(round(1 / rate), step)}{trend}, which forecast best"
         return facts
-
-    def warnings(self, study: StudyView) -> list[str]:
-        pairs = zip(sorted(study.data.covariates), study.fit.choices.coefficients, strict=True)
-        varying = {name for name, x in study.data.covariates.items() if np.nanmax(np.nanstd(x, axis=0)) > 0}
-        if not (lost := [name for name, coefficient in pairs if name in varying and coefficient == 0]):
-            return []
-        return [
-            f"{listing(lost)} does not vary before the start, so whatever it does afterwards counts as "
-            "effect. Empty the outcomes at those times, or add history in which it varies."
-        ]
 
     def tables(self, study: StudyView) -> dict[str, pd.DataFrame]:
         choices, tables = study.fit.choices, {}

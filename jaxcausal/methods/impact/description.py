@@ -22,6 +22,7 @@ registry.add(
         ),
         stored={"CausalImpact": CausalImpact, "Structure": Structure, "ImpactFit": ImpactFit},
         season="seasons",
+        for_persistence="a level that may wander, with prior_level_weight=0.1 (--set prior_level_weight=0.1)",
         season_lengths=_season_lengths,
         is_slow=lambda method: method.inference == "nuts",
         learns_from_later_times=False,

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcausal.core import estimate
 from jaxcausal.core.estimate import Estimate
-from jaxcausal.core.method import Fit, Method, check_choice, check_count, check_level
+from jaxcausal.core.method import Fit, Method, check_choice, check_count, check_level, season_length
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import Status, fault, first_fault
 from jaxcausal.inference.diagnostics import Diagnostics, diagnose
@@ -59,7 +59,7 @@ class CausalImpact(Method[ImpactFit]):
         chains: 1 for Gibbs and 2 for NUTS unless given.
         inference: "gibbs", with a spike-and-slab regression, or "nuts", with a regularised horseshoe.
         trend: "level", "linear" or "stationary_slope".
-        seasons: The number of seasons, such as 7 for days of the week.
+        seasons, period: Either gives the number of seasons, such as 7 for days of the week.
         season_duration: How many times each season lasts.
         cycles: Periods of trigonometric seasons, which may be long or fractional.
         harmonics: The number of waves in each cycle, or one number for all; by default up to 3.
@@ -108,7 +108,9 @@ class CausalImpact(Method[ImpactFit]):
         expected_model_size: ArrayLike = 3.0,
         priors: Mapping[str, Any] | None = None,
         level: ArrayLike = 0.95,
+        period: int | None = None,
     ):
+        seasons = season_length("seasons", seasons, period)
         self.inference = check_choice("inference", inference, tuple(_DEFAULT_RUN))
         usual_warmup, usual_chains = _DEFAULT_RUN[inference]
         self.draws, self.warmup, self.chains = check_sizes(

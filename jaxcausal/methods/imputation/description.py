@@ -20,6 +20,8 @@ registry.add(
         },
         columns={"baseline": "regressors", "effect": "regressors", "weights": "number"},
         estimand="estimand",
+        needs_overlap=True,
+        learns_from_treated_times=True,
         needs_controls=True,
         questions=QUESTIONS,
         prepare="jaxcausal.methods.transfer.preparation:prepare",

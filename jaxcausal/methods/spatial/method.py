@@ -32,7 +32,7 @@ class SpatialImpact(Options):
         pools: Which units may be controls of which: a row for each test unit (or each unit) and a column for
             each control (or each unit).
         regional_pools: Instead, give each test unit the controls of its own `region`.
-        seasons: The length of the seasonal cycle, if there is one.
+        seasons, period: Either gives the length of the seasonal cycle, if there is one.
         slope: "stationary", a VAR(1) about a mean, or "random_walk".
         univariate: Fit the paper's comparison model: each unit alone, under that model's priors.
         draws, warmup, chains: Sweeps kept and discarded in each chain, and the number of chains.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal.core.method import Method, check_choice, check_count, check_level
+from jaxcausal.core.method import Method, check_choice, check_count, check_level, season_length
 from jaxcausal.core.panel import Panel
 from jaxcausal.inference.diagnostics import MIN_DRAWS
 from jaxcausal.methods.spatial import graphs
@@ -61,6 +61,7 @@ class Options(Method[SpatialFit]):
         pools: Any = None,
         regional_pools: bool = False,
         seasons: int | None = None,
+        period: int | None = None,
         slope: Literal["stationary", "random_walk"] = "stationary",
         univariate: bool = False,
         draws: int = 2000,
@@ -96,6 +97,7 @@ class Options(Method[SpatialFit]):
         if regional_pools and region is None:
             raise ValueError("regional_pools needs region, the name of the column that holds it.")
         self.pools, self.regional_pools = _flags("pools", pools), bool(regional_pools)
+        seasons = season_length("seasons", seasons, period)
         self.seasons = None if seasons is None else check_count("seasons", seasons, 2)
         self.slope = check_choice("slope", slope, ("stationary", "random_walk"))
         self.univariate, self.plug_in = bool(univariate), bool(plug_in)

@@ -45,6 +45,7 @@ class CausalTransfer(Options):
         propensity: Add to both sides "propensity", the score estimated from these covariates.
         baseline_trend, effect_trend: "walk", "drift" or "linear" (a local linear trend).
         baseline_seasons, effect_seasons: The length of a cycle in that side's intercept.
+        period: Another name for `baseline_seasons`.
         unit_states: Give each unit its own baseline coefficients and noise.
         max_treated: With `unit_states` under `jit` or `vmap`, a bound on the treated units, to save work.
         clusters: For the bootstrap, the covariate that labels units' clusters. By default each is its own.

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import ArrayLike
 
-from jaxcausal.core.method import Method, check_choice, check_count, check_level
+from jaxcausal.core.method import Method, check_choice, check_count, check_level, season_length
 from jaxcausal.inference.nuts import check_sizes
 from jaxcausal.methods.transfer.contrast import ESTIMANDS
 from jaxcausal.methods.transfer.fit import TransferFit
@@ -58,6 +58,7 @@ class Options(Method[TransferFit]):
         effect_trend: str = "walk",
         baseline_seasons: float | None = None,
         effect_seasons: float | None = None,
+        period: float | None = None,
         unit_states: bool = False,
         max_treated: int | None = None,
         clusters: str | None = None,
@@ -86,7 +87,8 @@ class Options(Method[TransferFit]):
         self.weights, self.clusters = weights, clusters
         self.pre_period = None if pre_period is None else check_count("pre_period", pre_period)
         self.max_treated = None if max_treated is None else check_count("max_treated", max_treated)
-        self.baseline_seasons, self.effect_seasons = baseline_seasons, effect_seasons
+        self.baseline_seasons = season_length("baseline_seasons", baseline_seasons, period)
+        self.effect_seasons = effect_seasons
         self.starts, self.particles = check_count("starts", starts), check_count("particles", particles)
         self.draws, self.warmup, self.chains = check_sizes(draws, warmup, chains)
         self.noise_df, self.priors, self.level = noise_df, dict(priors or {}), check_level(level)

@@ -1,14 +1,13 @@
 """The regression's terms that depend on the table."""
 
 import dataclasses
-import shlex
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcausal.core.errors import listing
+from jaxcausal.core.errors import listing, pasteable
 from jaxcausal.core.method import replaced
 from jaxcausal.core.registry import describe
 from jaxcausal.reading.dataset import Dataset
@@ -74,4 +73,4 @@ def _differ_in_level(data: Dataset) -> bool:
 def _leave_out(units: list[str]) -> str:
     if len(units) > _MOST_NAMED:
         return "Give a baseline covariate, or leave those units out"
-    return "Pass " + " ".join(f"--exclude {shlex.quote(unit)}" for unit in units)
+    return f"Pass {pasteable('exclude', units)}"

@@ -184,7 +184,8 @@ class TransferPresenter(RegressionPresenter):
             found.append(
                 f"Units differ in lasting ways that the model misses (residual autocorrelation "
                 f"{fit.residual_autocorrelation:.2f}), so the intervals may be too narrow. Set inference to "
-                f"'bootstrap'{'' if adjusted else ', or adjust for earlier outcomes with pre_period'}."
+                f"'bootstrap' (--set inference=bootstrap)"
+                f"{'' if adjusted else ', or adjust for earlier outcomes with pre_period'}."
             )
         return found
 

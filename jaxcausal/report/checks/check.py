@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxcausal.core.files import PathLike
-from jaxcausal.report import formats
+from jaxcausal.reading.dataset import Dataset
+from jaxcausal.report import formats, html
 from jaxcausal.report.summary import Summary
 from jaxcausal.report.writing import csv_text, json_text, plain, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_AFTERWARDS = "After the test, with its real dates, run"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -36,6 +39,14 @@ class Check:
     _frame: pd.DataFrame
     _shown: pd.DataFrame | None
     _draw: Callable[[], "Figure"]
+    _caption: str
+    _remarks: str = ""
+    _numbers: tuple[html.Number, ...] = ()
+    _reasons: tuple[html.Reason, ...] = ()
+    _next: str = ""  # A command to run afterwards.
+    _findings: tuple[str, ...] = ()  # The audit's.
+    _data: Dataset | None = None
+    _seed: int | None = None
 
     def summary(self, *, with_warnings: bool = True) -> Summary:
         """What was found, in plain words and a table.
@@ -50,9 +61,11 @@ class Check:
             >>> "store" in study.leave_one_out().summary()
             True
         """
-        blocks = [self._title, formats.wrapped(self._finding)]
+        blocks = [self._title, formats.wrapped(f"{self._finding} {self._remarks}")]
         if self._shown is not None:
             blocks.append(formats.aligned(formats.frame_cells(self._shown, 15), self._shown.index.nlevels))
+        if self._next:
+            blocks.append(f"{_AFTERWARDS}:\n{self._next}")
         if self.warnings and with_warnings:
             blocks.append(formats.bullets("Warnings", self.warnings))
         return Summary("\n\n".join(blocks))
@@ -114,6 +127,35 @@ class Check:
             >>> study.leave_one_out().plot().savefig("check.png")
         """
         return self._draw()
+
+    def report(self, path: PathLike) -> None:
+        """Write one HTML page that needs no other file and no network.
+
+        Args:
+            path: The file to write. It appears whole or not at all.
+
+        Example:
+            >>> study.leave_one_out().report("check.html")
+        """
+        write_text(path, self._page(None))
+
+    def _page(self, command: str | None) -> str:
+        doubts = html.warning_lines([warning for warning in self.warnings if warning not in self._findings])
+        return html.page(
+            title=self._title,
+            verdict=self._finding,
+            numbers=self._numbers,
+            main=html.picture(self.plot(), self._caption, is_main=True),
+            reasons=[*self._reasons, *doubts, *html.audit_lines(self._findings)],
+            rest=[
+                "" if self._reasons else html.paragraphs(self._remarks),
+                "" if self._shown is None else html.frame_table(self._shown, 15),
+                html.command(_AFTERWARDS, self._next) if self._next else "",
+                html.folded("The whole table", html.frame_table(self._frame)),
+                html.notices(self._data),
+            ],
+            made_by=html.origin(self._data, command, self._seed),
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -17,7 +17,8 @@ from jaxcausal.report.checks.check import Check
 _BY_DESIGN = ("rank", "minimum_detectable", "false_positive_rate", "poor_coverage", "independent_windows")
 
 
-def power(result: Any, method: Any, data: Dataset, *, relative: bool, target: float) -> Check:
+def power(result: Any, method: Any, data: Dataset, *, relative: bool, target: float, why: str) -> Check:
+    """`why` explains a duration that the user did not give."""
     labels = [wording.names(data, members) for members in result.candidates]
     axes = {"candidate": labels, "duration": result.durations, "effect": result.effects}
     frame = pd.DataFrame(
@@ -31,29 +32,31 @@ def power(result: Any, method: Any, data: Dataset, *, relative: bool, target: fl
 
     def size(value: float) -> str:
         if not np.isfinite(value):
-            return "-" if np.isnan(value) else "beyond the grid"
+            return "-" if np.isnan(value) else "none"
         return f"{formats.number(100 * value, 3)}%" if relative else formats.number(value, 3)
 
     fitted = designs.dropna()
     (who, duration), best = next(
         fitted.sort_values(["poor_coverage", "minimum_detectable"], kind="stable").iterrows()
     )
-    finding = f"No effect tried is found {wording.share(target)} of the time. Try larger effects."
+    finding = f"No effect is found {wording.share(target)} of the time: the intervals are unbounded."
     if np.isfinite(best["minimum_detectable"]):
         finding = (
-            f"The most sensitive design treats {wording.short(who, 80)} for "
+            f"The most sensitive design treats {wording.short(who, 200)} for "
             f"{counted(duration, data.timeline.period)}. It finds an effect of "
             f"{size(best['minimum_detectable'])} or more {wording.share(target)} of the time, and one that "
             f"is not there {wording.share(best['false_positive_rate'])} of the time, where "
             f"{wording.size(method)} is expected."
         )
-    finding += (
-        f" Allowing for overlap, a design rests on about {fitted['independent_windows'].median():.1f} "
+    if len(result.durations) > 1:
+        why = "Of the durations given, that one detects the smallest effect. "
+    remarks = (
+        f"{why}Allowing for overlap, a design rests on about {fitted['independent_windows'].median():.1f} "
         "independent windows, so a power has a standard error of up to "
         f"{100 * np.nanmax(result.standard_error):.0f} points."
     )
     if len(labels) > 1:
-        finding += " The best of many candidates owes part of its lead to luck."
+        remarks += " The best of many candidates owes part of its lead to luck; design chooses without it."
     warnings = []
     if poor := int(designs["poor_coverage"].sum()):
         warnings.append(
@@ -75,10 +78,12 @@ def power(result: Any, method: Any, data: Dataset, *, relative: bool, target: fl
         warnings=tuple(warnings),
         _title=wording.title("Power", method, data),
         _finding=finding,
+        _remarks=remarks,
+        _caption="The chance of finding an effect of each size.",
         _figures=wording.header("power", method, result)
         | {"relative": relative, "target": target, "designs": designs.reset_index().to_dict("records")},
         _frame=frame.join(designs) if designs.index.is_unique else frame,
-        _shown=shown.rename(index=lambda name: wording.short(name, 24), level="candidate"),
+        _shown=shown.rename(index=lambda name: wording.short(name, 100), level="candidate"),
         _draw=partial(plots.power, result, labels, data, relative=relative, target=target),
     )
 
@@ -100,9 +105,10 @@ def compare(result: Any, fitted: list[str], reasons: Mapping[str, str], data: Da
     if len(shown) > 1:
         finding = f"The estimates of the average effect on the treated run from {low} to {high}."
     warnings = []
+    remarks = ""
     if result.shared.any():
-        finding += (
-            f" Over {counted(int(result.shared.sum()), 'false start')} of "
+        remarks = (
+            f"Over {counted(int(result.shared.sum()), 'false start')} of "
             f"{counted(int(placebos.duration[0]), data.timeline.period)}, worth about "
             f"{placebos.independent_windows.max():.1f} independent ones, {shown.index[0]} erred least."
         )
@@ -118,6 +124,8 @@ def compare(result: Any, fitted: list[str], reasons: Mapping[str, str], data: Da
         warnings=tuple(warnings),
         _title=f"Methods compared: effect on {data.outcome_label}",
         _finding=finding,
+        _remarks=remarks,
+        _caption="Each method's estimate, and its error where there was nothing to find.",
         _figures={"check": "compare", "status": "ok", "duration": placebos.duration[0]},
         _frame=frame,
         _shown=shown.assign(placebo_coverage=shown["placebo_coverage"].map(wording.share)),

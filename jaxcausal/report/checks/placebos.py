@@ -63,6 +63,7 @@ def placebo_in_space(result: Any, method: Any, data: Dataset) -> Check:
         _frame=frame,
         _shown=frame[frame["used"]].drop(columns="used").rename(index=wording.short),
         _draw=partial(plots.placebo_in_space, result, frame[frame["used"]], data),
+        _caption="The real gap among those of the placebos.",
     )
 
 
@@ -86,6 +87,7 @@ def leave_one_out(result: Any, method: Any, data: Dataset) -> Check:
         _frame=frame,
         _shown=frame,
         _draw=partial(plots.leave_one_out, result, data),
+        _caption="The estimate with each control left out in turn.",
     )
 
 
@@ -134,6 +136,7 @@ def placebo_in_time(result: Any, method: Any, data: Dataset) -> Check:
         _frame=frame,
         _shown=frame,
         _draw=partial(plots.placebo_in_time, result, frame, data),
+        _caption="The estimates at false starts, where there was nothing to find.",
     )
 
 
@@ -167,4 +170,5 @@ def conformal(result: Any, method: Any, data: Dataset) -> Check:
         _frame=frame,
         _shown=None,
         _draw=partial(plots.conformal, result, level_of(method), data),
+        _caption="The p-value of each possible effect.",
     )

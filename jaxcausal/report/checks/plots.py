@@ -117,9 +117,9 @@ def power(result: Any, labels: list[str], data: Dataset, *, relative: bool, targ
     x = sizes * (100 if relative else 1)
     best = np.argsort(result.rank.mean(axis=1), kind="stable")[:_MOST_CURVES]
     for column, axes in enumerate(panels):
-        for row, color in zip(best, (BLUE, ORANGE, "#009e73", "#cc79a7", GREY), strict=False):
+        for row, color in zip(best, canvas.COLORS, strict=False):
             rates = np.append(result.false_positive_rate[row, column], result.power[row, column])[order]
-            axes.plot(x, rates, color=color, marker="o", markersize=3, label=canvas.literal(labels[row], 26))
+            axes.plot(x, rates, color=color, marker="o", markersize=3, label=canvas.literal(labels[row], 44))
             if row == best[0]:
                 error = np.append(0, result.standard_error[row, column])[order]
                 axes.fill_between(x, rates - error, rates + error, color=color, alpha=0.15, linewidth=0)

@@ -1,0 +1,58 @@
+"""What may be wrong with a table, before and after a fit.
+
+Each finding names its place, says what it does to the estimate, and gives a remedy that can be pasted.
+"""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.audit import controls, coverage, outliers, patterns, totals
+from jaxcausal.core.errors import DataError, FitError
+from jaxcausal.core.registry import describe
+from jaxcausal.reading.dataset import Dataset
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """A statistic of no data is NaN, which is past no threshold."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
+
+
+def before_fit(data: Dataset, method: Any) -> list[str]:
+    description = describe(method)
+    donors = getattr(method, description.donors) if description.donors else None
+    used = data.ever_treated | (np.asarray(donors) if np.shape(donors) == (len(data.units),) else True)
+    if not description.uses_controls:
+        used = data.ever_treated if data.ever_treated.any() else used
+    with _quietly():
+        return [
+            *totals.findings(data, used),
+            *controls.findings(data, used),
+            *outliers.findings(data, used),
+            *coverage.findings(data, used, method),
+        ]
+
+
+def after_fit(data: Dataset, method: Any, gaps: np.ndarray) -> list[str]:
+    """`gaps` are the outcome less the counterfactual before the start, and NaN elsewhere."""
+    with _quietly():
+        return patterns.findings(data, method, gaps)
+
+
+@contextlib.contextmanager
+def explaining_errors(data: Dataset, method: Any) -> Iterator[None]:
+    """A fault in the data is often why a fit failed, and says better what to do."""
+    try:
+        yield
+    except (DataError, FitError) as error:
+        if found := before_fit(data, method):
+            # Without a covariate, its part would count as effect.
+            cause = str(error).removesuffix(" Remove it.") if coverage.unlearnt(data) else str(error)
+            error.args = (" ".join([cause, *found]),)
+        raise

@@ -1,0 +1,1 @@
+"""Choosing the units for an experiment: a cheap search over many sets, then real fits of the best."""

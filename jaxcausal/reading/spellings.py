@@ -1,0 +1,131 @@
+"""Times that only a whole column can settle: numbered weeks and quarters, fiscal years, and languages."""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.reading.names import tidy
+
+# `Timeline.date_order` holds one of these, so that a start is read as its column was.
+FORMS = {
+    "year-week": "years and weeks",
+    "year-quarter": "years and quarters",
+    "fiscal": "fiscal years, each as its first year",
+}
+_PAIR = re.compile(r"(?P<y>[12]\d{3})[-./_ ]?(?P<n>\d\d?)|(?P<n2>\d\d?)[-./ ](?P<y2>[12]\d{3})")
+_FISCAL = re.compile(r"(?:fy ?)?'?(\d{4}|\d\d) ?[-/\u2013] ?(\d{4}|\d\d)|fy ?'?(\d{4}|\d\d)", re.IGNORECASE)
+_LANGUAGES = "en de de_AT fr es it pt nl ca pl cs sk sv da nb fi ro hu el tr ru uk bg"
+_ENGLISH = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_WORD = re.compile(r"[^\W\d_]+")
+_FILLERS = ("de", "del", "di", "er", "o", "r", "\u0433", "\u0440")  # As in "1er mars" and "marzo de 2020".
+
+
+def is_numbered(text: str) -> bool:
+    """Whether this may be a time in a column of its like."""
+    return bool(_PAIR.fullmatch(text) or _FISCAL.fullmatch(text) or re.fullmatch(r"\d{1,8}", text))
+
+
+def _full_year(text: str) -> int:
+    return int(text) + (0 if len(text) == 4 else 1900 if int(text) > 60 else 2000)
+
+
+def _fiscal_year(text: str) -> int | None:
+    if not (found := _FISCAL.fullmatch(text)):
+        return None
+    year = _full_year(found[1] or found[3])
+    return year if found[3] or int(found[2]) % 100 == (year + 1) % 100 else None
+
+
+def _pair(text: str, *, as_decimal: bool) -> tuple[int, int] | None:
+    """As a number, week 2024.10 has lost its zero."""
+    if not (found := _PAIR.fullmatch(text)):
+        return None
+    number = found["n"] or found["n2"]
+    return int(found["y"] or found["y2"]), int(
+        number.ljust(2, "0") if as_decimal and text[4] == "." else number
+    )
+
+
+def respelled(cells: Sequence[Any], heading: str) -> tuple[list[Any], str] | None:
+    """A column's distinct cells in a spelling that leaves no doubt, and which of `FORMS` they were in."""
+    if len(cells) < 2 or not is_numbered(tidy(cells[0])):
+        return None
+    texts = [tidy(cell) for cell in cells]
+    if None not in (years := [_fiscal_year(text) for text in texts]):
+        return years, "fiscal"
+    shortest = min(map(len, texts))
+    is_padded = any(re.fullmatch(r"\d{4}\.0\d", text) for text in texts) or not isinstance(cells[0], str)
+    pairs: Any = [_pair(text, as_decimal=is_padded and max(map(len, texts)) > 6) for text in texts]
+    if None in pairs:
+        return None
+    years, numbers = np.array(sorted(pairs)).T
+    if numbers.min() < 1 or np.median(np.diff(numbers)) != 1 or np.ptp(years) > 300 or years.min() < 1800:
+        return None
+    says = {word: word in heading.lower() for word in ("week", "quart", "month")}
+    has_zeros = any(re.search(r"\D0\d$|^0", text) for text in texts)
+    if numbers.max() <= 4 and not says["month"] and (says["quart"] or (np.ptp(years) > 0 and not has_zeros)):
+        return [f"{year}Q{number}" for year, number in pairs], "year-quarter"
+    is_week = bool(numbers.max() > 12) or (says["week"] and np.ptp(years) == 0)
+    # One slip in a column of months is no week.
+    is_week &= (np.mean(numbers > 12) > 0.1 or says["week"]) and not says["month"]
+    if is_week and numbers.max() <= 53 and not (texts[0].isdigit() and shortest < 6):
+        return [f"{year}W{number}" for year, number in pairs], "year-week"
+    return None
+
+
+def like_column(value: Any, form: str | None) -> Any:
+    """A start or an end, if it is spelled in its column's form."""
+    text = f"{value:.2f}" if isinstance(value, float) and form == "year-week" else tidy(value)
+    if form == "fiscal":
+        return _fiscal_year(text) or value
+    if form in FORMS and (pair := _pair(text, as_decimal=False)):
+        return f"{pair[0]}{'W' if form == 'year-week' else 'Q'}{pair[1]}"
+    return value
+
+
+def _folded(text: str) -> str:
+    return "".join(x for x in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(x))
+
+
+@functools.cache
+def _vocabulary(language: str) -> dict[str, str]:
+    """Each word of a date in English. Weekdays become nothing."""
+    from babel import dates
+
+    words = dict.fromkeys(_FILLERS, "")
+    for name in (
+        *dates.get_day_names("wide", locale=language).values(),
+        *dates.get_day_names("abbreviated", locale=language).values(),
+    ):
+        words |= dict.fromkeys(_WORD.findall(_folded(name)), "")
+    cut: dict[str, set[str]] = {}
+    for width in ("abbreviated", "wide"):
+        for context in ("format", "stand-alone"):
+            for number, name in dates.get_month_names(width, context, language).items():
+                word = max(_WORD.findall(_folded(name)) or [""], key=len)
+                words[word] = _ENGLISH[number - 1]
+                for length in (3, 4):
+                    cut.setdefault(word[:length], set()).add(words[word])
+    shortened = {
+        word: min(months) for word, months in cut.items() if len(months) == 1 and not words.get(word)
+    }
+    return words | shortened | ({"mrz": "mar"} if language.startswith("de") else {})  # Excel's own for March.
+
+
+def in_english(cells: Sequence[Any]) -> list[Any]:
+    """With the months of the first language that knows every word. If none does, the cells as they are."""
+    folded = [_folded(cell) if isinstance(cell, str) else cell for cell in cells]
+    found = {word for text in folded if isinstance(text, str) for word in _WORD.findall(text)}
+    if not any(len(word) > 2 for word in found):
+        return list(cells)
+    for language in _LANGUAGES.split():
+        if found <= (words := _vocabulary(language)).keys():
+            return [
+                _WORD.sub(lambda x, words=words: f" {words[x[0]]} ", text) if isinstance(text, str) else text
+                for text in folded
+            ]  # type: ignore[misc]
+    return list(cells)

@@ -1,0 +1,111 @@
+"""From a table as it was laid out to one with a time and a unit on every row that is wanted."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.core.errors import DataError, listing, option, quoted
+from jaxcausal.reading import names, spellings
+from jaxcausal.reading.table import YEAR, Table
+
+_PARTS = {
+    "year": YEAR,
+    "quarter": re.compile(r"\bq\b|qtr|quart|trim|kwart"),
+    "week": re.compile(r"we?e?k|woche|\bkw\b|semaine|semana|settimana"),
+    "month": re.compile(r"\b(mon(th|at)?|mo|mois|m[eê]se?|maand)\b"),
+    "day": re.compile(r"\b(day|tag|jour|d[ií]a|giorno|dag)\b"),
+}
+
+
+def tidy_up(table: Table) -> None:
+    request = table.request
+    for name in dict.fromkeys(
+        [*request.times, request.unit, *request.groups, *(name for name, _ in request.where)]
+    ):
+        if name is not None:
+            _fill_down(table, table.index(name))
+    for name, wanted in request.where:
+        codes, levels = names.group(table.cells[table.index(name)])
+        kept = [names.find(value, levels, f"{quoted(name)} value") for value in wanted]
+        table.keep(np.isin(codes, kept))
+    if len(request.times) > 1:
+        _join_times(table)
+
+
+def _fill_down(table: Table, column: int) -> None:
+    """A pivot table gives a label only where it changes."""
+    cells = table.cells[column]
+    blank = (cells.isna() | (cells == "") if cells.dtype.kind == "O" else cells.isna()).to_numpy(bool)
+    if blank[0] or blank.mean() < 0.4:
+        return
+    labels = cells[~blank].to_numpy()
+    if (labels[1:] != labels[:-1]).all():
+        table.cells[column] = cells[~blank].take(np.cumsum(~blank) - 1).set_axis(cells.index)
+        table.notices.append(
+            f"Column {quoted(table.header[column])} does not repeat its labels, so they were filled down."
+        )
+
+
+def _join_times(table: Table) -> None:
+    """A year with its quarter, week, or month and day; or a date with its hour."""
+    request = table.request
+    columns = [table.index(name) for name in request.times]
+    texts = []
+    for column in columns:
+        codes, distinct = pd.factorize(table.cells[column])
+        spelled = np.array([*(names.tidy(x).removesuffix(" 00:00:00") for x in distinct), ""], object)
+        if (empty := spelled[codes] == "").any():
+            raise table.refuse(int(empty.argmax()), column, "is not a time. Fill it in or remove the row.")
+        texts.append(pd.Series(spelled[codes], table.cells[column].index))
+    parts = _parts([table.header[column] for column in columns], texts)
+
+    def digits(part: str) -> pd.Series:
+        return parts[part].str.replace(r"^\D+", "", regex=True)
+
+    match sorted(parts):
+        case ["quarter", "year"] | ["week", "year"] as found:
+            joined = digits("year") + found[0][0].upper() + digits(found[0])
+        case ["month", "year"] | ["day", "month", "year"]:
+            joined = digits("year") + "-" + parts["month"] + ("-" + parts["day"] if "day" in parts else "")
+        case ["clock", "date"]:
+            joined = (
+                parts["date"]
+                + " "
+                + parts["clock"].where(parts["clock"].str.contains(":"), parts["clock"] + ":00")
+            )
+        case _:
+            raise DataError(
+                f"Columns {listing(request.times)} do not make a time. In {option('time')} give a year with "
+                "its quarter, week or month, a year, month and day, or a date and its hour."
+            )
+    name = ",".join(request.times)
+    table.request = dataclasses.replace(request, time=name)
+    table.header.append(name)
+    table.cells[len(table.header) - 1] = joined.astype(object)
+    for column in set(columns) - {table.index(other) for other in table.request.columns}:
+        del table.cells[column]
+
+
+def _parts(headings: list[str], texts: list[pd.Series]) -> dict[str, pd.Series]:
+    """By each column's name or, failing that, by its values."""
+    parts: dict[str, pd.Series] = {}
+    for heading, text in zip(headings, texts, strict=True):
+        values = pd.Series(text.unique(), dtype=object)
+        largest = pd.to_numeric(values, errors="coerce").max(skipna=False)
+        is_named_month = not spellings.is_numbered(values[0]) and not re.search(r"\d", values[0])
+        part = next((part for part, name in _PARTS.items() if name.search(names.column_key(heading))), None)
+        if values.str.fullmatch(r"(?i)(fy ?)?[12]\d{3}").all():
+            part = "year"
+        elif values.str.contains(r"\d:\d\d").all() or ("date" in parts and largest <= 24):
+            part = "clock"
+        elif values.str.contains(r"\d{4}|\d\W\d+\W\d").all():
+            part = "date"
+        elif part is None and (is_named_month or len(texts) == 3):
+            part = "month" if is_named_month or ("month" not in parts and not largest > 12) else "day"
+        elif part is None:
+            letter = {"q": "quarter", "w": "week"}.get(values[0][0].lower())
+            part = letter or ("quarter" if largest <= 4 else "month" if largest <= 12 else "week")
+        parts[part if part not in parts else f"another {part}"] = text
+    return parts
