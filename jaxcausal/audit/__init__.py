@@ -26,7 +26,7 @@ def _quietly() -> Iterator[None]:
 
 def before_fit(data: Dataset, method: Any) -> list[str]:
     description = describe(method)
-    donors = getattr(method, description.donors) if description.donors else None
+    donors: Any = getattr(method, description.donors) if description.donors else None
     used = data.ever_treated | (np.asarray(donors) if np.shape(donors) == (len(data.units),) else True)
     if not description.uses_controls:
         used = data.ever_treated if data.ever_treated.any() else used

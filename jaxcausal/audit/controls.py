@@ -6,7 +6,7 @@ from jaxcausal.audit.series import MOST_NAMED, levels, measured, median, number,
 from jaxcausal.core.errors import listing, option, quoted
 from jaxcausal.reading.dataset import Dataset
 
-_FEWEST_TIMES = 6
+_FEWEST_TIMES, _FEW_CONTROLS = 6, 5
 # A departure must be this many times the control's earlier ones and the other controls' present ones, and
 # this share of its level.
 _TIMES_OWN, _TIMES_OTHERS, _LEAST_SHARE = 7, 7, 0.15
@@ -59,7 +59,13 @@ def _breaks(values: np.ndarray, start: int) -> dict[int, int]:
     by_amounts = _departures(
         values, relative, (moves - shared_movement(moves, fewest=1)) / sizes, start, judged=False
     )
-    return {unit: since for unit, since in in_proportion.items() if unit in by_amounts}
+    broken = {unit: since for unit, since in in_proportion.items() if unit in by_amounts}
+    if len(broken) < 2 or values.shape[1] > _FEW_CONTROLS:
+        return broken
+    # Among few, one that breaks makes the others look apart.
+    worst = max(broken, key=lambda unit: np.nanmax(np.abs(relative[start:, unit])))
+    rest = _breaks(np.delete(values, worst, axis=1), start)
+    return {worst: broken[worst]} | {unit + (unit >= worst): since for unit, since in rest.items()}
 
 
 def _departures(

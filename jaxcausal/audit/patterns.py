@@ -43,7 +43,7 @@ def findings(data: Dataset, method: Any, gaps: np.ndarray) -> list[str]:
 
 
 def _season(gaps: np.ndarray, data: Dataset, modelled: Any) -> tuple[int, float] | None:
-    """The calendar's season if it is clear, or else the clearest, by an analysis of variance."""
+    """The calendar's season if it is clear, or else the shortest that explains nearly the most."""
     usual = {"hour": (24, 168), "week": (52,)}.get(data.timeline.period, (data.timeline.season or 1,))
     periods = [
         p
@@ -54,16 +54,18 @@ def _season(gaps: np.ndarray, data: Dataset, modelled: Any) -> tuple[int, float]
     for period in periods:
         if any(length % period == 0 or (length > 1 and period % round(length)) for length in modelled):
             continue  # The method has this season, or would lose its own for it.
-        share, score = _strength(np.diff(gaps), period)
+        score = _strength(np.diff(gaps), period)[1]  # In changes, a drift cannot pass for a season.
         whole = _strength(
             gaps - pd.Series(gaps).rolling(period, center=True, min_periods=1).mean().to_numpy(), period
         )[0]
-        if score > _LEAST_SCORE and max(share, whole) > _LEAST_SHARE:
-            clear[period] = whole, score
+        if score > _LEAST_SCORE and whole > _LEAST_SHARE:
+            clear[period] = whole
     if not clear:
         return None
-    period = next((p for p in usual if p in clear), None) or max(clear, key=lambda p: clear[p][1])
-    return (period, clear[period][0]) if clear[period][0] > _LEAST_SHARE else None
+    period = next((p for p in usual if p in clear), None) or min(
+        p for p in clear if clear[p] >= 0.8 * max(clear.values())
+    )
+    return (period, clear[period])
 
 
 def _strength(values: np.ndarray, period: int) -> tuple[float, float]:

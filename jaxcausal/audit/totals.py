@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -123,7 +123,8 @@ def _by_factoring(values: np.ndarray, free: np.ndarray) -> Iterator[tuple[int, n
     if len(units) + 3 > len(values) or len(units) > _MOST_FACTORED:
         return
     units, resolution = units[np.argsort(np.abs(values[:, units]).sum(axis=0))], _resolution(values)
-    upper, position = np.linalg.qr(values[:, units], mode="r"), 1
+    upper: Any = np.linalg.qr(values[:, units], mode="r")
+    position = 1
     while position < len(units):
         unexplained = abs(upper[position, position]) / np.sqrt(len(values) - position)
         # For a mean, the largest part is explained only to the mean's rounding times their number.

@@ -105,7 +105,7 @@ def _on_another_thread(function: Callable[[], Any]) -> futures.Future:
     """So that this one can do other work, and hear Ctrl-C."""
     settings, device, pool = (
         workers.current_settings(),
-        jax.config.jax_default_device,
+        workers.setting("default_device"),
         futures.ThreadPoolExecutor(1),
     )
 
@@ -131,7 +131,7 @@ def _to_bytes(executable: Any) -> bytes:
 
 def _from_bytes(content: bytes) -> Any:
     code, arguments, results = pickle.loads(content)
-    device = jax.config.jax_default_device
+    device = workers.setting("default_device")
     devices = [device] if isinstance(device, jax.Device) else jax.local_devices(backend=device)[:1]
     return serialize_executable.deserialize_and_load(
         code, arguments, jax.tree.structure(results), backend=devices[0].client, execution_devices=devices
@@ -159,7 +159,7 @@ def kept_programs(
     more. `variant` stands for whatever else tracing reads. `meanwhile()` runs on another thread while the
     first program is loaded or made, to get others ready.
     """
-    is_debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans
+    is_debugging = workers.setting("disable_jit") or workers.setting("debug_nans")
     return loops.run_by(
         None if is_debugging else _Runner(optimisation, least, variant, meanwhile, keys.environment())
     )

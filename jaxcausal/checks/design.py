@@ -184,7 +184,7 @@ def _summarise(
     ends = (
         jnp.where(fitted, x.reshape(shape), jnp.nan) for x in (refits.overall.lower, refits.overall.upper)
     )
-    detectable = jax.vmap(jax.vmap(lambda *both: _minimum_detectable(sizes, *both, target)))(*ends)
+    detectable = jax.vmap(jax.vmap(lambda low, high: _minimum_detectable(sizes, low, high, target)))(*ends)
     order = jnp.lexsort((-rates[..., 1:].mean(axis=-1), detectable, poor, jnp.isnan(detectable)), axis=0)
     invalid = ~((target > 0) & (target < 1)) | jnp.any(durations < 1) | ~jnp.isfinite(effects).all()
     return Power(

@@ -97,8 +97,9 @@ def use_cache(*, for_every_program: bool = True) -> None:
             f"Compiled code will not be kept, as {problem}. Set JAXCAUSAL_CACHE_DIR, or pass --no-cache.",
         )
         folder.switched_off.set(True)
-    jax.config.update("jax_enable_compilation_cache", for_every_program and folder.is_wanted())
-    if jax.config.jax_enable_compilation_cache:
+    is_on = for_every_program and folder.is_wanted()
+    jax.config.update("jax_enable_compilation_cache", is_on)
+    if is_on:
         jax.config.update("jax_compilation_cache_dir", str(folder.location()))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -73,7 +73,7 @@ def to_size_class(panel: Panel, axes: Collection[str]) -> Panel:
     panel = padded(panel, *(size_class(size) if axis in axes else size for axis, size in sizes.items()))
     if "covariate" not in axes:
         return panel
-    columns = [values for _, values in sorted(panel.covariates.items())]
+    columns: list[Any] = [values for _, values in sorted(panel.covariates.items())]
     columns += [np.zeros_like(panel.outcome[:, :1])] * (size_class(len(columns)) - len(columns))
     return unchecked_panel(panel.outcome, panel.treatment, {f"{i:06}": x for i, x in enumerate(columns)})
 

@@ -70,8 +70,13 @@ def _calls_batched_lapack(jaxpr: core.Jaxpr) -> bool:
     return any(call.primitive.name in jaxprs.LAPACK and batch(call) > 1 for call in calls)
 
 
+def setting(name: str) -> Any:
+    """One of JAX's, as this thread sees it."""
+    return getattr(jax.config, f"jax_{name}")
+
+
 def current_settings() -> dict[str, Any]:
-    return {name: getattr(jax.config, f"jax_{name}") for name in _CARRIED}
+    return {name: setting(name) for name in _CARRIED}
 
 
 @contextlib.contextmanager

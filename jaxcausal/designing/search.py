@@ -68,11 +68,13 @@ def search(
             else:
                 new = _offspring(best[:_PARENTS], rules, 2 * wanted, random)
             # The cells' order does not matter, so their hashes are added.
-            hashes = sum(((new == cell) @ tags) ** np.uint64(3) for cell in range(1, rules.cells + 1))
+            hashes = np.sum(
+                [((new == cell) @ tags) ** np.uint64(3) for cell in range(1, rules.cells + 1)], axis=0
+            )
             fresh = np.sort(np.unique(hashes, return_index=True)[1])
-            fresh = fresh[~np.isin(hashes[fresh], seen)][: None if everything is not None else wanted]  # type: ignore[index]
+            fresh = fresh[~np.isin(hashes[fresh], seen)][: None if everything is not None else wanted]
             if len(fresh):
-                seen, best = np.append(seen, hashes[fresh]), np.vstack([best, new[fresh]])  # type: ignore[index]
+                seen, best = np.append(seen, hashes[fresh]), np.vstack([best, new[fresh]])
                 scores = np.append(scores, score(new[fresh]))
                 order = np.lexsort((scores, rules.breach(best)))[: 20 * _PARENTS]
                 best, scores = best[order], scores[order]

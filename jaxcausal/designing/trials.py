@@ -61,7 +61,7 @@ def run(
         _PROBE * (np.arange(starts.shape[1]) == starts.shape[1] - 1),
     )
 
-    def flat(values: Any, dtype: Any, *tail: int) -> np.ndarray:
+    def flat(values: Any, dtype: Any, *tail: int) -> Any:
         return np.broadcast_to(values, (*shape, *tail)).astype(dtype).reshape(-1, *tail)
 
     units = len(may_control)
@@ -73,7 +73,7 @@ def run(
         flat(starts + durations[:, None], np.int32),
         flat(size * (not is_log), outcome.dtype),
         flat(size * is_log, outcome.dtype),
-    )  # type: ignore[arg-type]
+    )
     refits = jax.device_get(
         run_trials(method, panel, key, planned, running.get("executor"), running.get("progress"))
     )

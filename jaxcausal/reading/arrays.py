@@ -47,6 +47,12 @@ def raise_for_status(result: Any, data: Dataset) -> None:
         # A method that needs one history for all the treated units names the first, whoever cut it short.
         short = data.ever_treated & (data.histories < MIN_PRE_PERIOD)
         culprit = int(short.argmax()) if short.any() and not short[culprit] else culprit
+    if status is Status.UNEQUAL_TREATMENT_TIMES:
+        units = np.flatnonzero(data.ever_treated)
+        _, schedules, counts = np.unique(
+            data.treatment[:, units] != 0, axis=1, return_inverse=True, return_counts=True
+        )
+        culprit = int(units[np.lexsort((counts[schedules.ravel()], data.histories[units] > 0))[0]])
     known: dict[str | None, Any] = {
         "covariate": sorted(data.covariates),
         "unit": data.units,

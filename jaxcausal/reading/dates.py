@@ -79,8 +79,8 @@ def _read_spelled(text: str, order: str) -> Moment | None:
         day = _read_spelled(text[: clock.start()], order)
         return day and Moment(datetime.datetime.combine(day.begin, _read_clock(clock)), None, day.short_year)
     if found := _QUARTER.fullmatch(text):
-        month = _moment(found["y"] or found["y2"], str(3 * int(found["q"] or found["q2"] or found["q3"]) - 2))
-        return month and month._replace(length=pd.DateOffset(months=3))
+        first = _moment(found["y"] or found["y2"], str(3 * int(found["q"] or found["q2"] or found["q3"]) - 2))
+        return first and first._replace(length=pd.DateOffset(months=3))
     if found := _WEEK.fullmatch(text):
         year, week = int(found["y"] or found["y2"]), int(found["w"] or found["w2"])
         return Moment(datetime.datetime.fromisocalendar(year, week, 1), pd.DateOffset(days=7))

@@ -62,7 +62,10 @@ def kind_of(data: bytes) -> str:
     head = data[:2000]
     kind = next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, head, re.DOTALL)), "text")
     if kind == "zip":
-        members = set(zipfile.ZipFile(io.BytesIO(data)).namelist())
+        try:
+            members = set(zipfile.ZipFile(io.BytesIO(data)).namelist())
+        except Exception:  # Its reader says what is wrong.
+            return "xlsx"
         return next((inner for member, inner in _ZIPPED.items() if member in members), kind)
     return kind
 

@@ -1,6 +1,7 @@
 """A table from a data frame."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,11 +59,11 @@ def from_frame(frame: pd.DataFrame, request: Request) -> Table:
 
 
 def _totals(times: list[pd.Series], columns: list[pd.Series]) -> np.ndarray:
-    def where(test: object, column: pd.Series, missing: bool) -> np.ndarray:
+    def where(test: Callable[[Any], bool], column: pd.Series, missing: bool) -> np.ndarray:
         if column.dtype.kind != "O":
             return column.isna().to_numpy() & missing
         codes, distinct = pd.factorize(column)
-        return np.array([*map(test, distinct), missing], bool)[codes]  # type: ignore[call-overload]
+        return np.array([*map(test, distinct), missing], bool)[codes]
 
     found = np.logical_or.reduce([where(may_be_total, column, True) for column in times])
     if found.any():

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxcausal.core import workers
 from jaxcausal.core.errors import DataError, option
 from jaxcausal.core.method import check_count
 
@@ -31,6 +32,7 @@ def counts(**given: Any) -> dict[str, Any]:
 def key_of(seed: Any) -> PRNGKeyArray:
     """Call within `double_precision`, outside which JAX drops a seed's upper half."""
     seed = whole_number(option("seed"), seed, 0, MAX_SEED)
-    if jax.config.jax_default_prng_impl != "threefry2x32" or jax.config.jax_random_seed_offset:
+    if workers.setting("default_prng_impl") != "threefry2x32" or workers.setting("random_seed_offset"):
         return jax.random.key(seed)
-    return jax.random.wrap_key_data(np.array(divmod(seed, 2**32), np.uint32))  # The same, with no compiling.
+    words: Any = np.array(divmod(seed, 2**32), np.uint32)
+    return jax.random.wrap_key_data(words)  # The same, with no compiling.

@@ -54,8 +54,7 @@ def completed(outcome: np.ndarray, table: Table, layout: Layout) -> np.ndarray:
             f"{table.place(rows[time, unit], column)})."
             + (f" If that means zero, pass {option('absent', 'zero')}." if is_dash else "")
         )
-    if request.absent == "zero":
-        outcome = np.where(rows < 0, 0, outcome)
+    outcome = np.where((rows < 0) & (request.absent == "zero"), 0, outcome)
     for cell in request.ignore:
         outcome[_cells(cell, table, layout)] = np.nan
     if not request.log:

@@ -19,6 +19,8 @@ from jaxcausal.reading.request import Request
 from jaxcausal.reading.table import Table
 from jaxcausal.reading.text import decode, read_text
 
+_CALLED = {"xlsx": "an xlsx workbook or a zip archive", "xls": "an Excel workbook"}
+
 
 def read_table(source: Any, request: Request) -> Table:
     if isinstance(source, pd.DataFrame):
@@ -68,15 +70,14 @@ def _unless_damaged(kind: str) -> Iterator[None]:
 
 
 def _read_file(data: bytes, request: Request, *, is_packed: bool) -> Table:
-    with _unless_damaged("an xlsx workbook or a zip archive"):
-        kind = formats.kind_of(data)
+    kind = formats.kind_of(data)
     if kind == "text":
         return read_text(data, request)
     if kind not in formats.READ:
         raise DataError(f"The file is {kind}. Save its table as CSV, TSV, xlsx or Parquet.")
     if kind in formats.ARCHIVES and is_packed:
         raise DataError(f"The archive holds another ({kind}). Unpack it first.")
-    with _unless_damaged(kind):
+    with _unless_damaged(_CALLED.get(kind, kind)):
         return _READERS[kind](data, request) if kind in _READERS else _read_archive(data, kind, request)
 
 
@@ -86,7 +87,7 @@ def _read_archive(data: bytes, kind: str, request: Request) -> Table:
     if request.sheet in files:
         files, request = {request.sheet: files[request.sheet]}, dataclasses.replace(request, sheet=None)
     if len(files) == 1:
-        return _read_file(*files.values(), request, is_packed=True)
+        return _read_file(next(iter(files.values())), request, is_packed=True)
     tables, errors = {}, {}
     for name, content in files.items():
         try:

@@ -124,8 +124,9 @@ def in_english(cells: Sequence[Any]) -> list[Any]:
         return list(cells)
     for language in _LANGUAGES.split():
         if found <= (words := _vocabulary(language)).keys():
-            return [
-                _WORD.sub(lambda x, words=words: f" {words[x[0]]} ", text) if isinstance(text, str) else text
-                for text in folded
-            ]  # type: ignore[misc]
-    return list(cells)
+            break
+    else:
+        return list(cells)
+    return [
+        _WORD.sub(lambda x: f" {words[x[0]]} ", text) if isinstance(text, str) else text for text in folded
+    ]

@@ -38,12 +38,12 @@ def verdict(study: StudyView) -> str:
     count, what = int(data.ever_treated.sum()), data.outcome_name
     if len(data.units) > 1:
         what += f" in {summary.treated_names(study) if count <= 4 else f'the {count:,} treated units'}"
-    sizes, show, per = overall[["value", "lower", "upper"]].to_numpy(), formats.percent, ""
+    sizes, per = overall[["value", "lower", "upper"]].to_numpy(), ""
     if sums and sums.expected > 0 and sums.observed > sums.upper:
         sizes = np.array([x / (sums.observed - x) for x in (sums.value, sums.lower, sums.upper)])
     elif sums:
-        show, per = formats.number, f" per {data.timeline.period}"
-    value, lower, upper = map(show, sizes)
+        per = f" per {data.timeline.period}"
+    value, lower, upper = (formats.number(x, 3) if per else formats.percent(x) for x in sizes)
     if np.isinf(overall["upper"]):
         return f"The estimated effect on {what} is {value}{per}, but the data cannot say how sure that is."
     interval = f"{formats.level(study.level)} interval {lower} to {upper}"
@@ -96,7 +96,7 @@ def _reasons(study: StudyView) -> list[Reason]:
             )
         chance = (
             f"{'at most' if overall.p_value * (found.placebos + 1) < 1.0001 else 'about'} "
-            f"{formats.number(100 * overall.p_value, 2)}%"
+            f"{formats.number(100 * float(overall.p_value), 2)}%"
         )
         reasons = [
             Reason(True, "Calibration", f"{text}."),

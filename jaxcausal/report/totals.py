@@ -47,10 +47,12 @@ def totals_of(study: StudyView) -> Totals | None:
     )
     outcome, spend = data.outcome[cells], None if data.cost is None else float(data.cost[cells].sum())
     if not data.log:
-        return Totals(float(outcome.sum()), *(effects[cells].sum() + cells.sum() * margins).tolist(), spend)
+        return Totals._make(
+            [float(outcome.sum()), *(effects[cells].sum() + cells.sum() * margins).tolist(), spend]
+        )
     observed, expected = np.exp(outcome).sum(), np.exp(outcome - effects[cells]).sum()
     with np.errstate(over="ignore"):
-        return Totals(float(observed), *(observed - expected * np.exp(-margins)).tolist(), spend)
+        return Totals._make([float(observed), *(observed - expected * np.exp(-margins)).tolist(), spend])
 
 
 def interval(lower: float, upper: float, study: StudyView) -> str:

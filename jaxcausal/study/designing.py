@@ -124,7 +124,7 @@ def choose(
     history, step = before_treatment(data), data.timeline.period
     times = len(history.outcome)
     durations = np.unique(
-        [whole_number(option("duration"), x) for x in as_tuple(duration)] or max(times // 8, 1)
+        [whole_number(option("duration"), x) for x in as_tuple(duration)] or [max(times // 8, 1)]
     )
     if times < (least := choosing.least_history(durations.max())):
         raise DataError(
@@ -175,7 +175,7 @@ def choose(
     if not isinstance(result, choosing.Shortlist):
         first = int(np.argmax(result.status > 0))
         raise_for_status(
-            result._replace(status=max(result.status[first], 0), culprit=result.culprit[first]), data
+            result._replace(status=result.status[first].clip(0), culprit=result.culprit[first]), data
         )
         raise DataError(
             "The best sets' outcomes are missing or zero in the later times. Leave those units out."

@@ -160,8 +160,7 @@ def test_power_matches_the_closed_form_and_is_the_false_positive_rate_at_zero():
 def test_the_detectable_effect_is_where_power_reaches_the_target():
     result = grid(3, target=0.75)
     for power, found in zip(result.power.reshape(4, -1), result.minimum_detectable.ravel(), strict=True):
-        reached = np.interp(found, result.effects, power) == pytest.approx(0.75)
-        assert reached if np.isfinite(found) else power[-1] < 0.75
+        np.testing.assert_array_equal(power[1:] >= 0.75, result.effects[1:] >= found)
     lifts = grid(3, effects=[0, 1e-4, 2e-4, 3e-4, 0.5], relative=True)
     assert np.all(lifts.power[..., -1] == 1) and np.all(lifts.power[..., 1] == lifts.false_positive_rate)
     assert grid(3, durations=[30, 40]).status == jc.Status.SHORT_PRE_PERIOD

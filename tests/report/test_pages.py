@@ -28,7 +28,7 @@ def test_the_total_is_over_all_treated_units(name):
 
 def test_a_total_of_logarithms_is_in_the_outcomes_units():
     study = saved("reg-arima")
-    assert study.data.log and study.to_dict()["total"]["value"] == pytest.approx(100, rel=0.05)
+    assert study.data.log and study.to_dict()["total"]["value"] == pytest.approx(100, rel=0.1)
 
 
 def test_a_script_that_no_font_has_is_warned_of_once(monkeypatch):

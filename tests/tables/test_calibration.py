@@ -44,6 +44,7 @@ def command(tmp_path, capsys, monkeypatch):
 def test_a_named_method_keeps_its_results_and_gains_a_calibrated_verdict(tmp_path):
     study, plain = (jc.analyze(stores(), METHOD, **PANEL, calibrate=x) for x in (None, False))
     result, own = study.to_dict(), plain.to_dict()
+    assert result.pop("total")["upper"] > own.pop("total")["upper"]
     assert plain.calibrated is None and own.pop("calibrated") is None
     assert result.pop("calibrated")["overall"]["upper"] == study.calibrated.overall.upper and result == own
 

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxcausal.reading import sources
+from jaxcausal.reading import limits, sources
 from jaxcausal.tables import DataError
 from tests.tables.helpers import COLUMNS, DAYS, START, STORES, assert_same_data, read, stores
 
@@ -139,7 +139,7 @@ def test_refusals_name_the_place(content, message):
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     path = tmp_path / "huge.csv"
     with path.open("wb") as stream:
-        stream.truncate(sources.MAX_BYTES + 1)
+        stream.truncate(limits.MAX_BYTES + 1)
     with pytest.raises(DataError, match="limit of 250 MB"):
         read(path)
     with pytest.raises(DataError, match=r"absent\.csv.*No such file"):

@@ -126,7 +126,7 @@ def described(
     if effect and detectable > effect:
         warnings = [
             *warnings,
-            f"A lift of {_lift(effect)} is smaller than this design detects. Treat more units, or for longer.",
+            f"A lift of {_lift(effect)} is smaller than this design detects. Treat more, or for longer.",
         ]
     if false > _POOR_RATE:
         warnings = [
