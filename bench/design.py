@@ -13,8 +13,14 @@ from bench.peers import peak_gigabytes
 from bench.real import experiments
 
 # The history, and the test's length.
-LENGTHS = {"daily": (168, 14), "weekly": (88, 8), "monthly": (66, 6), "quarterly": (60, 4), "yearly": (25, 3)}
-UNITS, SIZE, RANDOM_DESIGNS, LATER_WINDOWS = 30, 3, 8, 2
+LENGTHS = {
+    "daily": (168, 14),
+    "weekly": (88, 8),
+    "monthly": (66, 6),
+    "quarterly": (60, 4),
+    "yearly": (25, 3),
+}
+UNITS, SIZE, RANDOM_DESIGNS, LATER_WINDOWS = 30, 3, 6, 2
 warnings.simplefilter("ignore", jc.StudyWarning)
 
 
@@ -43,7 +49,7 @@ def trial(outcome, history, duration, rng):
     return ours, theirs, found, promised["standard_error"]
 
 
-def real_panels(draws=3):
+def real_panels(draws=6):
     rng, folder, rows = np.random.default_rng(0), common.data_folder(), []
     index = experiments.index().query("set == 'main'")
     panels = {name: pd.read_csv(folder / "panels" / f"{name}.csv", index_col="time") for name in index.index}

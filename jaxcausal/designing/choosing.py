@@ -64,7 +64,7 @@ def screened(
     progress: bool | None,
 ) -> search.Found:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Mean of empty slice")
+        warnings.filterwarnings("ignore", "Mean of empty slice|All-NaN")
         earlier = outcome[: first_held_out(len(outcome), durations.max())]
         screen = screening.build_screen(earlier, int(np.median(durations)), rules.may_control)
     return search.search(partial(screening.errors, screen), rules, count, seed, progress)

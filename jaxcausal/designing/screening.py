@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The weight of the sample covariance against one common movement, as a multiple of times over units.
-_TRUST, _MOST_TRUST = 0.05, 0.5
+# The weight of a plain model, one common movement and each unit's own noise, against the sample covariance.
+# More units offer more chance likenesses, so it grows with them.
+_CAUTION_A_UNIT, _LEAST_CAUTION, _MOST_CAUTION = 0.001, 0.02, 0.5
 _ENTRIES_AT_ONCE = 4_000_000
 
 
@@ -35,7 +36,7 @@ def _departures(relative: np.ndarray, length: int) -> np.ndarray:
 def _covariance(outcome: np.ndarray, sizes: np.ndarray, duration: int) -> np.ndarray:
     """A history holds few spans of a test's length, so shorter ones count too, each scaled to the longest."""
     relative = outcome / sizes
-    common = np.nan_to_num(np.nanmean(relative - np.nanmean(relative, axis=0), axis=1, keepdims=True))
+    common = np.nan_to_num(np.nanmedian(relative - np.nanmean(relative, axis=0), axis=1, keepdims=True))
     apart = relative - common
     apart = np.nan_to_num(apart - np.nanmean(apart, axis=0))
     longest, parts = max(min(duration, len(outcome) // 4), 1), []
@@ -50,7 +51,7 @@ def _covariance(outcome: np.ndarray, sizes: np.ndarray, duration: int) -> np.nda
             )
         )
     own, whole, shared = (np.mean(x, axis=0) for x in zip(*parts, strict=True))
-    trust = min(_TRUST * len(outcome) / len(sizes), _MOST_TRUST)
+    trust = 1 - np.clip(_CAUTION_A_UNIT * len(sizes), _LEAST_CAUTION, _MOST_CAUTION)
     # A tenth of the usual noise keeps a unit that was still by chance from looking perfect.
     return typical * (trust * whole + (1 - trust) * (np.diag(np.diag(own) + 0.1) + shared))
 

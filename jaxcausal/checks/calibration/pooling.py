@@ -22,6 +22,9 @@ _MOST_EARLIER, _MOST_OWN = 20, 10
 # So the variance is at least what each of those two kinds shows alone, less this multiple of what the rest
 # show.
 _ALLOWANCE_REAL_TIMES, _ALLOWANCE_OWN = 0.75, 2
+# In a storm, how calm a unit used to be is no guide. So that floor is also found with the errors scaled by
+# size alone, at this multiple. Four or more treated units show a storm by their disagreement instead.
+_ALLOWANCE_STORM = 3
 # The share of the scale that follows the treated units' disagreement, and how many times the usual counts.
 _DISAGREEMENT_SHARE, _MOST_DISAGREEMENT = 1 / 3, 4
 
@@ -55,7 +58,7 @@ def calibrate(
     panel: Panel, paths: Paths, placebos: Placebo, errors: Errors, controls: Array, level: ArrayLike
 ) -> Calibration:
     """The last of the `placebos` and `errors` is the real experiment."""
-    scales, sizes = unit_scales(panel.outcome, panel.treated, window(panel)[1])
+    scales, usual, sizes = unit_scales(panel.outcome, panel.treated, window(panel)[1])
     counted, dtype = paths.active & ~jnp.isnan(errors.gaps[-1]), panel.outcome.dtype
 
     def profile(item: tuple[Placebo, Errors]) -> _Profile:
@@ -65,7 +68,7 @@ def calibrate(
     used = placebos.wanted & errors.ok & jnp.isfinite(found.errors[:, 1, -1]) & (found.scale[:, 1, -1] > 0)
     used = used.at[-1].set(False)
     count, stretch, times = used.sum(dtype=jnp.int32), _stretch(found, used), jnp.cumsum(counted)
-    variances, df = _pool(panel, placebos, found, used, stretch)
+    variances, df = _pool(panel, placebos, found, used, stretch, usual)
     point = errors.gaps[-1]
     if paths.shaped is not None:
         # No placebo shows the error of a wrong shape. The estimate's distance from the forecasts' gaps does.
@@ -103,7 +106,7 @@ def calibrate(
 
 
 def _pool(
-    panel: Panel, placebos: Placebo, found: _Profile, used: Array, stretch: Array
+    panel: Panel, placebos: Placebo, found: _Profile, used: Array, stretch: Array, usual: Array
 ) -> tuple[Float[Array, "2 time"], Float[Array, ""]]:
     """The variances of the real effect at each time and of its running average, and their df."""
     (start, length), time, dtype = window(panel), jnp.arange(len(panel.outcome)), panel.outcome.dtype
@@ -124,6 +127,19 @@ def _pool(
     )
     allowances = jnp.array([_ALLOWANCE_REAL_TIMES, _ALLOWANCE_OWN], dtype)[:, None, None]
     variances = jnp.maximum(_weighted_mean(squares, mass), jnp.max(by_kind[:2] - allowances * by_rest[:2], 0))
+    by_size = masked_mean(usual, placebos.source >= 0, 1)
+    by_size = divide(by_size[-1], by_size, by_size > 0)[:, None, None]
+    real, rest = (
+        _weighted_mean(
+            jnp.where(known, found.errors * by_size, 0) ** 2 / covered,
+            known
+            * jnp.minimum(by_size, divide(jnp.ones_like(by_size), by_size, by_size > 0))
+            * covered**2
+            * x[:, None, None],
+        )
+        for x in (kinds[:, 0], ~kinds[:, 0])
+    )
+    variances = jnp.maximum(variances, jnp.isnan(found.disagreement[-1]) * (real - _ALLOWANCE_STORM * rest))
     relative = jnp.where(variances[1, -1] > 0, divide(by_kind, variances, variances > 0)[:, 1, -1], 1)
     contributions = mass[:, 1, -1] * (kinds.astype(dtype) @ relative)
     df = _effective_count(placebos, contributions, start, jnp.minimum(found.reach, length))

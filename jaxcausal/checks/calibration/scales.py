@@ -13,11 +13,11 @@ _OWN_MOVEMENTS = 0.7  # The weight of a unit's movements against the others. The
 
 def unit_scales(
     outcome: Float[Array, "time unit"], treated: Bool[Array, "time unit"], length: Int[Array, ""]
-) -> tuple[Float[Array, " unit"], Float[Array, " unit"]]:
+) -> tuple[Float[Array, " unit"], ...]:
     """Halfway, in logarithms, between a unit's own forecast errors and what is usual for its size.
 
-    A unit is read up to its start, and a control up to the last start. The sizes come second. Both are
-    relative, with a geometric mean of about one.
+    A unit is read up to its start, and a control up to the last start. What is usual comes second, and
+    the sizes third. All are relative, with a geometric mean of about one.
     """
     starts = jnp.argmax(treated, axis=0)
     start = starts.max()
@@ -37,7 +37,7 @@ def unit_scales(
     # Errors grow no faster than size, and do not shrink with it.
     slope = jnp.clip(divide(masked_mean(log_size * own, known), squares, squares > 0), 0, 1)
     usual = log_size * jnp.where(squares > 0, slope, 0.5)
-    return jnp.exp(jnp.where(known, (own + usual) / 2, usual)), jnp.exp(log_size)
+    return jnp.exp(jnp.where(known, (own + usual) / 2, usual)), jnp.exp(usual), jnp.exp(log_size)
 
 
 def _forecast_errors(
