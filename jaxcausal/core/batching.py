@@ -53,14 +53,14 @@ def fit_many(
         The fits, stacked likewise.
 
     Example:
-        >>> panels = jax.tree.map(lambda *leaves: jnp.stack(leaves), panel, panel, panel)
+        >>> panels = jc.stack([panel, panel, panel])
         >>> jc.fit_many(method, panels, key).effect.overall.value.shape
         (3,)
     """
     if not isinstance(panels, Panel) or panels.outcome.ndim != 3:
         raise ValueError(
             "panels must be one Panel whose outcome has shape (batch, time, unit). "
-            "Stack a list with jax.tree.map(lambda *leaves: jnp.stack(leaves), *panels)."
+            "Make one from a list with jc.stack(panels)."
         )
     keys = jax.random.split(key, len(panels.outcome))
     return map_batch(_fit_one, method, (panels, keys), route=route, executor=executor, progress=progress)

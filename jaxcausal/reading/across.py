@@ -14,15 +14,17 @@ from jaxcausal.reading.request import Request
 from jaxcausal.reading.table import Table, says_total
 
 _FEWEST_TIMES = 4
-# The World Bank's "2000 [YR2000]", and the letter that R or Stata puts before a number.
-_DRESS = re.compile(r"^(?:[xy]|yr|year[ _]?)(?=\d{4})| ?\[.*\]$", re.IGNORECASE)
+# The World Bank's "2000 [YR2000]", and the letter that R or Stata puts before a number; and flags.
+_DRESS = re.compile(
+    r"^(?:[xy]|yr|year[ _]?)(?=\d{4})| ?(\[.*\]|\(\w{1,3}\)|\*+)$|(?<=\d{4}) ?[a-z]$", re.IGNORECASE
+)
 
 
 def _undressed(cell: Any) -> Any:
     return _DRESS.sub("", names.tidy(cell)) if isinstance(cell, str) else cell
 
 
-def _is_time(cell: Any) -> bool:
+def is_time(cell: Any) -> bool:
     text = names.tidy(cell)
     return bool(re.search(r"\d", text)) and (
         spellings.is_numbered(text)
@@ -40,7 +42,7 @@ def time_columns(header: Sequence[Any], request: Request) -> list[int]:
         return []
     if any(names.matches(name, header) for name in (*request.times, *str(request.time).split(","))):
         return []
-    found = [index for index, cell in enumerate(header) if _is_time(_undressed(cell))]
+    found = [index for index, cell in enumerate(header) if is_time(_undressed(cell))]
     return found if len(found) >= max(_FEWEST_TIMES, len(header) / 3) else []
 
 
@@ -72,6 +74,7 @@ def melted(
 
     header_of = [*(name for name, _ in labels), time, str(request.outcome)]
     needed = {names.find(name, header_of, "column", details.get("hint", "")) for name in request.columns}
+    needed |= set(range(len(labels))) if request.aggregate else set()
     rows = np.repeat(np.arange(len(grid)), len(times))
     cells = {
         index: labels[index][1].take(rows).reset_index(drop=True) for index in needed if index < len(labels)
@@ -81,8 +84,14 @@ def melted(
     table = Table(header_of, cells, lines[rows], request, is_matrix=True, **details)
     if unit is not None:
         named = [*request.treated, *request.exclude]
-        totals = np.array(
-            [says_total(x) and not names.matches(x, named) for x in labels[table.index(unit)][1]]
+        units = labels[table.index(unit)][1]
+        labelled = np.logical_or.reduce([values.map(says_total).to_numpy(bool) for _, values in labels])
+        totals = np.array([says_total(x) and not names.matches(x, named) for x in units], bool)
+        totals |= (
+            labelled
+            & ~labelled.all()
+            & (units.isna() | (units == "")).to_numpy(bool)
+            & (not request.aggregate)
         )
         if not totals.all():
             table.note_totals(lines[totals].tolist())

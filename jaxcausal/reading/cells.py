@@ -28,7 +28,7 @@ _DRESSED = re.compile(
 
 # Eurostat's letters, and marks of footnotes.
 _FLAGGED = re.compile(
-    r"(.*[\d:])(?: [bcdefinprsuz]{1,3}| ?(?:\*{1,3}|[\u2020\u2021]|\([a-z]{1,2}\)|\[\w{1,2}\]))"
+    r"(.*[\d:])(?: (?!bn)[bcdefinprsuz]{1,3}| ?(?:\*{1,3}|[\u2020\u2021]|\([a-z]{1,2}\)|\[\w{1,2}\]))"
 )
 _ACCOUNTING_ZERO = re.compile(rf"{_CURRENCY} ?-|- ?{_CURRENCY}")
 LIBERTIES = {

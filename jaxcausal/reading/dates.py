@@ -148,6 +148,12 @@ def read_moments(
     if not fitting:
         name = min(readings, key=lambda name: readings[name].count(None))
         index = readings[name].index(None)
+        if _WEEK.fullmatch(str(cells[index]).lower()):
+            raise DateError(
+                index,
+                "is not one of that year's ISO weeks, of which the first holds 4 January. Give each week's "
+                "date.",
+            )
         if any(read_moment(cells[index], other) for other in ("dmy", "mdy")):
             raise DateError(
                 index, f"is not a date in the order {name!r} of the column. Write every date one way."

@@ -46,11 +46,14 @@ def from_frame(frame: pd.DataFrame, request: Request) -> Table:
     unnamed_dates = frame.index.names == [None] and isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
     hint = "For the frame's own index, pass time='index'." if unnamed_dates else ""
     cells = {index: columns[index].reset_index(drop=True) for index in needed_columns(header, request, hint)}
-    for index, column in cells.items():
+    asked = list(cells) if request.wide else [names.find(name, header, "column") for name in request.columns]
+    for index, column in list(cells.items()):
         if column.dtype == object and isinstance(column.iloc[0], list | dict | set | np.ndarray):
-            raise DataError(f"Column {quoted(header[index])} holds lists or records, not single values.")
+            if index in asked:
+                raise DataError(f"Column {quoted(header[index])} holds lists or records, not single values.")
+            del cells[index]
     table = Table(header, cells, np.arange(len(frame)), request, sample=sample)
-    blank = np.logical_and.reduce([column.isna().to_numpy() for column in cells.values()])
+    blank = np.logical_and.reduce([cells[index].isna().to_numpy() for index in asked])
     totals = _totals([cells[table.index(name)] for name in request.times], columns)
     if (blank | totals).any() and not (blank | totals).all():
         table.note_totals(np.flatnonzero(totals).tolist())
@@ -67,5 +70,7 @@ def _totals(times: list[pd.Series], columns: list[pd.Series]) -> np.ndarray:
 
     found = np.logical_or.reduce([where(may_be_total, column, True) for column in times])
     if found.any():
-        found[found] = np.logical_or.reduce([where(says_total, column[found], False) for column in columns])
+        found[found] = np.logical_or.reduce(
+            [where(says_total, column[found].astype(str), False) for column in columns]
+        )
     return found

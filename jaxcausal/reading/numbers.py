@@ -55,7 +55,10 @@ def is_numeric(cells: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(cells):
         return True
     counts = cells.iloc[:: max(1, len(cells) // 5000)].value_counts()
-    is_text = np.array([read_cell(cell)[:2] == (None, None) for cell in counts.index], bool)
+    # "<10" may be a band.
+    is_text = np.array(
+        [x[:2] == (None, None) or x.liberty == "bound" for x in map(read_cell, counts.index)], bool
+    )
     # "12 kg" is a number that cannot be read, and must not turn into a level.
     is_measure = np.array(
         [len(counts) > 12 and bool(_MEASURE.fullmatch(str(cell))) for cell in counts.index], bool

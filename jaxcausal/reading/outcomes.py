@@ -9,6 +9,7 @@ from jaxcausal.core.errors import DataError, counted, option, quoted
 from jaxcausal.reading import names
 from jaxcausal.reading.layout import Layout
 from jaxcausal.reading.numbers import read_numbers
+from jaxcausal.reading.request import PerUnit
 from jaxcausal.reading.table import Table
 
 _DASHES = ("-", "--", "---")
@@ -74,12 +75,14 @@ def _cells(given: Any, table: Table, layout: Layout) -> tuple[np.ndarray, Any]:
         given.rsplit("@", 1) if isinstance(given, str) else given if isinstance(given, tuple) else [given]
     )
     times = layout.timeline.covers(time, time)
+    if unit and names.matches(unit[0], table.request.exclude):
+        return times, []
     if not times.any():
         raise DataError(f"{quoted(time)} is not one of the data's times. Correct {option('ignore')}.")
     return times, names.find(unit[0], layout.units, "unit") if unit else slice(None)
 
 
-def read_cost(table: Table, layout: Layout) -> np.ndarray | None:
+def read_cost(table: Table, layout: Layout, treated: np.ndarray) -> np.ndarray | None:
     """(time, unit), with nothing spent where none is given. A wide table's is shared among its treated."""
     request = table.request
     if request.cost is None:
@@ -91,6 +94,9 @@ def read_cost(table: Table, layout: Layout) -> np.ndarray | None:
     if missing := int(np.isnan(values).sum()):
         table.notices.append(f"The cost is missing in {counted(missing, 'row')}, where it was taken as zero.")
     cost = np.nan_to_num(
-        layout.spread(np.nan_to_num(values), "mean" if request.aggregate == "mean" else "sum")
+        layout.spread(
+            np.nan_to_num(values),
+            "mean" if request.aggregate == "mean" or isinstance(request.cost, PerUnit) else "sum",
+        )
     )
-    return np.repeat(cost, len(layout.units), axis=1) / max(len(request.treated), 1) if request.wide else cost
+    return np.repeat(cost, len(layout.units), axis=1) / max(treated.sum(), 1) if request.wide else cost

@@ -58,12 +58,38 @@ def gathered(times: pd.Index, table: Table) -> tuple[pd.Index, np.ndarray, str |
     return periods.start_time.as_unit("us"), ~periods.isin(partial), frequency
 
 
+def note_holes(times: pd.Index, units: np.ndarray, periods: pd.Index, table: Table) -> None:
+    """Where each unit has one row for each regular time, a sum over a period that lacks some falls short."""
+    rows = pd.DataFrame({"time": times, "unit": units, "period": periods})
+    distinct = times.unique().sort_values()
+    if len(distinct) == periods.nunique() or are_moments(distinct) or rows.duplicated().any():
+        return
+    counts = rows.groupby(["period", "unit"]).size()
+    spans = counts.groupby("period").transform("max")
+    # Months differ by three days, but weeks by none.
+    usual = spans.median() * (1 if table.request.frequency in ("day", "week") else 0.79)
+    if (short := (counts < spans) | (counts < usual)).any():
+        table.notices.append(
+            f"{short.sum():,} of the sums (the first from {short.idxmax()[0].date()}) lack some rows, which "
+            f"count as zero. If that is right, pass {option('absent', 'zero')}; if they are missing, "
+            f"{option('aggregate', 'mean')}."
+        )
+
+
 def _partial_periods(times: pd.DatetimeIndex, periods: pd.PeriodIndex) -> list[pd.Period]:
     """The first and the last, if a sum over them would fall short."""
     first, last = periods.min(), periods.max()
     times = times.normalize().unique() if are_moments(times) else times
     if len(times) < 3 or len(times) <= periods.nunique():
         return []
+    if months := round(
+        np.median(np.diff(times.to_numpy())) / np.timedelta64(730, "h")
+    ):  # Dated by any of their days.
+        counts, whole = (
+            times.to_period(periods.freq).value_counts(),
+            (first.end_time - first.start_time).days / 30.4,
+        )
+        return [period for period in dict.fromkeys([first, last]) if counts[period] * months < round(whole)]
     # The longest step that is usual, such as a weekend.
     step = pd.Timedelta(np.quantile(np.diff(times.to_numpy()), 0.9, method="higher"))
     after = (last + 1).start_time

@@ -18,6 +18,10 @@ def as_tuple(names: Any) -> tuple[Any, ...]:
     return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
 
 
+class PerUnit(str):
+    """The name of a column of costs that holds one for each unit, so that its rows are not added up."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Request:
     """The data arguments of `analyze`, which describes them."""

@@ -12,11 +12,13 @@ import pandas as pd
 
 from jaxcausal.core.errors import DataError, counted, quoted
 from jaxcausal.reading import across, limits, names
+from jaxcausal.reading.cells import MISSING
 from jaxcausal.reading.duplicates import refuse_many_repeats
 from jaxcausal.reading.request import Request
 from jaxcausal.reading.table import Table, for_header, may_be_total, needed_columns, says_total
 
 _HEAD_ROWS, _HEAD_CELLS = 200, 200_000
+_HEADER_ROWS = 10  # How far below a row of numbers the real header may be.
 _SEARCHED_HEADS = 25  # For a later table of a file that holds several.
 _FIRST_CHECK = 2**17  # Rows after which a file of repeats is refused, and again at each doubling.
 
@@ -58,10 +60,12 @@ def find_header(head: Sequence[Row], request: Request) -> Header:
             return Header((named, len(filled)), index, True)
         if (
             index == first_wide
-            and not (best.is_complete and 2 * best.fit[1] > len(filled))
             and across.time_columns(cells, request)
+            and not (best.is_complete and 2 * best.fit[1] > len(filled))
         ):
-            return Header((len(wanted), len(filled)), index, True, True)
+            later = (row for _, row in head[index + 1 : index + _HEADER_ROWS])
+            if not any(names.matches(for_header(row, request).times[0], row) for row in later):
+                return Header((len(wanted), len(filled)), index, True, True)
         if (named, len(filled)) > best.fit:
             best = Header((named, len(filled)), index, named == len(wanted))
     return best
@@ -199,6 +203,8 @@ def _is_name(cell: Any) -> bool:
     return (
         isinstance(cell, str)
         and bool(re.search(r"[^\W\d]", cell))
+        and names.key(cell) not in MISSING
+        and not across.is_time(cell)
         and not re.search(r"\d{4}|\d\W\d|^\W*\d+\W*\w{0,3}$", cell)
     )
 

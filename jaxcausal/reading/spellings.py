@@ -63,11 +63,16 @@ def respelled(cells: Sequence[Any], heading: str) -> tuple[list[Any], str] | Non
     if None in pairs:
         return None
     years, numbers = np.array(sorted(pairs)).T
-    if numbers.min() < 1 or np.median(np.diff(numbers)) != 1 or np.ptp(years) > 300 or years.min() < 1800:
+    if np.median(np.diff(numbers)) != 1 or np.ptp(years) > 300 or years.min() < 1800:
         return None
     says = {word: word in heading.lower() for word in ("week", "quart", "month")}
     has_zeros = any(re.search(r"\D0\d$|^0", text) for text in texts)
-    if numbers.max() <= 4 and not says["month"] and (says["quart"] or (np.ptp(years) > 0 and not has_zeros)):
+    if (
+        numbers.min() >= 1
+        and 3 <= numbers.max() <= 4
+        and not says["month"]
+        and (says["quart"] or (np.ptp(years) > 0 and not has_zeros))
+    ):
         return [f"{year}Q{number}" for year, number in pairs], "year-quarter"
     is_week = bool(numbers.max() > 12) or (says["week"] and np.ptp(years) == 0)
     # One slip in a column of months is no week.
@@ -79,7 +84,9 @@ def respelled(cells: Sequence[Any], heading: str) -> tuple[list[Any], str] | Non
 
 def like_column(value: Any, form: str | None) -> Any:
     """A start or an end, if it is spelled in its column's form."""
-    text = f"{value:.2f}" if isinstance(value, float) and form == "year-week" else tidy(value)
+    text = f"{value:.2f}" if isinstance(value, float) and form in ("year-week", "year.month") else tidy(value)
+    if form == "year.month":
+        return text if isinstance(value, float) else value
     if form == "fiscal":
         return _fiscal_year(text) or value
     if form in FORMS and (pair := _pair(text, as_decimal=False)):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxcausal.core.errors import DataError, quoted
 from jaxcausal.reading import limits, names
+from jaxcausal.reading.cells import MISSING
 from jaxcausal.reading.request import Request
 
 YEAR = re.compile(r"((iso|fiscal|calendar) )?(year|yr|fy|jahr|ann[ée]e|a[ñn]o|anno|jaar|år|rok)")
@@ -72,11 +73,15 @@ def for_header(header: Sequence[str], request: Request) -> Request:
 
 
 def needed_columns(header: Sequence[str], request: Request, hint: str = "") -> list[int]:
-    """Also any year, which shows whether the time is only a part of one."""
+    """Also any year, which shows if the time is only a part of one; and all, if rows are to be added up."""
     if len(header) > limits.MAX_COLUMNS:
         raise limits.too_large(f"The table has more than the limit of {limits.MAX_COLUMNS:,} columns")
     named = {names.find(name, header, "column", hint) for name in request.columns}
-    return list(range(len(header))) if request.wide else sorted(named | set(year_columns(header)))
+    return (
+        list(range(len(header)))
+        if request.wide or request.aggregate
+        else sorted(named | set(year_columns(header)))
+    )
 
 
 def year_columns(header: Sequence[str]) -> list[int]:
@@ -92,5 +97,5 @@ def may_be_total(time: Any) -> bool:
     if not isinstance(time, str):
         return time is None or time is pd.NA or time != time
     return not (time[:1].isdigit() and time[-1].isdigit()) and (
-        not re.search(r"\d", time) or says_total(time)
+        names.key(time) in MISSING or not re.search(r"\w", time) or says_total(time)
     )

@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import DataError, listing, option, quoted
-from jaxcausal.reading import names, spellings
-from jaxcausal.reading.table import YEAR, Table
+from jaxcausal.reading import dates, names, spellings
+from jaxcausal.reading.table import YEAR, Table, says_total
 
 _PARTS = {
-    "year": YEAR,
     "quarter": re.compile(r"\bq\b|qtr|quart|trim|kwart"),
     "week": re.compile(r"we?e?k|woche|\bkw\b|semaine|semana|settimana"),
     "month": re.compile(r"\b(mon(th|at)?|mo|mois|m[eê]se?|maand)\b"),
     "day": re.compile(r"\b(day|tag|jour|d[ií]a|giorno|dag)\b"),
+    "year": YEAR,
 }
+_MOST_LABELS = 10_000
 
 
 def tidy_up(table: Table) -> None:
@@ -30,8 +31,47 @@ def tidy_up(table: Table) -> None:
         codes, levels = names.group(table.cells[table.index(name)])
         kept = [names.find(value, levels, f"{quoted(name)} value") for value in wanted]
         table.keep(np.isin(codes, kept))
+    if request.aggregate and not request.wide:
+        _drop_subtotals(table)
     if len(request.times) > 1:
         _join_times(table)
+
+
+def _drop_subtotals(table: Table) -> None:
+    """Rows that another column calls a total would be added to their own parts."""
+    for column in table.cells.keys() - {table.index(name) for name in table.request.columns}:
+        if table.cells[column].dtype.kind == "O":
+            codes, labels = pd.factorize(table.cells[column])
+            totals = (
+                np.array([*map(says_total, labels), False])[codes]
+                if len(labels) <= _MOST_LABELS
+                else codes < -1
+            )
+            if totals.any() and not totals.all():
+                table.note_totals(np.unique(table.lines[totals]).tolist())
+                table.keep(~totals)
+
+
+def _check_years(table: Table, years: pd.Series, parts: pd.Series, joined: pd.Series) -> None:
+    """In a year that runs from July to June, the calendar would put January first."""
+    first = ~joined.duplicated().to_numpy()
+    try:
+        moments = dates.read_moments(list(joined[first]), "ymd")[0]
+    except dates.DateError:  # Reading the times will say which.
+        return
+    steps, within = np.diff([moment.begin.toordinal() for moment in moments]), years[first].to_numpy()
+    wraps = (steps < -300) & (within[1:] == within[:-1])
+    place = f"Columns {listing(table.request.times)}"
+    if wraps.any() and (steps[~wraps] > 0).all():
+        raise DataError(
+            f"{place} start again within one year, at {quoted(parts[first].iloc[wraps.argmax() + 1])} of "
+            f"{within[wraps.argmax()]}, as a fiscal year does. Give the calendar's year, or a column of "
+            "dates."
+        )
+    if any(re.search("fy|fiscal", text.lower()) for text in (*table.request.times, within[0])):
+        table.notices.append(
+            f"{place} were read as if the fiscal year began in January. If it does not, give dates."
+        )
 
 
 def _fill_down(table: Table, column: int) -> None:
@@ -67,9 +107,15 @@ def _join_times(table: Table) -> None:
     match sorted(parts):
         case ["quarter", "year"] | ["week", "year"] as found:
             joined = digits("year") + found[0][0].upper() + digits(found[0])
+            _check_years(table, parts["year"], parts[found[0]], joined)
         case ["month", "year"] | ["day", "month", "year"]:
             joined = digits("year") + "-" + parts["month"] + ("-" + parts["day"] if "day" in parts else "")
+            _check_years(table, parts["year"], parts["month"], joined)
         case ["clock", "date"]:
+            if (
+                hours := pd.to_numeric(parts["clock"], errors="coerce")
+            ).max() == 24:  # Each is named by its end.
+                parts["clock"] = (hours - 1).map("{:.0f}".format)
             joined = (
                 parts["date"]
                 + " "

@@ -39,8 +39,11 @@ def read_times(
     values = pd.Index(values)
     kept = _within_range(values, order, table)
     if request.aggregate:
-        values, whole, frequency = periods.gathered(values[kept], table)
+        given = values[kept]
+        values, whole, frequency = periods.gathered(given, table)
         values, kept[kept] = values[whole], whole
+        if request.aggregate == "sum" and request.absent != "zero":
+            periods.note_holes(given[whole], units[kept], values, table)
     else:
         values = values[kept]
     if not kept.all():
@@ -149,7 +152,7 @@ def _read_values(table: Table, column: int, request: Request) -> tuple[Any, str 
     if pd.api.types.is_datetime64_any_dtype(cells):
         return pd.DatetimeIndex(cells).as_unit("us"), None
     distinct, order = list(distinct), None
-    if plainer := spellings.respelled(distinct, str(request.time)):
+    if request.frequency != "rows" and (plainer := spellings.respelled(distinct, str(request.time))):
         distinct, order = plainer
         table.notices.append(
             f"The times in column {quoted(request.time)} were read as {spellings.FORMS[order]}."
@@ -174,6 +177,7 @@ def _read_values(table: Table, column: int, request: Request) -> tuple[Any, str 
         if coded is None:
             return numbers, None
         moments, form = coded
+        order = "year.month" if form == "YYYY.MM" else order
         table.notices.append(f"The numbers in column {quoted(request.time)} were read as dates: {form}.")
     else:
         try:

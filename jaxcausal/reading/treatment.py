@@ -65,7 +65,9 @@ def _locate(table: Table, layout: Layout, value: object, name: str) -> int:
 
 
 def _treated_units(table: Table, layout: Layout, request: Request, treat_all: bool) -> np.ndarray:
-    treated = request.treated
+    treated = (
+        tuple(name for name in request.treated if not names.matches(name, request.exclude)) or request.treated
+    )
     if not treated and request.wide and request.outcome and names.matches(request.outcome, layout.units):
         treated = (request.outcome,)
     if treated:

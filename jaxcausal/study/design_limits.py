@@ -80,6 +80,8 @@ def rules_for(limits: Limits, data: Dataset, earlier: np.ndarray, method: Method
         )
     donors = getattr(method, option_name) if (option_name := describe(method).donors) else None
     totals, may_treat = np.nansum(np.abs(earlier), axis=0), usable & ~mask(never_treat)
+    if may_treat.sum() < cells:
+        raise DataError(f"Too few units are left to treat. Leave some out of {option('never_treat')}.")
     return Rules(
         cells=cells,
         sizes=sizes,

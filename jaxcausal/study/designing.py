@@ -15,7 +15,7 @@ from jaxcausal.designing import choosing
 from jaxcausal.reading.arrays import double_precision, raise_for_status, to_panel
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.options import key_of, whole_number
-from jaxcausal.reading.request import Request, as_tuple
+from jaxcausal.reading.request import PerUnit, Request, as_tuple
 from jaxcausal.report.checks.shortlist import Design, described
 from jaxcausal.study.checking import before_treatment
 from jaxcausal.study.design_command import estimate_command, flags_of
@@ -101,7 +101,7 @@ def design(
 
 def with_costs(request: Request, costs: Any) -> Request:
     """A column of costs is read in the place of spend, which a design has no use for."""
-    return dataclasses.replace(request, cost=costs if isinstance(costs, str) else None)
+    return dataclasses.replace(request, cost=PerUnit(costs) if isinstance(costs, str) else None)
 
 
 def choose(

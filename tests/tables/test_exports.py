@@ -229,7 +229,7 @@ def test_rows_are_kept_by_value_and_range_and_cells_ignored():
     data = read(
         csv(mixed), f"{LINE} --where kind=a=b --since 2024-02 --until 2024-02 --ignore Caen@2024-02-03"
     )
-    expected = DAYS.pivot(index="t", columns="u", values="y").loc["2024-02"].to_numpy(float)
+    expected = DAYS.pivot(index="t", columns="u", values="y").loc["2024-02"].to_numpy(float, copy=True)
     expected[2, 2] = np.nan
     np.testing.assert_array_equal(data.outcome, expected)
     assert "no 'kind' value 'c'" in said(mixed, f"{LINE} --where kind=c")
@@ -377,3 +377,39 @@ def test_files_that_would_take_minutes_or_gigabytes_are_refused_under_a_cap_on_m
         done.stdout
     )
     assert "max_bytes=" in done.stdout
+
+
+def test_a_fiscal_year_with_its_months_is_not_reordered():
+    fiscal = MONTHS.assign(
+        fy=(MONTHS["t"] + pd.DateOffset(months=6)).dt.year, m=MONTHS["t"].dt.strftime("%b")
+    )
+    assert "start again within one year, at 'Jan' of 2022" in said(fiscal, f"{LINE} --time fy,m")
+
+
+def test_sums_leave_out_subtotals_and_partial_quarters_and_name_their_holes():
+    parts = pd.concat(
+        [DAYS.assign(kind="web", y=DAYS["y"] - 1), DAYS.assign(kind="shop", y=1), DAYS.assign(kind="Total")]
+    )
+    assert_twin(read(csv(parts), f"{LINE} --start 2024-03-01 --aggregate sum"), DAYS, "2024-03-01")
+    quarters = read(MONTHS[4:-4].assign(y=1), f"{LINE} --aggregate sum --frequency quarter")
+    assert quarters.outcome.shape == (8, 4) and (quarters.outcome == 3).all() and len(quarters.notices) == 1
+    assert "1 of the sums (the first from 2024-01-08)" in said(
+        DAYS.drop(40), f"{LINE} --aggregate sum --frequency week"
+    )
+
+
+def test_what_only_looks_like_another_table_or_layout_is_not_taken_for_one():
+    broken = "t,y\n" + "".join(f"{t:%b-%y},{'N/A' if t.month == 7 else 1}\n\n" for t in MONTHS["t"].unique())
+    assert len(read(broken, "--time t --outcome y").timeline) == 30
+    numbered = "Store,101,102,103,104\n" + csv(across(YEARS, int).T.rename_axis("t"), index=True)
+    assert_twin(read(numbered, "--time t --treated Brest --start 2015"), YEARS, 2015)
+    flagged = csv(across(YEARS, lambda year: f"{year}{'*' * (year > 2017)}"), index=True)
+    assert_twin(read(flagged, f"{LINE} --start 2015"), YEARS, 2015)
+    assert read(YEARS.assign(b=["<10", "<50"] * 40), f"{LINE} --covariates b").factors == {
+        "b": ("<10", "<50")
+    }
+
+
+def test_excluding_a_treated_or_ignored_unit_leaves_the_rest():
+    data = read(YEARS, f"{LINE} --treated Caen --start 2015 --ignore Caen@2003 --exclude Caen")
+    assert data.ever_treated.tolist() == [False, True, False]
