@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-studies test-newest test-install test-lowest lint bench bench-devices
+.PHONY: demo test test-manual test-methods test-studies test-newest test-install test-lowest lint docs bench bench-devices
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/castle.py
@@ -12,13 +12,23 @@ PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 test: $(VENV)/.test
 	$(PYTEST) -m "not study"
 
-# The long tests: samplers' distributions, coverage, published results, devices' forms and the manual's code.
-test-studies: $(VENV)/.test
-	$(PYTEST) -m study
+MANUAL = tests/test_docs.py tests/test_docstrings.py
 
-# Both of those, with whichever JAX is newest for PYTHON.
+# The code in the manual, the docstrings and examples/.
+test-manual: $(VENV)/.test
+	$(PYTEST) -m study --dist load --maxschedchunk 1 $(MANUAL)
+
+# What depends most on JAX's release: every method's fit, the compiled loops and the kept programs.
+test-methods: $(VENV)/.test
+	$(PYTEST) -m "not study" tests/methods/test_conformance.py tests/kernels/test_loops.py tests/kernels/test_lanes.py tests/test_cache.py tests/test_batching.py
+
+# The other long tests: samplers' distributions, coverage, published results, padding and devices' forms.
+test-studies: $(VENV)/.test
+	$(PYTEST) -m study $(addprefix --ignore ,$(MANUAL))
+
+# All of those, with whichever JAX is newest for PYTHON.
 test-newest:
-	$(MAKE) VENV=.venv-newest test test-studies
+	$(MAKE) VENV=.venv-newest test test-manual test-studies
 
 # The last commit, as a wheel and from its git URL, in clean environments outside the checkout.
 test-install:
@@ -33,6 +43,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m bench

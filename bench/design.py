@@ -25,7 +25,7 @@ warnings.simplefilter("ignore", jc.StudyWarning)
 
 
 def later(outcome, sets, history, duration, lift=0.0):
-    """Auto's relative errors, and whether it finds the lift, for each set in the windows after the history."""
+    """Auto's relative errors, and whether it finds the lift, for each set in the later windows."""
     panels, truths = [], []
     for members in sets:
         for start in range(history, len(outcome) - duration + 1, duration):

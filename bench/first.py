@@ -31,7 +31,7 @@ HEADER = (
 
 def write_tables(folder):
     """The first lacks a year and a state, and the second a state."""
-    table = pd.read_csv(common.data_folder() / "prop99.csv").rename(columns={"cigsale": "packs"})
+    table = pd.read_csv(common.data_folder() / "prop99.csv")
     fewer = table[table["state"] != "Wyoming"]
     for name, rows in {"first": fewer[fewer["year"] < 2000], "longer": fewer, "wider": table}.items():
         rows[["state", "year", "packs"]].to_csv(folder / f"{name}.csv", index=False)

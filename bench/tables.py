@@ -1,8 +1,5 @@
-"""How quickly the command starts, repeats an estimate and reads a large file."""
+"""How quickly a large file is read."""
 
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -10,45 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bench.common import data_folder, in_fresh_process, main, print_table
+from bench.common import in_fresh_process, main, print_table
 from jaxcausal.reading.dataset import read_dataset
 from jaxcausal.reading.request import Request
-
-PROP99 = "prop99.csv --outcome packs --time year --unit state --treated California --start 1989"
-COOKIES = (
-    "carima_cookie_sales.csv --outcome sales --time date --start 2018-10-04 --log "
-    "--covariates price,hol,dec_sun,sat,sun,mon,tue,wed,thr"
-)
-
-
-def seconds_of(arguments, **environment):
-    """One whole run of the command, from the start of Python to its exit."""
-    start = time.perf_counter()
-    command = [sys.executable, "-m", "jaxcausal", *arguments]
-    subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
-    return time.perf_counter() - start
-
-
-def startup():
-    commands = (["--help"], ["estimate", "--help"])
-    rows = [[" ".join(command), min(seconds_of(command) for _ in range(3))] for command in commands]
-    print_table(["jaxcausal", "seconds"], rows)
-
-
-def repeated():
-    rows = []
-    for name, line in (
-        ("Prop 99, synth", f"{PROP99} --method synth"),
-        ("cookies, arima (1,0,1)", f"{COOKIES} --method arima --set order=1,0,1"),
-    ):
-        file, *flags = line.split()
-        with tempfile.TemporaryDirectory() as cache:
-            first, *later = (
-                seconds_of(["estimate", str(data_folder() / file), *flags], JAXCAUSAL_CACHE_DIR=cache)
-                for _ in range(3)
-            )
-        rows.append([name, first, min(later)])
-    print_table(["estimate", "first run, seconds", "repeated, seconds"], rows)
 
 
 def read_and_shape(path, unit):
@@ -96,4 +57,4 @@ def million_rows():
 
 
 if __name__ == "__main__":
-    main(startup, repeated, million_rows)
+    main(million_rows)

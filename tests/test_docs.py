@@ -1,12 +1,16 @@
 """The code in the manual and the examples runs, and the manual's links lead somewhere."""
 
+import os
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
 import jax
 import pytest
+
+from bench import readme
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
@@ -42,6 +46,20 @@ def test_example_runs(example, as_a_user, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(example), *ARGUMENTS.get(example.name, ())])
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out.strip()
+
+
+@pytest.mark.study
+def test_the_readmes_command_runs_as_printed(tmp_path):
+    (script,) = re.findall(r"```sh\n([^`]*jaxcausal estimate[^`]*)```", (ROOT / "README.md").read_text())
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    assert "Texas" in (tmp_path / "results" / "report.html").read_text()
+
+
+def test_the_readmes_figures_are_the_benchmarks():
+    assert [
+        label for label, table in readme.tables().items() if table not in (ROOT / "README.md").read_text()
+    ] == []
 
 
 def test_links_resolve():

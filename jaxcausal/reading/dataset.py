@@ -124,7 +124,7 @@ def read_dataset(
         factors=factors,
         groups=read_groups(table, layout, request),
         log=request.log,
-        cost=read_cost(table, layout, treatment.any(axis=0)),
+        cost=read_cost(table, layout, np.asarray(treatment.any(axis=0))),
         notices=tuple(table.notices),
         source=name_of(source),
         flags=flags,

@@ -1,0 +1,58 @@
+site_name: jaxcausal
+site_dir: build/site
+use_directory_urls: false
+strict: true
+validation:
+  anchors: warn
+  omitted_files: warn
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., kernels]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            show_docstring_examples: true
+            members_order: source
+            docstring_options: {warnings: false}
+            extensions: [.ci/docstrings.py]
+nav:
+  - index.md
+  - Tutorials: [tutorials/first-report.md, tutorials/geo-test.md, tutorials/simulation.md, tutorials/own-model.md, coming-from.md]
+  - Tables: [input.md, audit.md, studies.md, checks.md, design.md, cli.md, cache.md]
+  - Methods:
+      - choosing.md
+      - calibration.md
+      - methods/synth.md
+      - methods/impact.md
+      - methods/arima.md
+      - methods/transfer.md
+      - methods/spatial.md
+      - methods/panels.md
+      - methods/sdid.md
+      - methods/augmented.md
+      - methods/completion.md
+      - methods/did.md
+  - In JAX: [embedding.md, sweeps.md, accelerators.md, engine.md, bayesian.md, extending.md]
+  - Evidence:
+      - benchmarks.md
+      - validation/synth.md
+      - validation/impact.md
+      - validation/arima.md
+      - validation/transfer.md
+      - validation/spatial.md
+  - Reference: [api.md, reference.md, architecture.md]
