@@ -3,6 +3,7 @@
 import base64
 import datetime
 import io
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib import resources
@@ -106,8 +107,8 @@ def _narrow(figure: "Figure") -> None:
     for axes in figure.axes:
         limits, ticks = axes.get_xlim(), axes.get_xticks()
         axes.set(xticks=ticks[:: 1 + len(ticks) // 6], xlim=limits)
-        if axes.get_legend() and axes.get_title("left"):
-            axes.set_title(axes.get_title("left"), loc="left", fontsize=10, pad=22)
+        if title := textwrap.fill(axes.get_title("left"), 46):
+            axes.set_title(title, loc="left", fontsize=10, pad=22 if axes.get_legend() else None)
 
 
 def warning_lines(warnings: Sequence[str], label: str = "Warning") -> list[Reason]:

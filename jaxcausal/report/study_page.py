@@ -56,8 +56,9 @@ def verdict(study: StudyView) -> str:
 def _numbers(study: StudyView) -> list[Number]:
     if not (sums := totals.totals_of(study)):
         return []
-    data = study.data
-    units, times = int(data.ever_treated.sum()), counted(int(data.active.sum()), data.timeline.period)
+    data, effect = study.data, study.fit.effect
+    estimated = effect.active & ~np.isnan(effect.point.value)
+    units, times = int(data.ever_treated.sum()), counted(int(estimated.sum()), data.timeline.period)
     found = [
         Number(
             "Observed", formats.number(sums.observed), f"over {times}" + f" and {units:,} units" * (units > 1)

@@ -61,6 +61,7 @@ def test_each_kind_of_placebo_gives_json_a_table_and_a_plot(command, tmp_path, k
     assert 0 <= result["p_value"] < (0.35 if kind == "time" else 0.05)
     assert len(pd.read_csv(tmp_path / f"{kind}.csv")) == len(result["table"]) > 1
     assert (tmp_path / f"{kind}.png").exists()
+    assert f"--kind {kind}" in (tmp_path / f"{kind}.html").read_text()
 
 
 def test_compare_gives_a_reason_for_a_method_that_does_not_apply(command, tmp_path):
@@ -71,6 +72,7 @@ def test_compare_gives_a_reason_for_a_method_that_does_not_apply(command, tmp_pa
     synth, classic = json.loads(output)["table"]
     assert code == 0 and synth["value"] == pytest.approx(-20, abs=1.5) and synth["placebo_rmse"] < 2
     assert classic["value"] is None and "39 units" in classic["reason"]
+    assert "39 units" in (tmp_path / "compare.html").read_text()
 
 
 def test_power_ranks_the_candidates():

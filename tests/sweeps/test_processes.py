@@ -178,6 +178,7 @@ def test_the_command_reports_each_measure_and_resumes_on_a_cluster(tmp_path, cap
     command = ["sweep", str(tmp_path / "study.toml"), "--out", str(tmp_path / "runs"), "--no-cache"]
     assert main([*command, "--json"]) == 0
     rows = json.loads(capsys.readouterr().out)["results"]
+    assert "The sweep ran 4 settings" in (tmp_path / "runs" / "sweep.html").read_text()
     assert [(row["simulator.effect"], row["method.rank"], row["failures"]) for row in rows] == [
         (0, 2, 0),
         (0, 99, 1),
