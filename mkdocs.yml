@@ -51,6 +51,7 @@ nav:
   - Evidence:
       - benchmarks.md
       - validation/synth.md
+      - validation/panels.md
       - validation/impact.md
       - validation/arima.md
       - validation/transfer.md

@@ -29,6 +29,10 @@ METHODS = (
     "impact",
     "spatial",
     "imputation",
+    "sdid",
+    "augmented-synth",
+    "did",
+    "completion",
 )
 DATA = "--outcome sales --time week --unit store --treatment offer"
 SWEEP = """
@@ -105,8 +109,9 @@ def check_methods(programs: Path, *, plots: bool) -> None:
 
 
 def check_missing_extras(programs: Path) -> None:
-    # The first bytes decide a file's format, so these need nothing more.
-    Path("sales.xlsx").write_bytes(b"PK\x03\x04")
+    # These are just enough to tell the format.
+    with zipfile.ZipFile("sales.xlsx", "w") as workbook:
+        workbook.writestr("xl/workbook.xml", "")
     Path("sales.parquet").write_bytes(b"PAR1\x15")
     Path("sweep.toml").write_text(SWEEP)
     for line, extra, code in (
