@@ -111,7 +111,7 @@ def check_methods(programs: Path, *, plots: bool) -> None:
 def check_missing_extras(programs: Path) -> None:
     # These are just enough to tell the format.
     with zipfile.ZipFile("sales.xlsx", "w") as workbook:
-        workbook.writestr("xl/workbook.xml", "")
+        workbook.writestr("[Content_Types].xml", "")
     Path("sales.parquet").write_bytes(b"PAR1\x15")
     Path("sweep.toml").write_text(SWEEP)
     for line, extra, code in (

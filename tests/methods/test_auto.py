@@ -63,7 +63,10 @@ def test_staggered_starts_with_gaps_give_each_units_effect():
     outcome[:30, 1] = outcome[50:, 7] = np.nan
     found, cells = fit(outcome, treatment), (treatment > 0) & ~np.isnan(outcome)
     truth = pd.DataFrame(np.where(cells, effects, np.nan)).mean(axis=1).mean()
-    assert_finds(found, truth, 0.4)
+    # With eight controls, the width depends on how they are dealt into placebos.
+    dealt = [METHOD.fit(jc.Panel(outcome, treatment), jax.random.key(seed)) for seed in range(12)]
+    lower, upper = np.array([(x.effect.overall.lower, x.effect.overall.upper) for x in dealt]).T
+    assert found.ok and lower.max() < truth < upper.min() and np.median(upper - lower) < 0.8
     np.testing.assert_allclose(found.unit_effects.value[:4], effects[:4], atol=0.3)
     assert found.choices.weights[7] == 0
 
