@@ -94,7 +94,7 @@ def ours():
     return list(map(int, plan.best)), plan.result.tried, time.perf_counter() - began
 
 
-def speed(peer_candidates=200):
+def speed(peer_candidates=20):
     """The peer fits synthetic DiD to every set, in its 8 latest windows, on every core."""
     import panelkit
 

@@ -25,6 +25,8 @@ from jaxcausal_kernels.compiler.call import Target
 # A loop's chunks have one size whatever the batch's, so that a new batch size compiles nothing.
 _LOOP_CHUNK = 8
 _CHUNK_BYTES = 2**25  # Of a loop's input.
+# Memory grows with each fit until a call returns, so large shared data get short calls.
+_TASK_CELLS = 2**19
 _LEAST_TASKS = 8  # On a cluster.
 
 _program = lru_cache(maxsize=64)(chunks.compile_chunk)
@@ -137,7 +139,10 @@ class _Job(Mapper):
 
     def task_size(self) -> int:
         """A loop's idle places cost nothing, so a small batch is spread over the threads."""
-        return min(self.width, -(-self.count // self.threads)) if self.route == "loop" else self.width
+        if self.route != "loop":
+            return self.width
+        cells = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(self.shared))
+        return min(self.width, -(-self.count // self.threads), max(_TASK_CELLS // max(cells, 1), 1))
 
 
 def _rounded_up(count: int) -> int:
