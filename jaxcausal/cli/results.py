@@ -30,9 +30,9 @@ def folder_name(text: str) -> str:
     return re.sub(r"[^\w -]", lambda found: f"%{ord(found[0]):02X}", text)
 
 
-def writable(folder: Path, mode: int = 0o777) -> Path:
+def writable(folder: Path) -> Path:
     """Make the folder and try it, or raise OSError."""
-    folder.mkdir(mode=mode, parents=True, exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     try:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:

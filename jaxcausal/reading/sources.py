@@ -32,8 +32,7 @@ def read_table(source: Any, request: Request) -> Table:
 
 def name_of(source: Any) -> str:
     """A path as it was given, or else nothing."""
-    name = source if isinstance(source, str | os.PathLike) else None
-    return "" if name is None else os.fspath(name)
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else ""
 
 
 def read_bytes(source: Any) -> bytes:
@@ -117,11 +116,15 @@ def _from_polars(lazy: Any, request: Request) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def _check_cells(count: int) -> None:
+    if count > limits.MAX_CELLS:
+        raise limits.too_large(f"The file holds more than the limit of {limits.MAX_CELLS:,} cells")
+
+
 def _read_parquet(data: bytes, request: Request) -> Table:
     file = require("pyarrow.parquet", "parquet", "Reading Parquet").ParquetFile(io.BytesIO(data))
     columns = columns_to_load(file.schema_arrow.names, request)
-    if file.metadata.num_rows * len(columns) > limits.MAX_CELLS:
-        raise limits.too_large(f"The file holds more than the limit of {limits.MAX_CELLS:,} cells")
+    _check_cells(file.metadata.num_rows * len(columns))
     return from_frame(file.read(columns).to_pandas(date_as_object=False), request)
 
 
@@ -161,8 +164,7 @@ def _read_json(data: bytes, request: Request) -> Table:
         )
     header = list(dict.fromkeys(name for record in lists[0] for name in record))
     columns = columns_to_load(header, request)
-    if len(lists[0]) * len(columns) > limits.MAX_CELLS:
-        raise limits.too_large(f"The file holds more than the limit of {limits.MAX_CELLS:,} cells")
+    _check_cells(len(lists[0]) * len(columns))
     return from_frame(pd.DataFrame(lists[0], columns=columns), request)
 
 

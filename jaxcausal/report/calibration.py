@@ -40,6 +40,11 @@ def interval_name(study: StudyView) -> str:
     return f"{'calibrated ' if study.calibrated else ''}{formats.level(study.level)} interval"
 
 
+def has_least_p_value(found: Any) -> bool:
+    """Whether a calibration's placebos allow no smaller one."""
+    return bool(found.effect.overall.p_value * (found.placebos + 1) < 1.0001)
+
+
 def remark(study: StudyView) -> str:
     """Where the intervals come from. A model's own interval is given with no verdict of its own."""
     found, always = study._calibration, describe(study.method).calibrated
@@ -50,7 +55,7 @@ def remark(study: StudyView) -> str:
             else f"The intervals are the model's own and are not calibrated: {found}"
         )
     text = f"The intervals are calibrated on the method's errors in {counted(int(found.placebos), 'placebo')}"
-    if found.effect.overall.p_value * (found.placebos + 1) < 1.0001:
+    if has_least_p_value(found):
         text += ", which allow no smaller p-value"
     if always:
         return f"{text}."

@@ -96,7 +96,7 @@ def _reasons(study: StudyView) -> list[Reason]:
                 "its model's"
             )
         chance = (
-            f"{'at most' if overall.p_value * (found.placebos + 1) < 1.0001 else 'about'} "
+            f"{'at most' if calibration.has_least_p_value(found) else 'about'} "
             f"{formats.number(100 * float(overall.p_value), 2)}%"
         )
         reasons = [

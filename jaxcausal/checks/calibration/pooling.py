@@ -132,10 +132,7 @@ def _pool(
     real, rest = (
         _weighted_mean(
             jnp.where(known, found.errors * by_size, 0) ** 2 / covered,
-            known
-            * jnp.minimum(by_size, divide(jnp.ones_like(by_size), by_size, by_size > 0))
-            * covered**2
-            * x[:, None, None],
+            known * _likeness(by_size) * covered**2 * x[:, None, None],
         )
         for x in (kinds[:, 0], ~kinds[:, 0])
     )
@@ -195,9 +192,13 @@ def _stretch(found: _Profile, used: Array) -> Float[Array, " placebo"]:
     return jnp.sqrt(1 + _DISAGREEMENT_SHARE * jnp.where(known & known[-1] & (usual > 0), ratio - 1, 0))
 
 
-def _weights(placebos: Placebo, used: Array, ratios: Array) -> Float[Array, " placebo"]:
+def _likeness(ratios: Array) -> Array:
     """A placebo of twice or half the real experiment's scale counts half."""
-    weights = jnp.minimum(ratios, divide(jnp.ones_like(ratios), ratios, ratios > 0))
+    return jnp.minimum(ratios, divide(jnp.ones_like(ratios), ratios, ratios > 0))
+
+
+def _weights(placebos: Placebo, used: Array, ratios: Array) -> Float[Array, " placebo"]:
+    weights = _likeness(ratios)
     for kind, most in ((placebos.own, _MOST_OWN), (~placebos.own & (placebos.lag > 0), _MOST_EARLIER)):
         weights *= jnp.where(kind, most / jnp.maximum(jnp.sum(used & kind, dtype=ratios.dtype), most), 1)
     return jnp.where(used, weights, 0)
