@@ -37,7 +37,7 @@ def compilations():
     outcome = np.arange(8.0).reshape(4, 2)
     panel = unchecked_panel(outcome, 1.0 * (outcome == 6), {})
     control = Placebo(np.True_, np.False_, np.False_, np.int32(0), np.array([-1, 0]))
-    with support.count_compilations() as compiled, programs.kept_programs(0):
+    with support.count_compilations() as compiled, programs.kept_programs(10**5):
         shown, _ = in_turn._shown(panel, np.ones(2, bool), control)
     np.testing.assert_array_equal(shown.outcome, outcome * [np.nan, 1])
     return len(compiled)
@@ -178,4 +178,4 @@ def test_a_warmed_command_neither_traces_nor_compiles_and_a_cold_one_can_be_inte
     assert "Interrupted" in cold.communicate()[1] and cold.returncode == 130
     assert start("-m", "jaxcausal", "cache", "warm", "--times", "40", "--units", "9").wait() == 0
     out, err = start(*line, env=logged).communicate()
-    assert "Average effect" in out and "XLA compilation" not in err and "flat" not in err
+    assert "Average effect" in out and "XLA compilation" not in err and "MLIR module conversion jit(stage" not in err

@@ -1,7 +1,6 @@
 """Run the library's programs from memory, from the folder, or else by compiling them on another thread."""
 
 import contextlib
-import contextvars
 import dataclasses
 import gc
 import pickle
@@ -9,20 +8,26 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent import futures
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxcausal.cache import folder, keys
+from jaxcausal.cache import folder, keys, scripts
 from jaxcausal.core import workers
 from jaxcausal.core.waiting import waiting
 from jaxcausal_kernels.compiler import loops
 from jaxcausal_kernels.compiler.call import assumed_platform
 from jaxcausal_kernels.compiler.options import cpu_options
 
+# The numbers of cells from which compiling all of a program, and the compiler's levels 1 and 2, repay their
+# time.
+_WORTH_COMPILING, _WORTH_OPTIMISING = 30_000, (5_000, 200_000)
 _MOST_IN_MEMORY = 64  # Each takes hundreds of the process's memory mappings.
+# The most that a loop may call NumPy before it is compiled. Only a hasty program runs but once.
+_NUMPY_CALLS = {False: 1_000, True: 20_000}
 _in_memory: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
 
@@ -31,6 +36,7 @@ _lock = threading.Lock()
 class _Runner:
     optimisation: int
     least: int
+    is_script: bool
     variant: Any
     meanwhile: Callable[[], Any] | None
     environment: str
@@ -40,7 +46,8 @@ class _Runner:
         leaves, structure = jax.tree.flatten([None if i in static else x for i, x in enumerate(arguments)])
         level = min(self.optimisation, 1) if program.is_hasty else max(self.optimisation, self.least)
         options = cpu_options(level) if jax.default_backend() == "cpu" else {}
-        context = self.environment, repr(options), self.variant, assumed_platform.value
+        calls = _NUMPY_CALLS[program.is_hasty] if self.is_script else 0
+        context = self.environment, repr(options), calls, self.variant, assumed_platform.value
         name = program, context, structure, *static.values(), *map(keys.shape_and_type, leaves)
         with _lock:
             executable = _in_memory.get(name)
@@ -55,11 +62,7 @@ class _Runner:
                 given = jax.tree.unflatten(structure, leaves)
                 return program.__wrapped__(*(static.get(i, value) for i, value in enumerate(given)))
 
-            meanwhile, self.meanwhile = self.meanwhile, None
-            with loops.run_by(self):
-                others = [_on_another_thread(meanwhile)] if meanwhile else []
-            executable, result = _load(key, leaves) or _build(flat, leaves, options, key)
-            _wait_for(*others)
+            executable, result = _load(key, leaves) or self._build(flat, leaves, options, calls, key)
         else:
             result = executable(*leaves)
         with _lock:
@@ -69,73 +72,84 @@ class _Runner:
                 _in_memory.popitem(last=False)
         return result
 
+    def _build(
+        self, function: Callable, leaves: list[Any], options: dict[str, Any], calls: int, key: str | None
+    ) -> tuple[Any, Any]:
+        is_kept = bool(key) and folder.is_wanted()
+
+        def compiler(part: Callable, *arguments: Any) -> _Executable:
+            return _Executable(partial(_compile, jax.jit(part).lower(*arguments), options, is_kept))
+
+        with waiting("Compiling, once for data of about this size"):
+            with _no_garbage_collection():
+                made = (
+                    scripts.translate(function, leaves, compiler, calls)
+                    if calls
+                    else compiler(function, *leaves)
+                )
+            meanwhile, self.meanwhile = self.meanwhile, None
+            if meanwhile:
+                with loops.run_by(self):
+                    meanwhile()
+            result = made(*leaves)
+        if key and is_kept:
+            with contextlib.suppress(pickle.PicklingError):
+                folder.write(key, pickle.dumps(made))
+        return made, result
+
+
+class _Executable:
+    """One that another thread may still be making. `make()` gives it, and what `_deserialise` would need."""
+
+    def __init__(self, make: Callable[[], tuple[Any, Any]]):
+        pool = futures.ThreadPoolExecutor(1)  # So that this thread can do other work, and hear Ctrl-C.
+        self._making = pool.submit(workers.as_on_this_thread(make))
+        pool.shutdown(wait=False)
+
+    def __call__(self, *leaves: Any) -> Any:
+        while not futures.wait([self._making], 0.2).done:  # Windows interrupts no endless wait.
+            pass
+        return self._making.result()[0](*leaves)
+
+    def __reduce__(self) -> Any:
+        if (stored := self._making.result()[1]) is None:
+            raise pickle.PicklingError("XLA cannot store this program.")
+        return _Executable, (partial(_deserialise, *stored),)
+
+
+def _compile(lowered: Any, options: dict[str, Any], is_kept: bool) -> tuple[Any, Any]:
+    """It is serialised at once, since a sort cannot be after it has run."""
+    executable, stored = lowered.compile(options or None), None
+    if is_kept:
+        with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+            code, arguments, results = serialize_executable.serialize(executable)
+            # Equinox's modules can be pickled, but not their tree structures.
+            stored = code, arguments, jax.tree.unflatten(results, range(results.num_leaves))
+    return executable, stored
+
+
+def _deserialise(code: bytes, arguments: Any, results: Any) -> tuple[Any, None]:
+    device = workers.setting("default_device")
+    devices = [device] if isinstance(device, jax.Device) else jax.local_devices(backend=device)[:1]
+    executable = serialize_executable.deserialize_and_load(
+        code, arguments, jax.tree.structure(results), backend=devices[0].client, execution_devices=devices
+    )
+    return executable, None
+
 
 def _load(key: str | None, leaves: list[Any]) -> tuple[Any, Any] | None:
     if not (content := key and folder.read(key)):
         return None
-    loading = _on_another_thread(lambda: _from_bytes(content))
-    if b"lapack_" in content:  # Its routines are found when one is first lowered. Without them XLA crashes.
-        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-    _wait_for(loading)
     try:
+        executable = pickle.loads(content)
+        if (
+            b"lapack_" in content
+        ):  # Its routines are found when one is first lowered. Without them XLA crashes.
+            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
         # A program that came from JAX's own cache is stored without its code, which only running it shows.
-        return loading.result(), jax.block_until_ready(loading.result()(*leaves))
+        return executable, jax.block_until_ready(executable(*leaves))
     except Exception:
         return None
-
-
-def _build(
-    function: Callable, leaves: list[Any], options: dict[str, Any], key: str | None
-) -> tuple[Any, Any]:
-    def compile_and_keep() -> Any:
-        executable = lowered.compile(options or None)
-        if key and folder.is_wanted():
-            with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-                folder.write(key, _to_bytes(executable))
-        return executable
-
-    with waiting("Compiling, once for data of about this size"):
-        with _no_garbage_collection():
-            lowered = jax.jit(function).lower(*leaves)
-        _wait_for(compiling := _on_another_thread(compile_and_keep))
-    return compiling.result(), compiling.result()(*leaves)
-
-
-def _on_another_thread(function: Callable[[], Any]) -> futures.Future:
-    """So that this one can do other work, and hear Ctrl-C."""
-    settings, device, pool = (
-        workers.current_settings(),
-        workers.setting("default_device"),
-        futures.ThreadPoolExecutor(1),
-    )
-
-    def run() -> Any:
-        with workers.applied(settings), jax.default_device(device):
-            return function()
-
-    task = pool.submit(contextvars.copy_context().run, run)
-    pool.shutdown(wait=False)
-    return task
-
-
-def _wait_for(*tasks: futures.Future) -> None:
-    while futures.wait(tasks, 0.2).not_done:  # Windows interrupts no endless wait.
-        pass
-
-
-def _to_bytes(executable: Any) -> bytes:
-    """Equinox's modules can be pickled, but not their tree structures."""
-    code, arguments, results = serialize_executable.serialize(executable)
-    return pickle.dumps((code, arguments, jax.tree.unflatten(results, range(results.num_leaves))))
-
-
-def _from_bytes(content: bytes) -> Any:
-    code, arguments, results = pickle.loads(content)
-    device = workers.setting("default_device")
-    devices = [device] if isinstance(device, jax.Device) else jax.local_devices(backend=device)[:1]
-    return serialize_executable.deserialize_and_load(
-        code, arguments, jax.tree.structure(results), backend=devices[0].client, execution_devices=devices
-    )
 
 
 @contextlib.contextmanager
@@ -151,15 +165,21 @@ def _no_garbage_collection() -> Iterator[None]:
 
 
 def kept_programs(
-    optimisation: int, *, least: int = 0, variant: Any = None, meanwhile: Callable[[], Any] | None = None
+    cells: int, *, least: int = 0, variant: Any = None, meanwhile: Callable[[], Any] | None = None
 ) -> contextlib.AbstractContextManager[None]:
     """Within this block each `loops.program` is kept. Change no setting inside it.
 
-    `optimisation` is the CPU compiler's level, from 0 to 2, and a program that is not hasty gets `least` or
-    more. `variant` stands for whatever else tracing reads. `meanwhile()` runs on another thread while the
-    first program is loaded or made, to get others ready.
+    The data's number of `cells` sets how much is compiled for a CPU, and at which level from 0 to 2. A
+    program that is not hasty gets `least` or more; at 2 all is compiled. `variant` stands for whatever else
+    tracing reads. `meanwhile()` runs while the first program compiles, to get others ready.
     """
-    is_debugging = workers.setting("disable_jit") or workers.setting("debug_nans")
-    return loops.run_by(
-        None if is_debugging else _Runner(optimisation, least, variant, meanwhile, keys.environment())
+    if workers.setting("disable_jit") or workers.setting("debug_nans"):
+        return loops.run_by(None)
+    level = int(np.searchsorted(_WORTH_OPTIMISING, cells))
+    is_script = (
+        cells < _WORTH_COMPILING
+        and least < 2
+        and jax.default_backend() == "cpu"
+        and not assumed_platform.value
     )
+    return loops.run_by(_Runner(level, least, is_script, variant, meanwhile, keys.environment()))

@@ -39,6 +39,7 @@ def _t_tails(statistic: Array, df: Array) -> Array:
     return two_sided_tail(statistic, jax.lax.stop_gradient(df))
 
 
+@jax.jit  # Traced once, and found once for all the estimates that share it.
 def critical_value(level: ArrayLike, df: Array | None = None) -> Array:
     """The two-sided quantile of the normal, or of Student's t with `df` degrees of freedom."""
     alpha = 1 - jnp.asarray(level)

@@ -1,16 +1,18 @@
 """Where chunks run: on this process's threads or on a Dask cluster, under the caller's JAX settings."""
 
 import contextlib
+import contextvars
 import itertools
 import math
 import os
 import pickle
+import sys
 import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -88,6 +90,25 @@ def applied(settings: dict[str, Any]) -> Iterator[None]:
         yield
 
 
+def as_on_this_thread(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` with this thread's settings and context variables, wherever it is called."""
+    settings, device, platform = current_settings(), setting("default_device"), assumed_platform.value
+    context = contextvars.copy_context()
+
+    def call(*arguments: Any) -> Any:
+        with applied(settings), jax.default_device(device), assumed_platform(platform):
+            return context.copy().run(function, *arguments)
+
+    return call
+
+
+def map_on_cores(function: Callable[[Task], Any], tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
+    """Each task with its result, as they finish. The function must have been called once before."""
+    threads, function = max(core_count() // (1 + _LAPACK_USES_THE_POOL), 1), as_on_this_thread(function)
+    with _thread_pool(threads, uses_blas="scipy.linalg" in sys.modules) as pool:
+        yield from as_finished(tasks, partial(pool.submit, function), 2 * threads)
+
+
 @contextlib.contextmanager
 def start(build: Callable[[], Any], executor: Any) -> Iterator[tuple[Submit, int]]:
     """Have `build()` make a job wherever it is to run. Yields how to call it, and how many calls at once.
@@ -95,12 +116,8 @@ def start(build: Callable[[], Any], executor: Any) -> Iterator[tuple[Submit, int
     A job's `threads` says how many of its calls may run at once in one process.
     """
     if executor is None:
-        job, settings, platform = build(), current_settings(), assumed_platform.value
-
-        def call(name: str, *arguments: Any) -> Any:
-            with applied(settings), assumed_platform(platform):
-                return getattr(job, name)(*arguments)
-
+        job = build()
+        call = as_on_this_thread(lambda name, *arguments: getattr(job, name)(*arguments))
         with _thread_pool(job.threads) as pool:
             yield (lambda name, *arguments: pool.submit(call, name, *arguments)), 2 * job.threads
     elif hasattr(executor, "get_executor"):
@@ -142,10 +159,10 @@ def _blas() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def _thread_pool(workers: int) -> Iterator[futures.ThreadPoolExecutor]:
+def _thread_pool(workers: int, *, uses_blas: bool = True) -> Iterator[futures.ThreadPoolExecutor]:
     """Threads that have the cores to themselves: BLAS's own would spin beside them and halve their speed."""
     pool = futures.ThreadPoolExecutor(workers)
-    with _blas().limit(limits=1, user_api="blas") if workers > 1 else contextlib.nullcontext():
+    with _blas().limit(limits=1, user_api="blas") if workers > 1 and uses_blas else contextlib.nullcontext():
         try:
             yield pool
         finally:

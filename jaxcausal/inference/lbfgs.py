@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -46,6 +45,8 @@ def minimize(
     return the gradient at the end point plus each of `probes`.
     """
     dtype = start.dtype
+    import optax  # A process that only loads kept programs need not wait for it.
+
     preconditioner = optax.scale_by_lbfgs(memory_size=_MEMORY)
     open_bracket = jnp.array([0, jnp.inf], dtype)
     eps = float(jnp.finfo(dtype).eps)

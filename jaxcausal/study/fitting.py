@@ -22,8 +22,6 @@ from jaxcausal.reading.options import key_of
 from jaxcausal.report.calibration import too_few
 
 _RISK = "On real data such intervals are often too narrow."
-# The numbers of cells from which the compiler's levels 1 and 2 repay their time.
-_WORTH_OPTIMISING = (5_000, 200_000)
 
 
 class _Job:
@@ -46,12 +44,13 @@ class _Job:
 
     @contextlib.contextmanager
     def running(self, task: str, meanwhile: Callable[[], Any] | None = None) -> Iterator[None]:
-        level = int(np.searchsorted(_WORTH_OPTIMISING, self.panel.outcome.size))
         least = self.method._least_optimisation() if self.is_ours else 2
         with (
             waiting(task),
             no_gaps(self.is_complete),
-            kept_programs(level, least=least, variant=self.is_complete, meanwhile=meanwhile),
+            kept_programs(
+                self.panel.outcome.size, least=least, variant=self.is_complete, meanwhile=meanwhile
+            ),
         ):
             yield
 

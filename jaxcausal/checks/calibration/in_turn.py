@@ -3,6 +3,7 @@
 No step computes outside a program, so a process that has those programs compiles nothing.
 """
 
+import itertools
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,8 @@ from jaxcausal.core.method import Fit, Method, replaced
 from jaxcausal.core.padding import grown, unchecked_panel
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
+from jaxcausal.core.waiting import waiting
+from jaxcausal.core.workers import map_on_cores
 from jaxcausal_kernels.compiler import loops
 
 
@@ -32,10 +35,19 @@ def calibrate_fit(
     placebos = _placebos(method, panel, allowed, key)
     effect, (ok, gaps, by_unit) = jax.device_get((fit.effect, errors_of(fit)))
     found = [Errors(ok, grown(gaps, (times,)), grown(by_unit, (units,)))] * len(placebos.wanted)
-    for index in np.flatnonzero(placebos.wanted[:-1]):
+
+    def refit(index: int) -> Errors:
         shown, donors = _shown(panel, allowed, Placebo(*(field[index] for field in placebos)))
-        refit = (replaced(method, **{option: donors}) if option else method).fit(shown, key)
-        found[index] = errors_of(jax.device_get(refit))
+        return errors_of(
+            jax.device_get((replaced(method, **{option: donors}) if option else method).fit(shown, key))
+        )
+
+    wanted = np.flatnonzero(placebos.wanted[:-1])
+    # The first goes alone, since it may have a program to compile.
+    refits = itertools.chain(((index, refit(index)) for index in wanted[:1]), map_on_cores(refit, wanted[1:]))
+    for done in range(len(wanted)):
+        with waiting(f"Fitting placebo {done + 1} of {len(wanted)}"):
+            index, found[index] = next(refits)
     errors = jax.tree.map(lambda *rows: np.stack(rows), *found)
     effect = jax.tree.map(lambda x: grown(x, (times,), x.dtype != bool and np.nan) if x.ndim else x, effect)
     return _pool(_bare(panel), allowed, effect, placebos, errors, method.level, fit._free_gaps is not None)

@@ -69,12 +69,12 @@ def _models(study: StudyView) -> pd.DataFrame:
     orders = {
         name: grown(getattr(fit, name)[:, :3], (residuals.shape[1], 3), 0) for name in ("order", "seasonal")
     }
-    with double_precision(), kept_programs(0):
-        checks = to_numpy(replaced(fit, residuals=residuals, **orders).residual_checks(lags))
+    with double_precision(), kept_programs(residuals.size):
+        checks = to_numpy(replaced(fit, residuals=residuals, **orders).residual_checks(size_class(max(lags, 10))))
     table = {
         "model": [_order(fit.order[unit], fit.seasonal[unit]) for unit in units],
         "lags": lags,
-        "ljung_box_p_value": checks.p_value[-1, units],
+        "ljung_box_p_value": checks.p_value[lags - 1, units],
     }
     return pd.DataFrame(table, pd.Index([study.units[unit] for unit in units], name="unit"))
 

@@ -117,6 +117,11 @@ def _lower(platform: str, context: Any, *arguments: Any, **params: Any) -> Any:
     return mlir.lower_fun(function, multiple_results=True)(context, *arguments)
 
 
+def form_on_cpu(equation: Any) -> Any:
+    """The jaxpr that a CPU compiles for one of these calls."""
+    return _expand("cpu", "compile", **equation.params)
+
+
 def _is_small(**params: Any) -> bool:
     return small_calls.accepts(
         _expand("cpu", "compile", **params), lambda equation: _is_small(**equation.params)

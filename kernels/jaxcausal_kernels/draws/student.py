@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Float
@@ -11,6 +12,7 @@ _SHIFT = 12
 _SERIES = (1, -1 / 48, 1 / 2560, -61 / 7741440, 1261 / 7431782400, -79 / 20761804800)
 
 
+@jax.jit
 def two_sided_tail(statistic: Float[Array, "*shape"], df: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
     """The chance that Student's t exceeds `statistic` in size.
 
