@@ -178,4 +178,8 @@ def test_a_warmed_command_neither_traces_nor_compiles_and_a_cold_one_can_be_inte
     assert "Interrupted" in cold.communicate()[1] and cold.returncode == 130
     assert start("-m", "jaxcausal", "cache", "warm", "--times", "40", "--units", "9").wait() == 0
     out, err = start(*line, env=logged).communicate()
-    assert "Average effect" in out and "XLA compilation" not in err and "MLIR module conversion jit(stage" not in err
+    assert (
+        "Average effect" in out
+        and "XLA compilation" not in err
+        and "MLIR module conversion jit(stage" not in err
+    )

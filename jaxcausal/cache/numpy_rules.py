@@ -91,6 +91,8 @@ def rule_for(equation: Any) -> Rule | None:
             sizes = dict(zip(options["broadcast_dimensions"], given[0].shape, strict=True))
             aligned = tuple(sizes.get(axis, 1) for axis in range(len(shape)))
             return partial(_broadcast, aligned, shape) if aligned != shape else _reshaping(shape)
+        case "clamp":
+            return _clamp
         case "concatenate":
             return partial(_join, np.concatenate, options["dimension"])
         case "convert_element_type":
@@ -98,7 +100,7 @@ def rule_for(equation: Any) -> Rule | None:
             return partial(_to_integer, dtype) if saturates else operator.methodcaller("astype", dtype)
         case "div":
             return np.divide if dtype.kind == "f" else _quotient
-        case "dot_general" if given[0].dtype == given[1].dtype == dtype:
+        case "dot_general" if np.result_type(given[0].dtype, given[1].dtype) == dtype:
             return _product(*given, *options["dimension_numbers"], shape)
         case "dynamic_slice":
             return partial(_window, shape)
@@ -170,6 +172,10 @@ def _broadcast(aligned: tuple[int, ...], shape: tuple[int, ...], values: Any) ->
     result = np.empty(shape, values.dtype)
     result[...] = values.reshape(aligned)
     return result
+
+
+def _clamp(low: Any, values: Any, high: Any) -> Any:
+    return np.minimum(np.maximum(values, low), high)
 
 
 def _join(how: Rule, axis: int, *parts: Any) -> Any:

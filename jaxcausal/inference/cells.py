@@ -128,7 +128,7 @@ class Errors(NamedTuple):
     """
 
     draws: Averages
-    controls: ArrayLike = 0.0
+    controls: ArrayLike | Averages = 0.0
     df: Array | None = None
     clusters: Int[Array, " unit"] | None = None
     lone_in_aggregates: bool = True
@@ -147,10 +147,11 @@ def _lone_draws(errors: Errors, known: Array, counts: Averages, schedule: Schedu
         jnp.full(2 * times - 1, -1, labels.dtype).at[schedule.events + times - 1],
     )
     last, first = (slots.max(jnp.where(aligned, x, -1)) for x in (labels, units - labels))
+    controls: Any = errors.controls if isinstance(errors.controls, Averages) else [errors.controls] * 4
+    draws = Averages(*(x * safe_sqrt(jnp.asarray(n, x.dtype)) for x, n in zip(draws, controls, strict=True)))
     point, only = draws.point * is_alone(known & schedule.shown, 1), is_alone(known & schedule.treated)
     simple = point @ (counts.point * schedule.active) / jnp.maximum(counts.simple, 1)
-    lone = Averages(point, draws.by_event * (last == units - first), simple, draws.group * only)
-    return jax.tree.map(lambda x: x * safe_sqrt(jnp.asarray(errors.controls, x.dtype)), lone), only
+    return Averages(point, draws.by_event * (last == units - first), simple, draws.group * only), only
 
 
 def summarise(

@@ -55,7 +55,7 @@ def _effective_treated(sample: Sample) -> Float[Array, ""]:
     return jnp.round(divide(shares.sum() ** 2, shares @ shares, shares.any()), 2)
 
 
-def choose_kind(errors: str, sample: Sample, *, has_jackknife: bool = False) -> tuple[Int[Array, ""], Fault]:
+def choose_kind(errors: str, sample: Sample, *, has_jackknife: Any = False) -> tuple[Int[Array, ""], Fault]:
     """The kind of errors asked for or, for "auto", that which suits the number of treated units."""
     effective, has_room = _effective_treated(sample), sample.donors.sum() > sample.treated.any(axis=0).sum()
     if errors == "auto":

@@ -70,7 +70,9 @@ def _models(study: StudyView) -> pd.DataFrame:
         name: grown(getattr(fit, name)[:, :3], (residuals.shape[1], 3), 0) for name in ("order", "seasonal")
     }
     with double_precision(), kept_programs(residuals.size):
-        checks = to_numpy(replaced(fit, residuals=residuals, **orders).residual_checks(size_class(max(lags, 10))))
+        checks = to_numpy(
+            replaced(fit, residuals=residuals, **orders).residual_checks(size_class(max(lags, 10)))
+        )
     table = {
         "model": [_order(fit.order[unit], fit.seasonal[unit]) for unit in units],
         "lags": lags,

@@ -32,8 +32,8 @@ class Choices(NamedTuple):
     """What a blend used. With several starts these are means over the cohorts, by their treated cells.
 
     Attributes:
-        recipes, errors: The weight of each way to use the controls, and its root mean squared error in the
-            history.
+        recipes, errors: The weight of each way to use the controls, and its error in forecasting the history,
+            penalised for what was fitted to it.
         season: The share of the seasonal pattern that is kept.
         smoothers: The weights of the smoothers that forecast what the controls leave.
         weights, coefficients: Of the donors, and of the covariates.

@@ -38,7 +38,8 @@ class AutoPresenter(Presenter):
                 if row.weight >= _WORTH_NAMING
             ]
             facts["Blend"] = (
-                f"{', '.join(parts)}; the smaller its error in forecasting the history, the more each counts"
+                f"{', '.join(parts)}; the smaller its penalised error in forecasting the history, the more "
+                "each counts"
             )
         if fit.choices.season >= _WORTH_NAMING:
             length = counted(int(fit.params["period"]), step)

@@ -36,7 +36,8 @@ def seasonal_pattern(
 ) -> tuple[Float[Array, " time"], Float[Array, ""]]:
     """The pattern at every time, and the share of it that is kept.
 
-    It is the classical decomposition's, shrunk as by James and Stein, so a pattern that is noise vanishes.
+    It is each phase's mean distance from a moving average of one cycle, shrunk by the share of its variance
+    that noise explains. The average's window stops at the ends, so over few cycles some of a trend leaks in.
     """
     time, ones = jnp.arange(len(series)), seen.astype(series.dtype)
     end = jnp.max(jnp.where(seen, time + 1, 0))

@@ -55,17 +55,19 @@ class Cells(NamedTuple):
     effective_controls: Float[Array, "start time"]
 
 
-def _test_slots(cohorts: Bool[Array, " time"], start: Array) -> Int[Array, " time"]:
-    """Each time's place among all cohorts' earlier cells, ordered by lead and then by cohort."""
-    time = jnp.arange(len(cohorts))
-    later = lax.cumsum(cohorts.astype(time.dtype), reverse=True) - cohorts  # Cohorts that reach each lead.
-    lead = jnp.clip(start - time, 0)
-    return jnp.where(
-        (lead > 0) & (time > 0), jnp.cumsum(later * (time > 0))[lead] - 1 - later[start], time.size**2
-    )
+def _test_slots(leads: Int[Array, " time"], start: Array) -> Int[Array, " time"]:
+    """Each time's place among the tested cells, by lead and then by cohort, or -1.
+
+    The cohort that starts at each time has `leads` of them.
+    """
+    time = jnp.arange(len(leads))
+    lead = (start - time)[:, None]
+    places = jnp.minimum(leads, lead - 1).sum(axis=1) + jnp.sum((leads >= lead) & (time < start), axis=1)
+    return jnp.where((time < start) & (start - time <= leads[start]), places, -1)
 
 
-def _visit(not_yet: bool, data: Data, start: Array) -> tuple[Sums, Cells]:
+def _visit(not_yet: bool, shared: tuple[Data, Array], start: Array) -> tuple[Sums, Cells]:
+    data, leads = shared
     outcome, schedule, covariates, _ = data
     time, seen, dtype = jnp.arange(len(outcome)), ~jnp.isnan(outcome), outcome.dtype
     members = schedule.starts == start
@@ -102,10 +104,12 @@ def _visit(not_yet: bool, data: Data, start: Array) -> tuple[Sums, Cells]:
     variance = jnp.sum(influence**2, axis=0) * jnp.where(clusters == 1, 1 + effective, 1)
 
     slots = min(_MAX_TESTED, max((len(time) - 1) * (len(time) - 2) // 2, 1))
-    is_testable = clusters >= _CLUSTERS_A_TESTED_CELL * (start - time)
-    tested = (
-        (_test_slots(schedule.cohorts, start)[:, None] == jnp.arange(slots)) & is_testable[:, None]
-    ).astype(dtype)
+    places = _test_slots(leads, start)
+    # The controls' covariance must be well estimated too.
+    is_testable = (clusters >= _CLUSTERS_A_TESTED_CELL * (start - time)) & (
+        data.clusters_in(controls.T) >= _CLUSTERS_A_TESTED_CELL * (places + 1)
+    )
+    tested = ((places[:, None] == jnp.arange(slots)) & is_testable[:, None]).astype(dtype)
     serving = (controls & (counted & schedule.treated).any(axis=1, keepdims=True)).sum(axis=0, dtype=dtype)
     totals = cohort_totals(shift, known, schedule, start)
     sums = Sums(gaps, known.astype(dtype), serving, totals, value @ tested, influence @ tested)
@@ -114,4 +118,7 @@ def _visit(not_yet: bool, data: Data, start: Array) -> tuple[Sums, Cells]:
 
 def compare_cohorts(data: Data, *, not_yet: bool) -> tuple[Sums, Cells]:
     """Each comparison uses the units that are observed at both of its times."""
-    return for_selected(partial(_visit, not_yet), data, data.schedule.cohorts)
+    time = jnp.arange(len(data.outcome))
+    sizes = data.clusters_in(data.schedule.starts[:, None] == time).astype(time.dtype)
+    leads = jnp.clip(time - 1, 0, sizes // _CLUSTERS_A_TESTED_CELL)
+    return for_selected(partial(_visit, not_yet), (data, leads), data.schedule.cohorts)

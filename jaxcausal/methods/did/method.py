@@ -13,7 +13,7 @@ from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Method, check_choice, check_count, check_level
 from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
 from jaxcausal.core.status import Status, fault, first_fault
-from jaxcausal.inference.cells import Errors, PanelFit, schedule_of, summarise
+from jaxcausal.inference.cells import Averages, Errors, PanelFit, schedule_of, summarise
 from jaxcausal.inference.influence import influence
 from jaxcausal.methods.did.cohorts import Data, compare_cohorts
 from jaxcausal.methods.did.joint import simultaneous, wald_test
@@ -89,7 +89,7 @@ class StaggeredDiD(Method[DidFit]):
 
         gaps, compared = jnp.where(sums.known > 0, sums.gaps, jnp.nan), cells.size > 0
         draws = jax.tree.map(data.by_cluster, influence(gaps, schedule, sums.totals))
-        controls = masked_mean(cells.effective_controls, compared)
+        controls = _control_counts(cells.effective_controls, compared, schedule.active)
         # The aggregates' errors stay those of the paper.
         errors = Errors(draws, controls, clusters=data.clusters, lone_in_aggregates=False)
         estimates = summarise(panel.outcome, gaps, schedule, errors, self.level)
@@ -131,6 +131,17 @@ class StaggeredDiD(Method[DidFit]):
             return None
         labels = jnp.nanmin(jax.lax.stop_gradient(stack_covariates(panel, [self.cluster])[..., 0]), axis=0)
         return jnp.searchsorted(jnp.sort(labels), labels, method="sort")
+
+
+def _control_counts(counts: Float[Array, "start time"], compared: Array, active: Array) -> Averages:
+    """The mean number of controls behind the cells of each average."""
+    time = jnp.arange(len(counts))
+    events = time - time[:, None]
+    treated, by_event = compared & (events >= 0), jnp.zeros((2 * len(time) - 1, 2), counts.dtype)
+    total, number = by_event.at[events + len(time) - 1].add(jnp.stack([counts * compared, compared], -1)).T
+    overall = masked_mean(counts, treated)
+    by_time = masked_mean(counts, jnp.where(active, treated, compared), 0)
+    return Averages(by_time, total / jnp.maximum(number, 1), overall, overall)
 
 
 def _stacked(panel: Panel, names: Sequence[str]) -> Float[Array, "#time unit covariate"]:

@@ -85,7 +85,9 @@ class SyntheticDiD(Method[SdidFit]):
         faults.append(found)
         weighted, errors = weigh(self.weights, sample), None
         if self.draws or self.errors == "jackknife":
-            params["errors"], found = resampling.choose_kind(self.errors, sample, has_jackknife=True)
+            params["errors"], found = resampling.choose_kind(
+                self.errors, sample, has_jackknife=_can_leave_out(weighted)
+            )
             errors = resampling.scaled(self._errors(sample, weighted, params["errors"], key), pool.scale)
             faults.append(found)
         status, culprit = first_fault(*faults, fault(Status.NOT_CONVERGED, ~weighted.converged))
@@ -128,13 +130,19 @@ def _gaps(fitted: str, _: None, sample: Sample) -> Array:
     return weigh(fitted, sample).gaps
 
 
+def _can_leave_out(weighted: Weighted) -> Bool[Array, ""]:
+    """A cohort's only weighted donor has no others to take its place."""
+    return ((weighted.unit_weights > 0).sum(axis=1) != 1).all()
+
+
 def _jackknife(sample: Sample, weighted: Weighted) -> Any:
+    """Where it is undefined it gives no spread, and so unbounded intervals."""
     schedule = schedule_of(sample.treated)
     present = sample.donors | schedule.ever
     count = jnp.maximum(present.sum(dtype=sample.outcome.dtype), 2)
 
     def centred(losses: Array) -> Array:
-        mask = present.reshape(-1, *[1] * (losses.ndim - 1))
+        mask = present.reshape(-1, *[1] * (losses.ndim - 1)) & _can_leave_out(weighted)
         return jnp.where(mask, losses - masked_mean(losses, mask, axis=0), 0) * jnp.sqrt(1 - 1 / count)
 
     return jax.tree.map(centred, influence(weighted.gaps, schedule, weighted.jackknife, leave_out=True))

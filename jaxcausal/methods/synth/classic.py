@@ -138,10 +138,14 @@ def _on_predictors(placebos: int, starts: int, inputs: _Matching, pool: DonorPoo
     lacking = jnp.isnan(means).any(axis=0) & (pool.donors | (jnp.arange(len(pool.donors)) == target.unit))
     means = jnp.nan_to_num(jnp.column_stack([means, means[:, target.unit]]))
     table, judged = matching.standardised(means, used), target.training & inputs.judged
+    outcomes = _outcomes(pool, target, judged)
     if (importance := inputs.importance) is None:
-        outcomes = _outcomes(pool, target, judged)
         importance = matching.search_importance(table, outcomes, pool.donors, starts, inputs.key)
-    fit = _fit_unit(table * jnp.sqrt(importance)[:, None], placebos, pool, target)
+    weighted = table * jnp.sqrt(importance)[:, None]
+    tie_break = matching.tie_break(weighted, outcomes, pool.donors)
+    fit = _fit_unit(jnp.vstack([weighted, tie_break * outcomes]), placebos, pool, target)
+    if inputs.importance is None:
+        importance = jnp.where(tie_break > 0, 1, importance)
     shares = jnp.stack(
         [fit.weights, pool.donors / jnp.maximum(pool.donors.sum(dtype=table.dtype), 1)], axis=1
     )

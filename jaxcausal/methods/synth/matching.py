@@ -20,7 +20,7 @@ from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean
 from jaxcausal_kernels.linalg.simplex import simplex_least_squares
 
-# Without these limits the best fit often heeds one lag of the outcome alone (Becker and Klößner 2018).
+# Without these limits the best fit often heeds one lag of the outcome alone (Kuosmanen et al. 2021).
 _DECADES = 3.5  # From the largest importance to the least.
 _MAX_ODDS = 4.0  # Of one predictor's importance to that of all others.
 _GENERATIONS = 150
@@ -101,3 +101,18 @@ def search_importance(
         generation, (first, jnp.full(starts, jnp.inf, dtype), first), noise[1:]
     )
     return _importance(population[jnp.argmin(losses)])
+
+
+def tie_break(
+    predictors: Float[Array, "predictor column"], outcomes: Float[Array, "time column"], donors: Array
+) -> Float[Array, ""]:
+    """The outcomes' weight beside the predictors: none, unless those can be matched exactly.
+
+    Many weights then do so, whatever the importances, and the best for the outcome are taken (Becker and
+    Klößner 2018).
+    """
+    predictors, outcomes = (lax.stop_gradient(x[:, :-1] - x[:, -1:]) * donors for x in (predictors, outcomes))
+    weights = simplex_least_squares(predictors, jnp.zeros_like(predictors[:, 0]), donors).weights
+    size, spread, eps = jnp.linalg.norm(predictors), jnp.linalg.norm(outcomes), jnp.finfo(weights.dtype).eps
+    is_exact = jnp.linalg.norm(predictors @ weights) < eps**0.75 * size
+    return divide(eps**0.25 * size, spread, is_exact & (spread > 0))

@@ -113,3 +113,11 @@ def test_with_a_panel_windows_are_rows_and_a_unit_with_no_value_is_the_culprit()
     assert (fit.status, fit.culprit) == (jc.Status.MISSING_PREDICTOR, 5)
     with pytest.raises(ValueError, match="rows from 0 to 13"):
         jc.ClassicSynth(predictors=[("x", 2002)]).fit(panel, KEY)
+
+
+def test_of_many_exact_matches_the_best_for_the_outcome_is_taken():
+    y, x = outcomes(), np.random.default_rng(3).normal(size=(1, UNITS))
+    y[:, 0], x[:, 0] = y[:, 1:5].mean(axis=1), x[:, 1:5].mean()
+    method = jc.ClassicSynth(predictors={"x": 2, "outcome": (0, 9)}, importance=[1, 1], placebos=0)
+    fit = method.fit(jc.Panel(y, treatment({0: 12}), {"x": x}), KEY)
+    np.testing.assert_allclose(fit.weights[0, 1:5], 0.25, atol=1e-4)

@@ -116,3 +116,21 @@ def test_one_cluster_of_controls_and_a_missing_covariate_are_refused():
         0,
     )
     assert all(np.isnan(leaf).all() for leaf in jax.tree.leaves((one.group_time, one.by_event)))
+
+
+def pretrend_test(starts, times):
+    noise = np.random.default_rng(0).normal(size=(times, len(starts)))
+    return DEFAULT.fit(jc.Panel(noise, np.arange(times)[:, None] >= starts), KEY).params
+
+
+def test_the_test_of_pretrends_needs_enough_controls_and_passes_over_small_cohorts():
+    few_controls = pretrend_test(np.repeat([22, 24], [285, 15]), 24)
+    assert few_controls["pretrend_df"] == 1 and few_controls["pretrend_p_value"] > 0.01
+    assert pretrend_test(np.r_[2:22, np.repeat([22, 24], [50, 230])], 24)["pretrend_df"] == 5
+
+
+def test_a_lone_units_error_is_the_same_in_every_view_though_the_controls_dwindle():
+    starts = np.repeat([1, 3, 6], [1, 279, 20])
+    fit = jc.StaggeredDiD("not-yet").fit(jc.Panel(sample()[0], np.arange(TIMES)[:, None] >= starts), KEY)
+    np.testing.assert_allclose(fit.effect.point.sd[1:3], fit.group_time.sd[1, 1:3])
+    np.testing.assert_allclose(fit.by_event.sd[-3:-1], fit.group_time.sd[1, 4:])

@@ -121,3 +121,9 @@ def test_errors_that_the_units_do_not_allow_are_refused():
     assert JACKKNIFE.fit(one, KEY).status == jc.Status.TOO_FEW_TREATED
     failed = jc.SyntheticDiD(errors="placebo", weights="none").fit(most, KEY)
     assert failed.status == jc.Status.TOO_FEW_DONORS and np.isnan(failed.aggregates["simple"].value)
+
+
+def test_the_jackknife_claims_nothing_where_one_donor_has_all_the_weight():
+    trends = np.r_[[300] * 5, 3, np.zeros(UNITS - 6)]
+    fit = JACKKNIFE.fit(jc.Panel(outcomes() + np.arange(TIMES)[:, None] * trends, treatment()), KEY)
+    assert fit.ok and fit.unit_weights[8, 5] == pytest.approx(1) and fit.effect.overall.upper == np.inf
