@@ -129,3 +129,19 @@ def test_progress_is_shown_when_asked_for(capsys):
 def test_fit_many_refuses_a_single_panel():
     with pytest.raises(ValueError, match="batch, time, unit"):
         jc.fit_many(jc.CausalTransfer(), jc.Panel(np.ones((3, 2)), np.ones((3, 2))), jax.random.key(0))
+
+
+def test_fields_give_those_parts_of_the_whole_fits_and_compile_once():
+    method, key = jc.RobustSynth(rank=2, ridge=0.1), jax.random.key(0)
+    outcomes, treated = np.random.default_rng(0).normal(size=(3, 20, 8)), np.arange(160).reshape(20, 8) == 152
+    panels = jc.stack(jc.Panel(outcome, treated) for outcome in outcomes)
+    whole, part = (
+        jc.fit_many(method, panels, key, fields=x) for x in (None, ["effect.overall", "params.df"])
+    )
+    assert_trees_close(*[(x.effect.overall, x.params["df"], x.ok) for x in (whole, part)], atol=1e-10)
+    assert len(jax.tree.leaves(part)) == 8 and part.weights is None
+    with count_compilations() as compiled:
+        jc.fit_many(method, panels, key, fields=("params.df", "effect.overall"))
+    assert compiled == []
+    with pytest.raises(ValueError, match=r"'effect.over', which this fit lacks. It has .*effect.overall"):
+        jc.fit_many(method, panels, key, fields="effect.over")

@@ -5,7 +5,7 @@ with one fit after another and a thread a core.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
 from typing import Any
 
@@ -37,6 +37,7 @@ def fit_many(
     panels: Panel,
     key: PRNGKeyArray,
     *,
+    fields: str | Iterable[str] | None = None,
     route: Route = "auto",
     executor: Any = None,
     progress: bool | None = None,
@@ -47,6 +48,8 @@ def fit_many(
         method: Any method.
         panels: One panel whose leaves are stacked on a first axis.
         key: Panel `i` gets `jax.random.split(key, n)[i]`.
+        fields: The only ones to compute, such as "effect.overall" or "params.rank". The others are None, but
+            for `status` and `culprit`.
         route: Force the CPU's way ("loop") or an accelerator's ("vmap").
         executor: A `dask.distributed.Client` to compute the fits on.
         progress: Whether to show a progress bar. By default only on a terminal, and for long work.
@@ -65,11 +68,35 @@ def fit_many(
             "Make one from a list with jc.stack(panels)."
         )
     keys = jax.random.split(key, len(panels.outcome))
-    return map_batch(_fit_one, method, (panels, keys), route=route, executor=executor, progress=progress)
+    paths = None if fields is None else tuple(sorted([fields] if isinstance(fields, str) else fields))
+    return map_batch(
+        _fitter(paths), method, (panels, keys), route=route, executor=executor, progress=progress
+    )
+
+
+@lru_cache(maxsize=64)
+def _fitter(paths: tuple[str, ...] | None) -> Function:
+    """One function for the same fields, so that it is compiled once."""
+    return _fit_one if paths is None else partial(_fit_fields, paths)
 
 
 def _fit_one(method: Method[FitType], item: tuple[Panel, PRNGKeyArray]) -> FitType:
     return method.fit(*item)
+
+
+def _fit_fields(paths: tuple[str, ...], method: Method[FitType], item: tuple[Panel, PRNGKeyArray]) -> FitType:
+    """The compiler drops the work behind what is not returned."""
+    leaves, structure = jax.tree.flatten_with_path(method.fit(*item))
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") + "." for path, _ in leaves]
+    for path in paths:
+        if not any(name.startswith(f"{path}.") for name in names):
+            known = dict.fromkeys(
+                ".".join(name.split(".")[:2]).strip(".") for name in names if name[0] != "_"
+            )
+            raise ValueError(f"fields names {path!r}, which this fit lacks. It has {', '.join(known)}.")
+    wanted = tuple(f"{path}." for path in (*paths, "status", "culprit"))
+    kept = [leaf if name.startswith(wanted) else None for name, (_, leaf) in zip(names, leaves, strict=True)]
+    return jax.tree.unflatten(structure, kept)
 
 
 def map_batch(
