@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.inference.cells import Averages, Schedule
 from jaxcausal.inference.influence import cohort_totals
-from jaxcausal.methods.did.comparison import doubly_robust, unadjusted
+from jaxcausal.methods.did.comparison import Comparison, doubly_robust, unadjusted
 from jaxcausal_kernels.compiler.selected import for_selected
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean
@@ -66,6 +67,20 @@ def _test_slots(leads: Int[Array, " time"], start: Array) -> Int[Array, " time"]
     return jnp.where((time < start) & (start - time <= leads[start]), places, -1)
 
 
+def _adjusted(change: Array, cohort: Array, controls: Array, covariates: Array) -> Comparison:
+    """Where every comparison has the same units and covariates, as is usual, one logit serves them all."""
+    if len(covariates) > 1:
+        return jax.vmap(doubly_robust)(change, cohort, controls, covariates)
+    compared = cohort.any(axis=1, keepdims=True)
+    usual = [(x & compared).any(axis=0) for x in (cohort, controls)]
+    is_alike = (~compared | (cohort == usual[0]) & (controls == usual[1])).all()
+    return lax.cond(
+        unvmap_all(is_alike),
+        lambda: doubly_robust(change, *usual, covariates[0]),
+        lambda: jax.vmap(doubly_robust, (0, 0, 0, None))(change, cohort, controls, covariates[0]),
+    )
+
+
 def _visit(not_yet: bool, shared: tuple[Data, Array], start: Array) -> tuple[Sums, Cells]:
     data, leads = shared
     outcome, schedule, covariates, _ = data
@@ -84,9 +99,9 @@ def _visit(not_yet: bool, shared: tuple[Data, Array], start: Array) -> tuple[Sum
     counted = known & schedule.aligned
     change = jnp.where(known | controls, outcome - outcome[base], 0)
     if covariates.shape[-1]:
-        at_base = (covariates[0], None) if len(covariates) == 1 else (covariates[base], 0)
-        compared = jax.vmap(doubly_robust, (0, 0, 0, at_base[1]))(
-            change, jnp.where(counted.any(axis=1, keepdims=True), counted, known), controls, at_base[0]
+        cohort = jnp.where(counted.any(axis=1, keepdims=True), counted, known)
+        compared = _adjusted(
+            change, cohort, controls, covariates if len(covariates) == 1 else covariates[base]
         )
     else:
         compared = jax.vmap(unadjusted)(change, controls)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax, nn
 from jaxtyping import Array, Bool, Float
@@ -33,14 +34,18 @@ def unadjusted(change: Float[Array, " unit"], controls: Bool[Array, " unit"]) ->
     return Comparison(gaps, -shares * gaps, count)
 
 
-def _propensity(design: Array, members: Array, used: Array) -> tuple[Array, Array]:
+def _gram(design: Float[Array, "term unit"], weights: Float[Array, " unit"]) -> Float[Array, "term term"]:
+    return (design * weights) @ design.T
+
+
+def _propensity(design: Float[Array, "term unit"], members: Array, used: Array) -> tuple[Array, Array]:
     """Log odds of being in the cohort, by logistic regression, and the inverse of its information."""
-    ridge = _RIDGE * jnp.ones_like(design[0]).at[0].set(0)
+    ridge = _RIDGE * jnp.ones_like(design[:, 0]).at[0].set(0)
 
     def newton(coefficients: Array, design: Array) -> tuple[Array, Array]:
-        chance = nn.sigmoid(design @ coefficients)
-        inverse = psd_inverse((design.T * (used * chance * (1 - chance))) @ design + jnp.diag(ridge))
-        return inverse @ ((used * (members - chance)) @ design - ridge * coefficients), inverse
+        chance = nn.sigmoid(coefficients @ design)
+        inverse = psd_inverse(_gram(design, used * chance * (1 - chance)) + jnp.diag(ridge))
+        return inverse @ (design @ (used * (members - chance)) - ridge * coefficients), inverse
 
     def advance(state: tuple) -> tuple:
         step = newton(state[0], lax.stop_gradient(design))[0]
@@ -52,31 +57,40 @@ def _propensity(design: Array, members: Array, used: Array) -> tuple[Array, Arra
     tolerance = jnp.finfo(design.dtype).eps ** 0.4
     found = lax.while_loop(lambda x: (x[1] > tolerance) & (x[2] < _MAX_NEWTON_STEPS), advance, first)[0]
     step, inverse = newton(found, design)  # Nil at the solution, and has the solution's derivative.
-    return design @ (found + step - lax.stop_gradient(step)), inverse
+    return (found + step - lax.stop_gradient(step)) @ design, inverse
 
 
 def doubly_robust(
-    change: Float[Array, " unit"], members: Array, controls: Array, covariates: Float[Array, "unit covariate"]
+    change: Float[Array, "*time unit"],
+    members: Array,
+    controls: Array,
+    covariates: Float[Array, "unit covariate"],
 ) -> Comparison:
     """The panel estimator of Sant'Anna and Zhao (2020), with the influence of both first stages.
 
     The controls' regression predicts each unit's change, and their residuals are weighted by their odds of
-    being in the cohort. Either model may be wrong.
+    being in the cohort. Either model may be wrong. Several times' changes share the odds.
     """
-    used = (members | controls)[:, None]
-    centred = jnp.where(used, covariates - masked_mean(covariates, used, axis=0), 0)
-    spread = safe_sqrt(masked_mean(centred**2, used, axis=0))
-    varies = spread > 64 * jnp.finfo(spread.dtype).eps * masked_mean(jnp.abs(covariates), used, axis=0)
-    design = jnp.hstack([used.astype(change.dtype), divide(centred, spread, varies)])
+    used, covariates = (members | controls)[None], covariates.T
+    centred = jnp.where(used, covariates - masked_mean(covariates, used, axis=1)[:, None], 0)
+    spread = safe_sqrt(masked_mean(centred**2, used, axis=1))
+    varies = spread > 64 * jnp.finfo(spread.dtype).eps * masked_mean(jnp.abs(covariates), used, axis=1)
+    design = jnp.vstack([used.astype(change.dtype), divide(centred, spread[:, None], varies[:, None])])
     members, controls = members.astype(change.dtype), controls.astype(change.dtype)
 
-    inverse = psd_inverse((design.T * controls) @ design)
-    residual = change - design @ (inverse @ ((controls * change) @ design))
+    inverse = psd_inverse(_gram(design, controls))
     log_odds, logit_inverse = _propensity(design, members, members + controls)
     largest = lax.stop_gradient(jnp.max(log_odds, where=controls > 0, initial=-1e30))
-    gaps, shares, count = _against(residual, controls * jnp.exp(jnp.minimum(log_odds - largest, 0)))
+    weights = controls * jnp.exp(jnp.minimum(log_odds - largest, 0))
 
-    imbalance = (members / jnp.maximum(members.sum(), 1) - shares) @ design
-    through_regression = controls * residual * (design @ (inverse @ imbalance))
-    through_odds = (members - nn.sigmoid(log_odds)) * (design @ (logit_inverse @ ((shares * gaps) @ design)))
-    return Comparison(gaps, -shares * gaps - through_regression - through_odds, count)
+    def compare(change: Array) -> Comparison:
+        residual = change - inverse @ (design @ (controls * change)) @ design
+        gaps, shares, count = _against(residual, weights)
+        imbalance = design @ (members / jnp.maximum(members.sum(), 1) - shares)
+        through_regression = controls * residual * (inverse @ imbalance @ design)
+        through_odds = (members - nn.sigmoid(log_odds)) * (
+            logit_inverse @ (design @ (shares * gaps)) @ design
+        )
+        return Comparison(gaps, -shares * gaps - through_regression - through_odds, count)
+
+    return compare(change) if change.ndim == 1 else jax.vmap(compare)(change)

@@ -6,9 +6,10 @@ import jax
 
 CPU_OPTIONS: dict[str, Any] = {}
 
-if jax.__version_info__ < (0, 12):
-    # From 0.10.2, sums that XLA hands to the YNNPACK library can be silently wrong, crash or hang (jax-ml/jax
-    # issues 39103 and 39257). This leaves it lone matrix products.
+if jax.__version_info__ < (0, 13):  # A later release may lack the option.
+    # Sums that XLA hands to the YNNPACK library are slow over short axes. From 0.10.2 up to 0.12 they can
+    # also be silently wrong, crash or hang (jax-ml/jax issues 39103 and 39257). This leaves it lone matrix
+    # products.
     CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 
 if jax.__version_info__ < (0, 11):

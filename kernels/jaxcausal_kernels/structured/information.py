@@ -5,6 +5,8 @@ recursion depends on their number. The filter runs backwards: it inverts neither
 covariance, and it leaves the posterior as a Markov chain that runs forwards, into forecasts.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +29,32 @@ def _diagonal(size: int) -> Bool[Array, "row row"]:
     """Made inside a step, it is a constant to the compiler."""
     index = lax.iota(jnp.uint32, size)
     return index[:, None] == index
+
+
+def _identity(like: Float[Array, "row row"]) -> Float[Array, "row row"]:
+    """As stored numbers, which a CPU multiplies by sooner than it compares indices."""
+    return jnp.array([[i == j for j in range(len(like))] for i in range(len(like))], like.dtype)
+
+
+def _on_diagonal(matrix: Float[Array, "row row"]) -> Float[Array, " row"]:
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
+def _off_diagonal(matrix: Float[Array, "row row"]) -> Float[Array, "row row"]:
+    return matrix * (1 - _identity(matrix))
+
+
+def _overwrite(matrix: Array, i: Array, values: Array) -> Array:
+    """Replace a row and its column. This way suits a CPU, which does it in place."""
+    return lax.dynamic_update_index_in_dim(
+        lax.dynamic_update_index_in_dim(matrix, values, i, 0), values, i, 1
+    )
+
+
+def _select(matrix: Array, i: Array, values: Array) -> Array:
+    """The same, within the kernel that made the matrix."""
+    own = lax.iota(jnp.uint32, len(matrix)) == i
+    return jnp.where(own[:, None], values, jnp.where(own, values[:, None], matrix))
 
 
 def _affine_map(persistence: Array, coupling: Array | None, offset: Array) -> Float[Array, "row row"]:
@@ -73,23 +101,30 @@ def _eliminate(gram: Array, dynamics: Dynamics, weight: Array) -> _Elimination:
     """
     size = gram.shape[1]
 
-    def integrate(matrix: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        i, variance = inputs
-        row = lax.dynamic_index_in_dim(matrix, i, keepdims=False)
-        pivot = 1 + variance * lax.dynamic_index_in_dim(row, i, keepdims=False)
-        # The noise's own row and column are only scaled: a large variance makes the subtraction inexact.
-        shrink, own = 1 / pivot, lax.iota(jnp.uint32, size) == i
-        scale = jnp.where(own[:, None] | own, shrink, 1)
-        others = jnp.where(own, 0, row)
-        return matrix * scale - variance * shrink * (others[:, None] * others), pivot
+    def integrate_all(
+        replace: Callable[..., Array], information: Array, variances: Array
+    ) -> tuple[Array, Array]:
+        def integrate(matrix: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            i, variance = inputs
+            row = lax.dynamic_index_in_dim(matrix, i, keepdims=False)
+            pivot = 1 + variance * lax.dynamic_index_in_dim(row, i, keepdims=False)
+            shrink = 1 / pivot
+            # The noise's own row and column are only scaled: a large variance makes the subtraction inexact.
+            return replace(matrix - variance * shrink * (row[:, None] * row), i, row * shrink), pivot
+
+        inputs = lax.iota(jnp.uint32, size - 1), variances[:-1]
+        return lax.scan(integrate, information, inputs, unroll=size <= 9)
+
+    integrated = loops.whole(
+        partial(integrate_all, _overwrite), loops.on_devices(partial(integrate_all, _select))
+    )
 
     def step(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         now, persistence, offset, variance = inputs
-        index, diagonal = lax.iota(jnp.uint32, size), _diagonal(size)
-        information, last = later + weight * now, (index == size - 1).astype(now.dtype)
-        matrix, pivots = lax.scan(integrate, information, (index[:-1], variance[:-1]), unroll=size <= 9)
-        shared = combine(variance, jnp.where(diagonal, 0, information * matrix))
-        kept = (1 + variance * shared) / (1 + variance * jnp.where(diagonal, information, 0).sum(axis=0))
+        information, last = later + weight * now, (lax.iota(jnp.uint32, size) == size - 1).astype(now.dtype)
+        matrix, pivots = integrated(information, variance)
+        shared = combine(variance, _off_diagonal(information * matrix))
+        kept = (1 + variance * shared) / (1 + variance * _on_diagonal(information))
         if dynamics.coupling is None:
             pulled = combine(offset, matrix)
             earlier = _scale_and_add(
@@ -147,10 +182,9 @@ def _log_evidence_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
             predicted, on_map = matmul(moved, prediction.T), -matmul(integrated, moved)
             on_offset, on_persistence, on_coupling = on_map[:, -1], jnp.diagonal(on_map), on_map[:-1, :-1]
         # The response is `kept` on the diagonal and `-variance * links` off it.
-        diagonal = _diagonal(len(kept))
-        links, own = jnp.where(diagonal, 0, integrated), jnp.where(diagonal, integrated, 0).sum(axis=0)
+        links, own = _off_diagonal(integrated), _on_diagonal(integrated)
         pulled = product_by_rows(predicted, links)
-        half = predicted * kept - pulled * variance + jnp.where(diagonal, variance, 0)
+        half = predicted * kept - pulled * variance + _identity(integrated) * variance
         moments = kept[:, None] * half - variance[:, None] * product_by_rows(links, half)
         on_variance = (((pulled + predicted * own) * integrated).sum(axis=0) - own) / 2
         score = Dynamics(on_persistence[:-1], on_coupling, on_offset[:-1], on_variance[:-1])
