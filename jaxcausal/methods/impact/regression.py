@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Float32, UInt32
 
@@ -63,6 +64,17 @@ def spike_and_slab(series: Series, count: int, expected_size: ArrayLike) -> Regr
     return Regression(design, slab, jnp.where(usable, jax.scipy.special.logit(probability), -jnp.inf))
 
 
+def _row_of(
+    products: Float[Array, "column column member"], j: Array, member: Array
+) -> Float[Array, " regressor"]:
+    """A TPU would fetch each lane's own member in turn, so an accelerator sums over all, masked."""
+
+    def masked(products: Array, j: Array, member: Array) -> Array:
+        return jnp.where(lax.iota(jnp.uint32, products.shape[-1]) == member, products[j, :-1], 0).sum(axis=-1)
+
+    return loops.whole(lambda x, j, member: x[j, :-1, member], loops.on_devices(masked))(products, j, member)
+
+
 def run_sweeps(
     regression: Regression,
     evidence: Evidence,
@@ -100,7 +112,7 @@ def run_sweeps(
             return jnp.where(lax.iota(jnp.uint32, 2)[:, None] == 0, data, 0) + prior * precision[member]
 
         diagonal = stacked(diagonals[member], slab_diagonal)
-        return Precisions(lambda j: stacked(products[j, :count, member], slab[j]), diagonal, scores[member])
+        return Precisions(lambda j: stacked(_row_of(products, j, member), slab[j]), diagonal, scores[member])
 
     def weigh_members(included: Array, coefficients: Array) -> Float[Array, " member"]:
         shortfall = evidence.reference - coefficients
@@ -135,13 +147,16 @@ def run_sweeps(
             sweeps = store(carry.sweeps, Sweep(member, coefficients), first + i)
             return _Carry(member, included, room, sweeps, carry.total_weights + weights, log_weights)
 
-        return for_range(0, jnp.minimum(steps - first, _NOISE_BLOCK), sweep, carry, _NOISE_BLOCK)
+        return for_range(
+            0, jnp.minimum(steps - jnp.minimum(first, steps), _NOISE_BLOCK), sweep, carry, _NOISE_BLOCK
+        )
 
     @loops.whole
     def run() -> tuple[Sweep, Array, Array, Array]:
         room, no_weights = Pivots.room(count, slab.dtype), jnp.zeros(len(valid), jnp.float32)
         start = _Carry(member, included, room, blank, no_weights, at_reference)
-        last = for_range(0, (steps + _NOISE_BLOCK - 1) // _NOISE_BLOCK, run_block, start)
+        # With one count of blocks for a whole batch, all its lanes store their sweeps at the same place.
+        last = for_range(0, (unvmap_max(steps) + _NOISE_BLOCK - 1) // _NOISE_BLOCK, run_block, start)
         return last.sweeps, last.included, last.total_weights, jnp.where(valid, last.log_weights, -jnp.inf)
 
     sweeps, selected, total_weights, last = run()
