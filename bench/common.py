@@ -20,6 +20,7 @@ from jaxcausal.core.workers import core_count
 
 jax.config.update("jax_enable_x64", True)
 
+IS_OLDEST_JAX = jax.__version_info__ < (0, 11)
 _ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"], "1"
 )

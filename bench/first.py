@@ -10,7 +10,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import jax
 import pandas as pd
 
 from bench import common
@@ -51,9 +50,12 @@ def run(source, method, file, cache):
     return time.perf_counter() - began, done.stderr.count("Finished XLA compilation")
 
 
-def measure(source, method, folder, files):
+def measure(source, method, folder, *later):
+    """The first table with an empty cache, the best of three repeats of it, and then each of the `later`."""
     with tempfile.TemporaryDirectory() as cache:
-        return [run(source, method, folder / f"{name}.csv", cache) for name in files]
+        runs = [run(source, method, folder / f"{name}.csv", cache) for name in (*["first"] * 4, *later)]
+    seconds, compiled = zip(*runs, strict=True)
+    return [seconds[0], min(seconds[1:4]), *seconds[4:]], sum(compiled[1:])
 
 
 def main(chosen):
@@ -71,17 +73,17 @@ def main(chosen):
         for method in chosen or BUILT_IN:
             rival = method if method in RELEASED else "synth"
             if rival not in before:
-                runs = measure(folder / "release", rival, folder, ("first", "first", "longer"))
-                before[rival] = [seconds for seconds, _ in (*runs, runs[-1])]  # Any new shape costs it alike.
-            runs = measure(ROOT, method, folder, ("first", "first", "longer", "wider"))
+                seconds, _ = measure(folder / "release", rival, folder, "longer")
+                before[rival] = [*seconds, seconds[-1]]  # Any new shape costs it alike.
+            seconds, compiled = measure(ROOT, method, folder, "longer", "wider")
             cells = [
-                f"{new:.1f} (**{new / old:.2f}**)" for (new, _), old in zip(runs, before[rival], strict=True)
+                f"{new:.1f} (**{new / old:.2f}**)" for new, old in zip(seconds, before[rival], strict=True)
             ]
             title = f"`{method}`" + ("" if rival == method else " †")
-            lines.append(common.table_line([title, *cells, str(sum(count for _, count in runs[1:]))]))
+            lines.append(common.table_line([title, *cells, str(compiled)]))
             print(lines[-1], flush=True)
     if not chosen:
-        marker = "first answers, " + ("JAX 0.10" if jax.__version_info__ < (0, 11) else "newest JAX")
+        marker = "first answers, " + ("JAX 0.10" if common.IS_OLDEST_JAX else "newest JAX")
         common.rewrite_table(ROOT / "docs" / "benchmarks.md", "\n".join(lines), marker)
 
 

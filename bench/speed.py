@@ -1,6 +1,6 @@
 """Every race against a peer, as one table: `python -m bench.speed [MODULE ...]`.
 
-A run of them all rewrites the table in docs/benchmarks.md.
+A run of them all rewrites this JAX's table in docs/benchmarks.md. That of JAX 0.10 has two figures a row.
 """
 
 import importlib
@@ -29,6 +29,21 @@ HEADER = (
 )
 
 
+# One row for each kind of fit is run again on ten times the data.
+GROWN = (
+    "Causal Transfer, default",
+    "C-ARIMA, default",
+    "CausalImpact, 5 covariates",
+    "synthetic control, 100 x 2,000, with its interval",
+    "synthetic DiD, 200 x 130",
+    "classic control, 200 x 130",
+    "matrix completion, tuned, rank 10",
+    "staggered DiD, 20,000 x 10",
+    "spatial model, whole fit of 400 sweeps",
+)
+COLUMNS = (0, 4, 5) if common.IS_OLDEST_JAX else range(len(HEADER))
+
+
 def races(module):
     return importlib.import_module(f"bench.races.{module}").RACES
 
@@ -36,8 +51,6 @@ def races(module):
 def measure(module, title, scale):
     """Run in a fresh process, so that the first call compiles everything."""
     race = races(module)[title](scale)
-    if race is None:
-        return None
     first, _ = common.timed(lambda: race.ours(1))
     seconds, ours = common.warm(lambda: race.ours(race.count), 3 if scale == 1 else 1)
     peak = peak_gigabytes()
@@ -66,7 +79,10 @@ def break_even(first, seconds, peer_seconds):
 
 
 def row(module, title):
-    small, large = (common.in_fresh_process("bench.speed", "measure", module, title, x)[0] for x in (1, 10))
+    def at_scale(scale):
+        return common.in_fresh_process("bench.speed", "measure", module, title, scale)[0]
+
+    small, large = at_scale(1), title in GROWN and not common.IS_OLDEST_JAX and at_scale(10)
     equal_work = small["peer_seconds"] * small["worth"]
     ahead = break_even(small["first"], small["seconds"], equal_work)
     growth = large and [figure(large[side] / small[side]) for side in ("seconds", "peer_seconds")]
@@ -79,7 +95,7 @@ def row(module, title):
         f"{small['first']:.1f}",
         figure(ahead) if ahead else "never",
         f"{small['peak']:.2f} ({small['peer_peak']:.2f})",
-        "{} ({})".format(*growth) if growth else "not run",
+        "{} ({})".format(*growth) if growth else "",
         small["accuracy"],
     ]
 
@@ -87,14 +103,18 @@ def row(module, title):
 def main(chosen):
     if unknown := set(chosen) - set(MODULES):
         sys.exit(f"No module {sorted(unknown)}; choose from {list(MODULES)}.")
-    lines = [f"{common.hardware()}.", "", *map(common.table_line, (HEADER, ["---"] * len(HEADER)))]
+
+    def line(cells):
+        return common.table_line(cells[column] for column in COLUMNS)
+
+    lines = [f"{common.hardware()}.", "", line(HEADER), line(["---"] * len(HEADER))]
     print(*lines, sep="\n", flush=True)
     for module in chosen or MODULES:
         for title in races(module):
-            lines.append(common.table_line(row(module, title)))
+            lines.append(line(row(module, title)))
             print(lines[-1], flush=True)
     if not chosen:
-        common.rewrite_table(PAGE, "\n".join(lines))
+        common.rewrite_table(PAGE, "\n".join(lines), "speed, JAX 0.10" if common.IS_OLDEST_JAX else "speed")
 
 
 if __name__ == "__main__":

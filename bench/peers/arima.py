@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 from statsforecast.arima import Arima, forecast_arima
-from statsforecast.models import ARIMA, AutoARIMA
+from statsforecast.models import AutoARIMA
 
 PERIOD = 7
 _TOLERANCE = 1e-4
@@ -44,15 +44,6 @@ def fit(task):
             ahead = forecast_arima(model, len(outcome) - start, level=[95], xreg=covariates[start:])
             effect = unit * np.mean(outcome[start:] - ahead["mean"])
     return *_scores(model, start, unit), effect
-
-
-def fit_with_defaults(task):
-    """The true order, as most users would fit it."""
-    outcome, covariates, start = task
-    with warnings.catch_warnings(action="ignore"):
-        model = ARIMA((1, 0, 1), PERIOD, (1, 0, 1)).fit(outcome[:start], covariates[:start])
-        model.predict(len(outcome) - start, covariates[start:], level=[95])
-    return _scores(model.model_, start, 1)
 
 
 def search_stepwise(task):

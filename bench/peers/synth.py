@@ -1,4 +1,4 @@
-"""The robust synthetic control in NumPy and pysyncon. Worker processes import this, and so no JAX."""
+"""The robust synthetic control in NumPy. Worker processes import this, and so no JAX."""
 
 import time
 
@@ -9,20 +9,6 @@ def components(outcome, unit):
     """The donors' scores, and the penalties to try."""
     left, values, _ = np.linalg.svd(np.delete(outcome, unit, axis=1), full_matrices=False)
     return left * values, values[0] ** 2 * np.append(0, np.logspace(-8, -1, 19))
-
-
-def grid_by_loop(outcome, unit, start):
-    """One SVD, and a solve for each rank, penalty and validation time."""
-    (scores, penalties), target, first = components(outcome, unit), outcome[:, unit], (start + 1) // 2
-    error = np.zeros((10, len(penalties)))
-    for rank in range(1, 11):
-        design, identity = scores[:, :rank], np.eye(rank)
-        for t in range(first, start):
-            gram, moment = design[:t].T @ design[:t], design[:t].T @ target[:t]
-            for column, penalty in enumerate(penalties):
-                weights = np.linalg.solve(gram + penalty * identity, moment)
-                error[rank - 1, column] += (target[t] - design[t] @ weights) ** 2
-    return error / (start - first)
 
 
 def grid_by_stacks(outcome, unit, start):
@@ -39,8 +25,8 @@ def grid_by_stacks(outcome, unit, start):
     return np.array(error)
 
 
-def grids(function, outcome, units, start):
-    return [function(outcome, unit, start) for unit in units]
+def grids(outcome, units, start):
+    return [grid_by_stacks(outcome, unit, start) for unit in units]
 
 
 def numpy_fit(outcome, start, rank, ridge):
@@ -57,21 +43,3 @@ def numpy_fits(outcomes, *settings):
     begin = time.perf_counter()
     values = [numpy_fit(outcome, *settings) for outcome in outcomes]
     return time.perf_counter() - begin, values
-
-
-def pysyncon_fits(outcomes, start, rank, ridge):
-    """Only `fit` is timed, not the preparation of its data."""
-    import pandas as pd
-    from pysyncon import Dataprep, RobustSynth
-
-    seconds, values = 0, []
-    for outcome in outcomes:
-        frame = pd.DataFrame(outcome).rename_axis(index="time", columns="unit").stack().rename("y")
-        before, donors = range(start), list(range(1, outcome.shape[1]))
-        data = Dataprep(frame.reset_index(), ["y"], "mean", "y", "unit", "time", 0, donors, before, before)
-        model, begin = RobustSynth(), time.perf_counter()
-        model.fit(data, lambda_=ridge, sv_count=rank)
-        seconds += time.perf_counter() - begin
-        # The weights lie in the span of the kept components, so the raw donors give the same prediction.
-        values.append(np.mean(outcome[start:, 0] - outcome[start:, 1:] @ model.W))
-    return seconds, values

@@ -1,7 +1,6 @@
 """Model 1 in the peers' hands. Parameters are one vector: noise sd, six step sds, three persistences."""
 
 import time
-from functools import partial
 
 import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
@@ -49,21 +48,12 @@ def statsmodels_fit(outcome, design):
     return -minimize(lambda x: -model.loglike(START + SCALE * x), np.zeros(10), method="L-BFGS-B").fun
 
 
-def likelihoods(name, outcome, design, vectors):
-    """Warm seconds and values, by the better of a loop and `vmap` for the JAX peers."""
-    if name == "statsmodels":
-        model = Statsmodels(outcome, design)
-        routes = [lambda vectors: [model.loglike(vector) for vector in vectors]]
-    else:
-        jax = _jax()
-        data = jax.device_put((outcome, design))
-        one = partial({"dynamax": dynamax_likelihood, "cuthbert": cuthbert_likelihood}[name], *data)
-        # Larger batches of their decompositions can deadlock XLA.
-        routes = [jax.jit(partial(jax.lax.map, one, batch_size=size)) for size in (None, 16)]
-    seconds = []
-    for route in routes * 2:
+def likelihoods(outcome, design, vectors):
+    """The least seconds of two runs, and the values."""
+    model, seconds = Statsmodels(outcome, design), []
+    for _ in range(2):
         begin = time.perf_counter()
-        values = np.asarray(route(vectors))
+        values = np.array([model.loglike(vector) for vector in vectors])
         seconds.append(time.perf_counter() - begin)
     return min(seconds), values
 
@@ -128,19 +118,3 @@ def dynamax_likelihood(outcome, design, vector):
         vector[0] ** 2 * jnp.eye(outcome.shape[1]),
     )
     return inference.lgssm_filter(params, outcome).marginal_loglik
-
-
-def cuthbert_likelihood(outcome, design, vector):
-    import cuthbert
-    import jax.numpy as jnp
-    from cuthbert.gaussian import kalman
-
-    transition, units = jnp.diag(jnp.concatenate([jnp.ones(3), vector[7:]])), outcome.shape[1]
-    kalman_filter = kalman.build_filter(
-        jnp.zeros(6),
-        jnp.diag(10 / jnp.diagonal(transition)),  # It takes a step before the first observation.
-        lambda _: (transition, jnp.zeros(6), jnp.diag(vector[1:7])),
-        lambda now: (now[0], jnp.zeros(units), vector[0] * jnp.eye(units), now[1]),
-    )
-    states = cuthbert.filter(kalman_filter, (design, outcome), kalman_filter.init_prepare())
-    return states.log_normalizing_constant[-1]

@@ -1,10 +1,14 @@
 """The rows of the speed table. Each module's `RACES` maps a row's title to a function `scale -> Race`.
 
-`scale` is 1, or 10 for ten times the data. At 10 the result is None if the peer would take too long.
+`scale` is 1, or 10 for ten times the data. Only the rows that `bench.speed.GROWN` names are run at 10.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
+
+import numpy as np
+
+from jaxcausal.core.workers import core_count
 
 
 class Verdict(NamedTuple):
@@ -27,3 +31,19 @@ class Race(NamedTuple):
     ours: Callable
     theirs: Callable
     judge: Callable
+
+
+def in_parts(function, outcomes, *arguments, repeats):
+    """The side of a peer that times itself, on a part of the outcomes for each core."""
+
+    def theirs(pool):
+        runs = []
+        for _ in range(repeats):
+            jobs = [
+                pool.submit(function, part, *arguments) for part in np.array_split(outcomes, core_count())
+            ]
+            seconds, found = zip(*(job.result() for job in jobs), strict=True)
+            runs.append(max(seconds))
+        return min(runs) / len(outcomes), np.concatenate(found).T
+
+    return theirs

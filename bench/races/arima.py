@@ -46,55 +46,36 @@ def _ours(method, batch, count):
     return fits
 
 
-def _race(method, candidates, count, peer_count, scale, judge):
+def given_order(method, scale):
+    count = 128 if scale == 1 else 32
     batch = panels(count, scale)
 
     def theirs(pool):
         from bench.peers import arima as peer
 
-        tasks = [
-            (y, x, START * scale, terms, terms == TRUE_TERMS)
-            for y, x in peer_series(batch)[:peer_count]
-            for terms in candidates
-        ]
-        seconds, *scores = time_peer(pool, peer.fit, tasks)
-        return seconds / peer_count, np.reshape(scores, (-1, peer_count, len(candidates)))
+        tasks = [(y, x, START * scale, TRUE_TERMS, True) for y, x in peer_series(batch)]
+        seconds, log_likelihoods, *_ = time_peer(pool, peer.fit, tasks)
+        return seconds / count, log_likelihoods
+
+    def judge(fits, log_likelihoods):
+        gains = np.asarray(fits.log_likelihood) - log_likelihoods
+        assert np.nanmin(gains) > -1e-3, f"A log-likelihood is {-np.nanmin(gains):.2g} below the peer's."
+        return Verdict(f"log-likelihoods within {np.nanmax(np.abs(gains)):.1g}")
 
     return Race("statsforecast, tuned", count, partial(_ours, method, batch), theirs, judge)
 
 
-def given_order(method, scale):
-    def judge(fits, scores):
-        gains = np.asarray(fits.log_likelihood) - scores[0, :, 0]
-        assert np.nanmin(gains) > -1e-3, f"A log-likelihood is {-np.nanmin(gains):.2g} below the peer's."
-        return Verdict(f"log-likelihoods within {np.nanmax(np.abs(gains)):.1g}")
-
-    count = 128 if scale == 1 else 32
-    return _race(method, [TRUE_TERMS], count, count, scale, judge)
-
-
-def order_search(scale):
-    """Both sides fit every candidate by exact likelihood. The peer spreads each search over the cores."""
-
-    def judge(fits, scores):
-        excess = np.asarray(fits.bic)[: scores.shape[1]] - np.nanmin(scores[1], axis=1)
-        assert excess.max() < 0.01, f"A winner's BIC is {excess.max():.2g} above the peer's."
-        return Verdict(f"best BIC within {np.abs(excess).max():.1g}")
-
-    return _race(SEARCH, SEARCH.family.terms, 2 * core_count(), 2 if scale == 1 else 1, scale, judge)
-
-
-def usual_call(method, name, function, count, scale):
-    """The peer as most users would call it."""
-    if scale > 1:
-        return None
+def order_search(_):
+    """We fit every candidate by exact likelihood. The peer fits some, approximately."""
+    count = 12
     batch = panels(count)
 
     def theirs(pool):
         from bench.peers import arima as peer
 
-        tasks = [(y, x, START) for y, x in peer_series(batch)]
-        seconds, _, bic = time_peer(pool, getattr(peer, function), tasks)
+        seconds, _, bic = time_peer(
+            pool, peer.search_stepwise, [(y, x, START) for y, x in peer_series(batch)]
+        )
         return seconds / count, bic
 
     def judge(fits, bic):
@@ -102,15 +83,11 @@ def usual_call(method, name, function, count, scale):
         assert excess.min() > -0.01, f"A BIC is {-excess.min():.2g} above the peer's."
         return Verdict(f"BIC no higher; lower on {np.sum(excess > 0.01)} of {count}")
 
-    return Race(name, count, partial(_ours, method, batch), theirs, judge)
+    return Race("statsforecast `AutoARIMA`", count, partial(_ours, SEARCH, batch), theirs, judge)
 
 
 RACES = {
     'C-ARIMA, `"mle"`': partial(given_order, PLUG_IN),
     "C-ARIMA, default": partial(given_order, GIVEN),
-    "that fit, the usual call": partial(usual_call, GIVEN, "statsforecast `ARIMA`", "fit_with_defaults", 64),
     "C-ARIMA, search of 96 orders": order_search,
-    "that search, stepwise peer": partial(
-        usual_call, SEARCH, "statsforecast `AutoARIMA`", "search_stepwise", 12
-    ),
 }

@@ -9,13 +9,13 @@ from jaxcausal import checks
 DURATION = 31
 
 
-def false_starts(scale):
-    batch, count = arima.panels(1, scale), 200 if scale == 1 else 30
+def false_starts(_):
+    batch, count = arima.panels(1), 200
     panel = jax.tree.map(lambda leaf: leaf[0], batch)
 
     def ours(n):
         """The number of starts is a size, so fewer are asked for by leaving no room for the rest."""
-        earliest = arima.START * scale - DURATION - (n - 1) if n < count else arima.START * scale // 2
+        earliest = arima.START - DURATION - (n - 1) if n < count else arima.START // 2
         return checks.placebo_in_time(
             arima.GIVEN, panel, arima.KEY, starts=count, duration=DURATION, min_history=earliest
         )

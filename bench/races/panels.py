@@ -8,8 +8,7 @@ import numpy as np
 import jaxcausal as jc
 from bench.common import first
 from bench.peers import panels as peer
-from bench.races import Race, Verdict
-from jaxcausal.core.workers import core_count
+from bench.races import Race, Verdict, in_parts
 
 KEY = jax.random.key(0)
 UNITS, TIMES, START = 200, 130, 110
@@ -25,20 +24,6 @@ def factor_panels(count, units, times=TIMES):
 
 def _stacked(outcomes, treated, covariates=None):
     return jax.vmap(lambda outcome: jc.Panel(outcome, treated, covariates))(outcomes)
-
-
-def _in_parts(function, outcomes, *arguments, repeats):
-    def theirs(pool):
-        runs = []
-        for _ in range(repeats):
-            jobs = [
-                pool.submit(function, part, *arguments) for part in np.array_split(outcomes, core_count())
-            ]
-            seconds, found = zip(*(job.result() for job in jobs), strict=True)
-            runs.append(max(seconds))
-        return min(runs) / len(outcomes), np.concatenate(found).T
-
-    return theirs
 
 
 def same_estimates(ours, theirs):
@@ -61,12 +46,11 @@ def no_less_accurate(ours, theirs):
 
 
 def against_panelkit(method, name, options, judge, counts, scale):
-    """`counts` gives the fits at each scale; None where the peer would take minutes over one."""
-    if (count := counts[scale > 1]) is None:
-        return None
+    """`counts` gives the fits at each scale."""
+    count = counts[scale > 1]
     outcomes = factor_panels(count, UNITS * scale)
     panels = _stacked(outcomes, (np.arange(TIMES) >= START)[:, None] & (np.arange(UNITS * scale) == 0))
-    theirs = _in_parts(peer.panelkit_fits, outcomes, START, name, options, repeats=3 if count > 16 else 1)
+    theirs = in_parts(peer.panelkit_fits, outcomes, START, name, options, repeats=3 if count > 16 else 1)
     title = "panelkit, rank 10" if options.get("max_rank") else "panelkit"
     return Race(title, count, lambda count: jc.fit_many(method, first(panels, count), KEY), theirs, judge)
 
@@ -85,7 +69,7 @@ def against_diff_diff(adjusted, scale):
         np.testing.assert_allclose([simple.value, simple.sd], theirs, rtol=1e-3, atol=1e-6)
         return Verdict("same estimates and errors")
 
-    theirs = _in_parts(peer.diff_diff_fits, outcomes, starts, covariate, repeats=3 if scale == 1 else 1)
+    theirs = in_parts(peer.diff_diff_fits, outcomes, starts, covariate, repeats=3 if scale == 1 else 1)
     return Race(
         "diff-diff", 4, lambda count: jc.fit_many(jc.StaggeredDiD(), first(panels, count), KEY), theirs, judge
     )
@@ -94,17 +78,15 @@ def against_diff_diff(adjusted, scale):
 _PLACEBO, _race = {"inference": "placebo"}, partial(partial, against_panelkit)
 RACES = {
     "synthetic DiD, 200 x 130": _race(jc.SyntheticDiD(draws=0), "SyntheticDiD", {}, same_estimates, (64, 4)),
-    "synthetic DiD, 199 placebos": _race(
-        jc.SyntheticDiD(), "SyntheticDiD", _PLACEBO, same_estimates, (4, None)
-    ),
+    "synthetic DiD, 199 placebos": _race(jc.SyntheticDiD(), "SyntheticDiD", _PLACEBO, same_estimates, (4,)),
     "classic control, 200 x 130": _race(
         jc.ClassicSynth(placebos=0), "SyntheticControl", {}, same_estimates, (64, 4)
     ),
     "classic control, 199 placebos": _race(
-        jc.ClassicSynth(placebos=UNITS - 1), "SyntheticControl", _PLACEBO, same_estimates, (4, None)
+        jc.ClassicSynth(placebos=UNITS - 1), "SyntheticControl", _PLACEBO, same_estimates, (4,)
     ),
     "matrix completion, tuned, 200 x 130": _race(
-        jc.MatrixCompletion(holdout="blocks", draws=0), "MCNNM", {}, no_less_accurate, (8, None)
+        jc.MatrixCompletion(holdout="blocks", draws=0), "MCNNM", {}, no_less_accurate, (8,)
     ),
     "matrix completion, tuned, rank 10": _race(
         jc.MatrixCompletion(holdout="blocks", max_rank=10, draws=0),

@@ -43,16 +43,16 @@ def _evaluate(likelihood, vectors):
     return jax.lax.map(lambda vector: likelihood(peer.as_params(vector)), vectors, batch_size=32)
 
 
-def likelihoods(name, scale):
+def likelihoods(_):
     """One panel at many parameters. Each side sets up its model once, which for us reduces the data."""
-    panel = jax.tree.map(lambda leaf: leaf[0], panels_of(1, times=300 * scale))
-    group, shared = 256 if scale == 1 else 32, 128 if scale == 1 else 16
-    vectors = peer.START + peer.SCALE * np.random.default_rng(0).normal(size=(32, group, 10)) / scale
+    panel = jax.tree.map(lambda leaf: leaf[0], panels_of(1, times=300))
+    group, shared = 256, 128
+    vectors = peer.START + peer.SCALE * np.random.default_rng(0).normal(size=(32, group, 10))
     likelihood = cache(lambda: jc.CausalTransfer(*TERMS).likelihood(panel))
 
     def theirs(pool):
         # One process has the machine to itself and is credited with every core.
-        job = pool.submit(peer.likelihoods, name, *peer.arrays(panel), vectors.reshape(-1, 10)[:shared])
+        job = pool.submit(peer.likelihoods, *peer.arrays(panel), vectors.reshape(-1, 10)[:shared])
         seconds, values = job.result()
         return seconds / shared / core_count(), values
 
@@ -64,15 +64,13 @@ def likelihoods(name, scale):
     def ours(count):
         return map_batch(_evaluate, likelihood(), vectors[: -(-count // group)])
 
-    return Race(name, group * len(vectors), ours, theirs, judge)
+    return Race("statsmodels", group * len(vectors), ours, theirs, judge)
 
 
-def nuts(scale):
+def nuts(_):
     """One chain on each side under the same priors, scored by the least effective sample size."""
     from numpyro.diagnostics import effective_sample_size
 
-    if scale > 1:
-        return None
     panel, lengths = jax.tree.map(lambda leaf: leaf[0], panels_of(1)), {"draws": 300, "warmup": 200}
     method = jc.CausalTransfer(*TERMS, inference="nuts", priors=peer.priors(), chains=1, **lengths)
 
@@ -97,7 +95,5 @@ RACES = {
     'Causal Transfer, `"mle"`': partial(fits, "mle"),
     "Causal Transfer, default": partial(fits, "laplace"),
     'Causal Transfer, `"nuts"`': nuts,
-    "its log-likelihood": partial(likelihoods, "statsmodels"),
-    "its log-likelihood, JAX peer": partial(likelihoods, "dynamax"),
-    "its log-likelihood, square-root peer": partial(likelihoods, "cuthbert"),
+    "its log-likelihood": likelihoods,
 }
