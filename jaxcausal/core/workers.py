@@ -10,7 +10,7 @@ import sys
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent import futures
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -102,11 +102,12 @@ def as_on_this_thread(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def map_on_cores(function: Callable[[Task], Any], tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
-    """Each task with its result, as they finish. The function must have been called once before."""
+def map_on_cores(function: Callable[[Task], Any], tasks: Sequence[Task]) -> Generator[tuple[Task, Any]]:
+    """Each task with its result, as they finish. The first goes alone, as it may have programs to compile."""
+    yield from ((task, function(task)) for task in tasks[:1])
     threads, function = max(core_count() // (1 + _LAPACK_USES_THE_POOL), 1), as_on_this_thread(function)
     with _thread_pool(threads, uses_blas="scipy.linalg" in sys.modules) as pool:
-        yield from as_finished(tasks, partial(pool.submit, function), 2 * threads)
+        yield from as_finished(tasks[1:], partial(pool.submit, function), 2 * threads)
 
 
 @contextlib.contextmanager

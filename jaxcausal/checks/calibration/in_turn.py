@@ -3,7 +3,7 @@
 No step computes outside a program, so a process that has those programs compiles nothing.
 """
 
-import itertools
+import contextlib
 from functools import partial
 from typing import Any
 
@@ -42,12 +42,12 @@ def calibrate_fit(
             jax.device_get((replaced(method, **{option: donors}) if option else method).fit(shown, key))
         )
 
-    wanted = np.flatnonzero(placebos.wanted[:-1])
-    # The first goes alone, since it may have a program to compile.
-    refits = itertools.chain(((index, refit(index)) for index in wanted[:1]), map_on_cores(refit, wanted[1:]))
-    for done in range(len(wanted)):
-        with waiting(f"Fitting placebo {done + 1} of {len(wanted)}"):
-            index, found[index] = next(refits)
+    wanted = np.flatnonzero(placebos.wanted[:-1]).tolist()
+    with contextlib.closing(map_on_cores(refit, wanted)) as refits:
+        for done in range(len(wanted)):
+            with waiting(f"Fitting placebo {done + 1} of {len(wanted)}"):
+                index, errors = next(refits)
+            found[index] = errors
     errors = jax.tree.map(lambda *rows: np.stack(rows), *found)
     effect = jax.tree.map(lambda x: grown(x, (times,), x.dtype != bool and np.nan) if x.ndim else x, effect)
     return _pool(_bare(panel), allowed, effect, placebos, errors, method.level, fit._free_gaps is not None)
