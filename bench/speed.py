@@ -1,6 +1,6 @@
 """Every race against a peer, as one table: `python -m bench.speed [MODULE ...]`.
 
-A run of them all rewrites this JAX's table in docs/benchmarks.md. That of JAX 0.10 has two figures a row.
+A run of them all rewrites this JAX's table in docs/benchmarks.md. That of JAX 0.10 is shorter.
 """
 
 import importlib
@@ -29,8 +29,8 @@ HEADER = (
 )
 
 
-# One row for each kind of fit is run again on ten times the data.
-GROWN = (
+# One row for each kind of fit is run again on ten times the data, and on JAX 0.10.
+MAIN_ROWS = (
     "Causal Transfer, default",
     "C-ARIMA, default",
     "CausalImpact, 5 covariates",
@@ -82,7 +82,7 @@ def row(module, title):
     def at_scale(scale):
         return common.in_fresh_process("bench.speed", "measure", module, title, scale)[0]
 
-    small, large = at_scale(1), title in GROWN and not common.IS_OLDEST_JAX and at_scale(10)
+    small, large = at_scale(1), title in MAIN_ROWS and not common.IS_OLDEST_JAX and at_scale(10)
     equal_work = small["peer_seconds"] * small["worth"]
     ahead = break_even(small["first"], small["seconds"], equal_work)
     growth = large and [figure(large[side] / small[side]) for side in ("seconds", "peer_seconds")]
@@ -110,7 +110,7 @@ def main(chosen):
     lines = [f"{common.hardware()}.", "", line(HEADER), line(["---"] * len(HEADER))]
     print(*lines, sep="\n", flush=True)
     for module in chosen or MODULES:
-        for title in races(module):
+        for title in (x for x in races(module) if x in MAIN_ROWS or not common.IS_OLDEST_JAX):
             lines.append(line(row(module, title)))
             print(lines[-1], flush=True)
     if not chosen:

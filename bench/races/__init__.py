@@ -1,6 +1,6 @@
 """The rows of the speed table. Each module's `RACES` maps a row's title to a function `scale -> Race`.
 
-`scale` is 1, or 10 for ten times the data. Only the rows that `bench.speed.GROWN` names are run at 10.
+`scale` is 1, or 10 for ten times the data. Only the rows that `bench.speed.MAIN_ROWS` names are run at 10.
 """
 
 from collections.abc import Callable
