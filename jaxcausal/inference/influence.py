@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float
 from jaxcausal.inference.cells import Averages, Schedule, averages_of, counts_of
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean
-from jaxcausal_kernels.linalg.products import transposed
 
 
 def cohort_totals(
@@ -18,17 +17,16 @@ def cohort_totals(
 ) -> Averages:
     """What each unit adds to the averages' totals, if it adds `shift` to each `known` gap of one cohort."""
     dtype, under = shift.dtype, known & schedule.treated
-    by_unit, treated = transposed(shift), under.astype(dtype)
 
     def over(cells: Array) -> Array:
-        return by_unit * cells.sum(axis=1, dtype=dtype)
+        return shift.T * cells.sum(axis=1, dtype=dtype)
 
     blank = jnp.zeros((shift.shape[1], 2 * len(shift) - 1), dtype)
     return Averages(
         over(known & schedule.shown),
         lax.dynamic_update_slice_in_dim(blank, over(known & schedule.aligned), len(shift) - 1 - start, 1),
-        by_unit @ treated.sum(axis=1),
-        by_unit @ (treated @ (1 / jnp.maximum(treated.sum(axis=0), 1))),
+        over(under).sum(axis=1),
+        over(under / jnp.maximum(under.sum(axis=0, dtype=dtype), 1)).sum(axis=1),
     )
 
 
