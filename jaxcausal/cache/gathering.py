@@ -37,8 +37,8 @@ def gather(places: Places, blank: np.ndarray | None, values: Any, indices: Any) 
     return values[index] if blank is None else np.where(inside, values[index], blank)
 
 
-def scattered_places(axes: lax.ScatterDimensionNumbers, source: Any, updates: Any) -> Places:
-    """Those of the gather that would read the updates back."""
+def scattered_places(axes: Any, source: Any, updates: Any) -> Places:
+    """Those of the gather that would read the updates back. Its dimension numbers are in the same order."""
     dropped, sizes = (*axes.inserted_window_dims, *axes.operand_batching_dims), iter(axes.update_window_dims)
     window = tuple(1 if axis in dropped else updates[next(sizes)] for axis in range(len(source)))
     return Places(lax.GatherDimensionNumbers(*axes), window, source, updates)

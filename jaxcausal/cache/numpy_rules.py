@@ -101,7 +101,7 @@ def rule_for(equation: Any) -> Rule | None:
         case "div":
             return np.divide if dtype.kind == "f" else _quotient
         case "dot_general" if np.result_type(given[0].dtype, given[1].dtype) == dtype:
-            return _product(*given, *options["dimension_numbers"], shape)
+            return _product(given, options["dimension_numbers"], shape)
         case "dynamic_slice":
             return partial(_window, shape)
         case "dynamic_update_slice":
@@ -197,10 +197,10 @@ def _quotient(left: Any, right: Any) -> Any:
     return np.where(right == 0, ~np.zeros_like(left), (left - np.fmod(left, right)) // right)
 
 
-def _product(left: Any, right: Any, summed: Any, batch: Any, shape: tuple[int, ...]) -> Rule:
+def _product(pair: list[Any], axes: Any, shape: tuple[int, ...]) -> Rule:
     """As a stack of matrix products."""
-    layouts = []
-    for side, aval in enumerate((left, right)):
+    (summed, batch), layouts = axes, []
+    for side, aval in enumerate(pair):
         free = [axis for axis in range(aval.ndim) if axis not in (*summed[side], *batch[side])]
         groups = (batch[side], summed[side], free) if side else (batch[side], free, summed[side])
         sizes = [math.prod(aval.shape[axis] for axis in group) for group in groups]

@@ -54,7 +54,7 @@ def translate(
     """
     jaxpr, constants, shapes = jaxprs.trace(function, *leaves)
     jaxpr, _ = pe.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
-    inputs = [variable.aval for variable in jaxpr.invars[len(constants) :]]
+    inputs: list[Any] = [variable.aval for variable in jaxpr.invars[len(constants) :]]
     writer = _Writer(inputs, most_calls)
     with np.errstate(all="ignore"):
         results = writer.inline(

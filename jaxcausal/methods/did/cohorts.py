@@ -72,11 +72,11 @@ def _adjusted(change: Array, cohort: Array, controls: Array, covariates: Array) 
     if len(covariates) > 1:
         return jax.vmap(doubly_robust)(change, cohort, controls, covariates)
     compared = cohort.any(axis=1, keepdims=True)
-    usual = [(x & compared).any(axis=0) for x in (cohort, controls)]
-    is_alike = (~compared | (cohort == usual[0]) & (controls == usual[1])).all()
+    members, others = ((x & compared).any(axis=0) for x in (cohort, controls))
+    is_alike = (~compared | (cohort == members) & (controls == others)).all()
     return lax.cond(
         unvmap_all(is_alike),
-        lambda: doubly_robust(change, *usual, covariates[0]),
+        lambda: doubly_robust(change, members, others, covariates[0]),
         lambda: jax.vmap(doubly_robust, (0, 0, 0, None))(change, cohort, controls, covariates[0]),
     )
 
