@@ -44,17 +44,21 @@ def _off_diagonal(matrix: Float[Array, "row row"]) -> Float[Array, "row row"]:
     return matrix * (1 - _identity(matrix))
 
 
-def _overwrite(matrix: Array, i: Array, values: Array) -> Array:
-    """Replace a row and its column. This way suits a CPU, which does it in place."""
-    return lax.dynamic_update_index_in_dim(
-        lax.dynamic_update_index_in_dim(matrix, values, i, 0), values, i, 1
-    )
+def _overwriting(matrix: Array, row: Array, i: Array, variance: Array, shrink: Array) -> Array:
+    """One noise integrated out. Its own row and column are only scaled, as a large variance would make the
+    subtraction inexact. A CPU writes them in place.
+    """
+    matrix = matrix - variance * shrink * (row[:, None] * row)
+    for axis in (0, 1):
+        matrix = lax.dynamic_update_index_in_dim(matrix, row * shrink, i, axis)
+    return matrix
 
 
-def _select(matrix: Array, i: Array, values: Array) -> Array:
-    """The same, within the kernel that made the matrix."""
-    own = lax.iota(jnp.uint32, len(matrix)) == i
-    return jnp.where(own[:, None], values, jnp.where(own, values[:, None], matrix))
+def _masking(matrix: Array, row: Array, i: Array, variance: Array, shrink: Array) -> Array:
+    """The same as one elementwise operation, which an accelerator fuses with its neighbours."""
+    own = lax.iota(jnp.uint32, len(row)) == i
+    scale, others = jnp.where(own[:, None] | own, shrink, 1), jnp.where(own, 0, row)
+    return matrix * scale - variance * shrink * (others[:, None] * others)
 
 
 def _affine_map(persistence: Array, coupling: Array | None, offset: Array) -> Float[Array, "row row"]:
@@ -102,21 +106,19 @@ def _eliminate(gram: Array, dynamics: Dynamics, weight: Array) -> _Elimination:
     size = gram.shape[1]
 
     def integrate_all(
-        replace: Callable[..., Array], information: Array, variances: Array
+        update: Callable[..., Array], information: Array, variances: Array
     ) -> tuple[Array, Array]:
         def integrate(matrix: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
             i, variance = inputs
             row = lax.dynamic_index_in_dim(matrix, i, keepdims=False)
             pivot = 1 + variance * lax.dynamic_index_in_dim(row, i, keepdims=False)
-            shrink = 1 / pivot
-            # The noise's own row and column are only scaled: a large variance makes the subtraction inexact.
-            return replace(matrix - variance * shrink * (row[:, None] * row), i, row * shrink), pivot
+            return update(matrix, row, i, variance, 1 / pivot), pivot
 
         inputs = lax.iota(jnp.uint32, size - 1), variances[:-1]
         return lax.scan(integrate, information, inputs, unroll=size <= 9)
 
     integrated = loops.whole(
-        partial(integrate_all, _overwrite), loops.on_devices(partial(integrate_all, _select))
+        partial(integrate_all, _overwriting), loops.on_devices(partial(integrate_all, _masking))
     )
 
     def step(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
