@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-manual test-methods test-studies test-newest test-install test-lowest lint docs bench bench-devices
+.PHONY: demo test test-manual test-methods test-transformations test-studies test-newest test-install test-lowest lint docs bench bench-devices
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/castle.py
@@ -20,15 +20,23 @@ test-manual: $(VENV)/.test
 
 # What depends most on JAX's release: every method's fit, the compiled loops and the kept programs.
 test-methods: $(VENV)/.test
-	$(PYTEST) -m "not study" tests/methods/test_conformance.py tests/kernels/test_loops.py tests/kernels/test_lanes.py tests/test_cache.py tests/test_batching.py
+	$(PYTEST) -m "not study" tests/methods/test_conformance.py tests/kernels/test_loops.py tests/kernels/test_lanes.py tests/test_cache.py tests/test_batching.py tests/test_devices.py
+
+TRANSFORMATIONS = tests/methods/test_transformations.py tests/kernels/test_transformations.py
+# Second derivatives by forward over reverse mode. `MODES=` adds each mode over itself.
+MODES = not twice
+
+# Every method and the engine: plain, sharded over two devices, exported and differentiated.
+test-transformations: $(VENV)/.test
+	JAX_NUM_CPU_DEVICES=2 $(PYTEST) --dist loadgroup -k "$(MODES)" $(TRANSFORMATIONS)
 
 # The other long tests: samplers' distributions, coverage, published results, padding and devices' forms.
 test-studies: $(VENV)/.test
-	$(PYTEST) -m study $(addprefix --ignore ,$(MANUAL))
+	$(PYTEST) -m study $(addprefix --ignore ,$(MANUAL) $(TRANSFORMATIONS))
 
 # All of those, with whichever JAX is newest for PYTHON.
 test-newest:
-	$(MAKE) VENV=.venv-newest test test-manual test-studies
+	$(MAKE) VENV=.venv-newest MODES= test test-manual test-transformations test-studies
 
 # The last commit, as a wheel and from its git URL, in clean environments outside the checkout.
 test-install:

@@ -47,53 +47,49 @@ if TYPE_CHECKING:  # What editors and type checkers see.
     from jaxcausal.study.sweeping import SweepResult as SweepResult
     from jaxcausal.study.sweeping import sweep as sweep
     from jaxcausal.sweeps.scores import score as score
+    from jaxcausal_kernels.loops import plain as plain
 
 
 _HOMES = {
-    "Panel": "core.panel",
-    "stack": "core.padding",
-    "Estimate": "core.estimate",
-    "Effect": "core.effect",
-    "Status": "core.status",
-    "Fit": "core.method",
-    "Method": "core.method",
-    "fit_many": "core.batching",
-    "DataError": "core.errors",
-    "FitError": "core.errors",
-    "StudyWarning": "core.errors",
-    "Auto": "methods.auto",
-    "Calibrated": "checks.calibration",
-    "CausalTransfer": "methods.transfer",
-    "CausalArima": "methods.arima",
-    "RegArima": "methods.arima",
-    "RobustSynth": "methods.synth",
-    "ClassicSynth": "methods.synth",
-    "AugmentedSynth": "methods.augmented",
-    "SyntheticDiD": "methods.sdid",
-    "MatrixCompletion": "methods.completion",
-    "StaggeredDiD": "methods.did",
-    "CausalImpact": "methods.impact",
-    "BayesianImputation": "methods.imputation",
-    "SpatialImpact": "methods.spatial",
-    "score": "sweeps.scores",
-    "sweep": "study.sweeping",
-    "SweepResult": "study.sweeping",
-    "Study": "study.study",
-    "analyze": "study.analysis",
-    "load": "study.study",
-    "design": "study.designing",
-    "plan": "study.planning",
+    "core.batching": "fit_many",
+    "core.effect": "Effect",
+    "core.errors": "DataError FitError StudyWarning",
+    "core.estimate": "Estimate",
+    "core.method": "Fit Method",
+    "core.padding": "stack",
+    "core.panel": "Panel",
+    "core.status": "Status",
+    "checks.calibration": "Calibrated",
+    "methods.arima": "CausalArima RegArima",
+    "methods.augmented": "AugmentedSynth",
+    "methods.auto": "Auto",
+    "methods.completion": "MatrixCompletion",
+    "methods.did": "StaggeredDiD",
+    "methods.impact": "CausalImpact",
+    "methods.imputation": "BayesianImputation",
+    "methods.sdid": "SyntheticDiD",
+    "methods.spatial": "SpatialImpact",
+    "methods.synth": "ClassicSynth RobustSynth",
+    "methods.transfer": "CausalTransfer",
+    "study.analysis": "analyze",
+    "study.designing": "design",
+    "study.planning": "plan",
+    "study.study": "Study load",
+    "study.sweeping": "SweepResult sweep",
+    "sweeps.scores": "score",
 }
+_MODULES = {name: f"{__name__}.{home}" for home, names in _HOMES.items() for name in names.split()}
+_MODULES["plain"] = "jaxcausal_kernels.loops"
 _SUBPACKAGES = ("checks", "extend", "inference", "kernels", "simulate")
 
 if not TYPE_CHECKING:  # To a type checker, this would make a misspelt name valid.
-    __all__ = sorted([*_HOMES, *_SUBPACKAGES])
+    __all__ = sorted([*_MODULES, *_SUBPACKAGES])
 
     def __getattr__(name: str) -> Any:
         if name in (*_SUBPACKAGES, "tables"):
             return importlib.import_module(f"{__name__}.{name}")
-        if name in _HOMES:
-            return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        if name in _MODULES:
+            return getattr(importlib.import_module(_MODULES[name]), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

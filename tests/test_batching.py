@@ -7,7 +7,7 @@ import pytest
 
 import jaxcausal as jc
 from jaxcausal.core import batching, chunks, workers
-from jaxcausal_kernels.compiler.call import assumed_platform
+from jaxcausal_kernels.platforms import assumed_platform
 from tests.support import assert_trees_close, count_compilations
 
 
@@ -56,7 +56,7 @@ def solve_tridiagonal(x):
 )
 def test_batched_lapack_leaves_threads_free_where_it_could_deadlock(call):
     def threads(*shape):
-        return workers.thread_count(jax.make_jaxpr(jax.jit(call))(np.ones(shape)).jaxpr)
+        return workers.thread_count(jax.jit(call).trace(np.ones(shape)))
 
     cores = workers.core_count()
     assert threads(4, 4) == cores
@@ -78,7 +78,7 @@ def test_chunks_fit_the_memory_of_the_device_also_under_jit(monkeypatch):
     rows = jax.ShapeDtypeStruct((1000, 100), float)
     monkeypatch.setattr(chunks, "most_lanes", lambda: 2**16)
     monkeypatch.setattr(chunks, "core_count", lambda: 1)
-    monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="gpu")])
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [SimpleNamespace(platform="gpu")])
 
     def temporaries(budget):
         monkeypatch.setattr(chunks, "memory_budget", lambda: budget)

@@ -105,7 +105,7 @@ def test_every_imported_package_is_declared():
     imported = set()
     for path in [*ROOT.glob("jaxcausal/**/*.py"), *ROOT.glob("kernels/**/*.py")]:
         for node in ast.walk(ast.parse(path.read_bytes())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
+            if isinstance(node, ast.Import | ast.ImportFrom) and not getattr(node, "level", 0):
                 names = [node.module] if isinstance(node, ast.ImportFrom) else [x.name for x in node.names]
                 imported |= {name.partition(".")[0] for name in names}
     assert imported - declared - sys.stdlib_module_names == {"jaxcausal", "jaxcausal_kernels"}

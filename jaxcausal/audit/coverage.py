@@ -39,11 +39,7 @@ def _varies(values: np.ndarray, cells: np.ndarray) -> bool:
 
 def _constant(data: Dataset) -> list[str]:
     seen = ~np.isnan(data.outcome)
-    names = [
-        name
-        for name, values in data.covariates.items()
-        if name not in data.groups and not _varies(values, seen)
-    ]
+    names = [x for x in data.covariates if x not in data.groups and not _varies(data.covariates[x], seen)]
     return [
         f"Covariate {listing(names)} never varies, so it adjusts for nothing. Leave it out of "
         f"{option('covariates')}."

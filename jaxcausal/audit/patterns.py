@@ -45,11 +45,8 @@ def findings(data: Dataset, method: Any, gaps: np.ndarray) -> list[str]:
 def _season(gaps: np.ndarray, data: Dataset, modelled: Any) -> tuple[int, float] | None:
     """The calendar's season if it is clear, or else the shortest that explains nearly the most."""
     usual = {"hour": (24, 168), "week": (52,)}.get(data.timeline.period, (data.timeline.season or 1,))
-    periods = [
-        p
-        for p in dict.fromkeys([*usual, *range(2, _LONGEST_SOUGHT + 1)])
-        if 1 < p <= len(gaps) // (2 if p in usual else 4)
-    ]
+    sought = dict.fromkeys([*usual, *range(2, _LONGEST_SOUGHT + 1)])
+    periods = [p for p in sought if 1 < p <= len(gaps) // (2 if p in usual else 4)]
     clear = {}
     for period in periods:
         if any(length % period == 0 or (length > 1 and period % round(length)) for length in modelled):

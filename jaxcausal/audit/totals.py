@@ -78,11 +78,8 @@ def _resolution(values: np.ndarray) -> np.ndarray:
 def _totals(outcome: np.ndarray) -> Iterator[_Total]:
     """Smaller totals come first and are then set aside, so a total of subtotals is found by its own parts."""
     complete = ~np.isnan(outcome).any(axis=1)
-    values = (
-        outcome[complete]
-        if complete.sum() >= _FEWEST_TIMES
-        else np.nan_to_num(outcome[~np.isnan(outcome).all(axis=1)])
-    )
+    rows = complete if complete.sum() >= _FEWEST_TIMES else ~np.isnan(outcome).all(axis=1)
+    values = np.nan_to_num(outcome[rows])
     if len(values) < _FEWEST_TIMES:
         return
     resolution, free = _resolution(values), values.std(axis=0) > 0

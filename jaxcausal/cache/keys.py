@@ -16,6 +16,8 @@ import numpy as np
 
 import jaxcausal_kernels
 from jaxcausal.core.workers import core_count
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.platforms import assumed_platform
 
 _PACKAGES = {
     "jaxcausal": Path(__file__).parents[1],
@@ -62,18 +64,15 @@ def environment() -> str:
     settings = {name: value for name, value in jax.config.values.items() if not _IRRELEVANT.search(name)}
     devices = [(device.id, device.device_kind, device.client.platform_version) for device in jax.devices()]
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
-    return repr((_machine(), sorted(settings.items()), devices, flags, core_count()))
+    forms = loops.is_plain(), assumed_platform.value
+    return repr((_machine(), sorted(settings.items()), devices, flags, core_count(), forms))
 
 
 def outline(value: Any, *, static: bool = False) -> Any:
     """All that a program can depend on: static values, and the shapes and types of the others."""
     if dataclasses.is_dataclass(value) and is_ours(type(value)):
-        inner = {
-            field.name: outline(
-                getattr(value, field.name), static=static or field.metadata.get("static", False)
-            )
-            for field in dataclasses.fields(value)
-        }
+        fields = {x.name: static or x.metadata.get("static", False) for x in dataclasses.fields(value)}
+        inner = {name: outline(getattr(value, name), static=is_static) for name, is_static in fields.items()}
         return type(value).__module__, type(value).__qualname__, inner
     if type(value) is dict:
         return {outline(name, static=True): outline(value[name], static=static) for name in sorted(value)}

@@ -13,21 +13,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
-from jaxcausal.cache import folder, keys, scripts
+from jaxcausal.cache import folder, keys
 from jaxcausal.core import workers
 from jaxcausal.core.waiting import waiting
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.call import assumed_platform
-from jaxcausal_kernels.compiler.options import cpu_options
+from jaxcausal_kernels import loops, platforms
 
-# The numbers of cells from which compiling all of a program, and the compiler's levels 1 and 2, repay their
-# time.
-_WORTH_COMPILING, _WORTH_OPTIMISING = 30_000, (5_000, 200_000)
+# The numbers of cells from which the compiler's levels 1 and 2 repay their time.
+_WORTH_OPTIMISING = 5_000, 200_000
 _MOST_IN_MEMORY = 64  # Each takes hundreds of the process's memory mappings.
-# The most that a loop may call NumPy before it is compiled. Only a hasty program runs but once.
-_NUMPY_CALLS = {False: 1_000, True: 20_000}
 _in_memory: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
 
@@ -36,7 +30,6 @@ _lock = threading.Lock()
 class _Runner:
     optimisation: int
     least: int
-    is_script: bool
     variant: Any
     meanwhile: Callable[[], Any] | None
     environment: str
@@ -44,10 +37,9 @@ class _Runner:
     def __call__(self, program: loops.Program, arguments: tuple[Any, ...]) -> Any:
         static = {index: arguments[index] for index in program.static}
         leaves, structure = jax.tree.flatten([None if i in static else x for i, x in enumerate(arguments)])
-        level = min(self.optimisation, 1) if program.is_hasty else max(self.optimisation, self.least)
-        options = cpu_options(level) if jax.default_backend() == "cpu" else {}
-        calls = _NUMPY_CALLS[program.is_hasty] if self.is_script else 0
-        context = self.environment, repr(options), calls, self.variant, assumed_platform.value
+        level = min(self.optimisation, 1) if program.fast_compile else max(self.optimisation, self.least)
+        options = platforms.compiler_options(platforms.default_platform(), level)
+        context = self.environment, repr(options), self.variant
         name = program, context, structure, *static.values(), *map(keys.shape_and_type, leaves)
         with _lock:
             executable = _in_memory.get(name)
@@ -62,7 +54,7 @@ class _Runner:
                 given = jax.tree.unflatten(structure, leaves)
                 return program.__wrapped__(*(static.get(i, value) for i, value in enumerate(given)))
 
-            executable, result = _load(key, leaves) or self._build(flat, leaves, options, calls, key)
+            executable, result = _load(key, leaves) or self._build(flat, leaves, options, key)
         else:
             result = executable(*leaves)
         with _lock:
@@ -73,20 +65,12 @@ class _Runner:
         return result
 
     def _build(
-        self, function: Callable, leaves: list[Any], options: dict[str, Any], calls: int, key: str | None
+        self, function: Callable, leaves: list[Any], options: dict[str, Any], key: str | None
     ) -> tuple[Any, Any]:
         is_kept = bool(key) and folder.is_wanted()
-
-        def compiler(part: Callable, *arguments: Any) -> _Executable:
-            return _Executable(partial(_compile, jax.jit(part).lower(*arguments), options, is_kept))
-
         with waiting("Compiling, once for data of about this size"):
             with _no_garbage_collection():
-                made = (
-                    scripts.translate(function, leaves, compiler, calls)
-                    if calls
-                    else compiler(function, *leaves)
-                )
+                made = _Executable(partial(_compile, jax.jit(function).lower(*leaves), options, is_kept))
             meanwhile, self.meanwhile = self.meanwhile, None
             if meanwhile:
                 with loops.run_by(self):
@@ -119,22 +103,12 @@ class _Executable:
 
 def _compile(lowered: Any, options: dict[str, Any], is_kept: bool) -> tuple[Any, Any]:
     """It is serialised at once, since a sort cannot be after it has run."""
-    executable, stored = lowered.compile(options or None), None
-    if is_kept:
-        with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-            code, arguments, results = serialize_executable.serialize(executable)
-            # Equinox's modules can be pickled, but not their tree structures.
-            stored = code, arguments, jax.tree.unflatten(results, range(results.num_leaves))
-    return executable, stored
+    executable = lowered.compile(options or None)
+    return executable, loops.compiler().serialise(executable) if is_kept and loops.compiler() else None
 
 
-def _deserialise(code: bytes, arguments: Any, results: Any) -> tuple[Any, None]:
-    device = workers.setting("default_device")
-    devices = [device] if isinstance(device, jax.Device) else jax.local_devices(backend=device)[:1]
-    executable = serialize_executable.deserialize_and_load(
-        code, arguments, jax.tree.structure(results), backend=devices[0].client, execution_devices=devices
-    )
-    return executable, None
+def _deserialise(*stored: Any) -> tuple[Any, None]:
+    return loops.compiler().deserialise(*stored, platforms.usable_devices()[0]), None
 
 
 def _load(key: str | None, leaves: list[Any]) -> tuple[Any, Any] | None:
@@ -169,17 +143,11 @@ def kept_programs(
 ) -> contextlib.AbstractContextManager[None]:
     """Within this block each `loops.program` is kept. Change no setting inside it.
 
-    The data's number of `cells` sets how much is compiled for a CPU, and at which level from 0 to 2. A
-    program that is not hasty gets `least` or more; at 2 all is compiled. `variant` stands for whatever else
+    The data's number of `cells` sets the CPU compiler's level, from 0 to 2. A program without
+    `fast_compile` gets `least` or more. `variant` stands for whatever else
     tracing reads. `meanwhile()` runs while the first program compiles, to get others ready.
     """
-    if workers.setting("disable_jit") or workers.setting("debug_nans"):
+    if workers.setting("disable_jit"):
         return loops.run_by(None)
     level = int(np.searchsorted(_WORTH_OPTIMISING, cells))
-    is_script = (
-        cells < _WORTH_COMPILING
-        and least < 2
-        and jax.default_backend() == "cpu"
-        and not assumed_platform.value
-    )
-    return loops.run_by(_Runner(level, least, is_script, variant, meanwhile, keys.environment()))
+    return loops.run_by(_Runner(level, least, variant, meanwhile, keys.environment()))

@@ -14,7 +14,7 @@ from jaxcausal.core.method import Method, check_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
 from jaxcausal.core.status import Status
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 
 
 class Comparison(eqx.Module):

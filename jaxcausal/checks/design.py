@@ -13,7 +13,7 @@ from jaxcausal.checks.trials import Refit, Result, Trial
 from jaxcausal.core.method import Method, check_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import Status, fault, first_fault
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 
 
 class Power(Result):

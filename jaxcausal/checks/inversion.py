@@ -13,7 +13,7 @@ from jaxcausal.core import registry
 from jaxcausal.core.method import Fit, Method, check_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import Fault, Status, fault, first_fault
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise
 
 _HALVINGS = 40
@@ -96,7 +96,7 @@ def _bisect(holds: Callable[[Array], Array], inside: Array, outside: Array) -> A
         good = holds(middle)
         return jnp.where(good, middle, ends[0]), jnp.where(good, ends[1], middle)
 
-    return lax.fori_loop(0, _HALVINGS, halve, (inside, outside))[0]
+    return loops.fori_loop(0, _HALVINGS, halve, (inside, outside))[0]
 
 
 def _rearranged(

@@ -13,7 +13,7 @@ from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Method, check_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import Fault, Status, fault, first_fault
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 
 
 class Gaps(Result):
@@ -107,13 +107,8 @@ def placebo_in_space(
     draws = None if draws is None else check_count("draws", draws)
     planned = _plan_placebos(method, panel, key, draws)
     limit = jnp.inf if max_pre_error is None else max_pre_error
-    return _summarise_placebos(
-        method.level,
-        panel,
-        planned,
-        trials.run_trials(method, panel, key, planned, executor, progress),
-        limit,
-    )
+    refits = trials.run_trials(method, panel, key, planned, executor, progress)
+    return _summarise_placebos(method.level, panel, planned, refits, limit)
 
 
 @partial(loops.program, static_argnums=3)

@@ -12,7 +12,7 @@ from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Method, check_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import Fault, first_fault
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 
 
 class TimePlacebos(Result):

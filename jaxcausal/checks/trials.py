@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.core.batching import map_batch
@@ -15,6 +14,7 @@ from jaxcausal.core.padding import real_units
 from jaxcausal.core.panel import Panel, checked_mask
 from jaxcausal.core.registry import describe
 from jaxcausal.core.status import Status
+from jaxcausal_kernels import loops
 
 SKIPPED = -1
 
@@ -142,7 +142,7 @@ def _run_trial(shared: tuple[Method, Panel, PRNGKeyArray], trial: Trial) -> Refi
         blank = jnp.full(len(time), jnp.nan, outcome.dtype)
         return Refit(jnp.int32(SKIPPED), jnp.int32(-1), Estimate(*[blank[0]] * 5), blank)
 
-    return lax.cond(trial.wanted, refit, skip)
+    return loops.cond(trial.wanted, refit, skip)
 
 
 def split_first(refits: Refit) -> tuple[Refit, Refit]:

@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from jaxcausal.cache import folder
-from jaxcausal.cli import console
+from jaxcausal.cli import console, flags
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError, StudyWarning, counted
 
@@ -19,26 +19,13 @@ _LEAST_TIMES = 12
 
 
 def register(subparsers: Any) -> None:
-    parser = subparsers.add_parser(
-        "cache",
-        help="show, clear or warm the compiled programs that are kept",
-        description="Show, clear or warm the compiled programs that are kept between runs.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
+    summary = "show, clear or warm the compiled programs that are kept"
+    parser = flags.add_command(subparsers, "cache", summary, _EXAMPLES, usage=None)
     parser.add_argument("action", nargs="?", default="show", choices=("show", "clear", "warm"))
     add = parser.add_argument_group("warm").add_argument
     add("--times", type=int, metavar="N", help="how many times the data will have (default 100)")
     add("--units", type=int, metavar="N", help="and how many units (default 20)")
-    add(
-        "--method",
-        action="append",
-        dest="methods",
-        choices=registry.names(),
-        metavar="NAME",
-        help=f"at its defaults; may be repeated (default {registry.DEFAULT})",
-    )
+    flags.add_methods_flag(add, registry.names(), f"at its defaults (default {registry.DEFAULT})")
     parser.set_defaults(run=run)
 
 
@@ -77,19 +64,14 @@ def _warm(names: list[str], times: int = 100, units: int = 20) -> None:
             analyze(table, method, time="time", treated="unit 0", start=times * 3 // 4).summary()
 
 
-def add_cache_flag(parser: "argparse._ActionsContainer") -> None:
-    parser.add_argument(
-        "--no-cache", action="store_true", help="neither read nor write the compilation cache"
-    )
-
-
 def use_cache(*, for_every_program: bool = True) -> None:
     """Call before compiling. JAX's own cache keeps the programs that are not a study's fit or calibration.
 
     It must be off for those two, since a program that came from it cannot be stored again.
     """
     import jax
-    from jax.experimental.compilation_cache import compilation_cache
+
+    from jaxcausal_kernels.loops.door import compiler
 
     if folder.is_wanted() and (problem := folder.obstacle()):
         console.say(
@@ -104,4 +86,5 @@ def use_cache(*, for_every_program: bool = True) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         folder.prune(folder.limit())
-    compilation_cache.reset_cache()
+    if internals := compiler():  # JAX reads these settings once, and may have done so already.
+        internals.reset_compilation_cache()

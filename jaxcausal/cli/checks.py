@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import cache, console, flags, results
@@ -95,16 +96,9 @@ def _register_power(subparsers: Any) -> None:
 def _register_compare(subparsers: Any) -> None:
     parser = flags.add_command(subparsers, "compare", "try every method that applies", _COMPARE_EXAMPLES)
     add = parser.add_argument_group("methods").add_argument
-    repeated: dict[str, Any] = {"action": "append", "default": []}
-    add(
-        "--method",
-        **repeated,
-        dest="methods",
-        choices=registry.names(),
-        metavar="NAME",
-        help="only this; may be repeated",
-    )
-    add("--set", **repeated, dest="settings", metavar="METHOD.NAME=VALUE", help="such as synth.rank=2")
+    flags.add_methods_flag(add, registry.names(), "only this")
+    example = "such as synth.rank=2"
+    add("--set", action="append", default=[], dest="settings", metavar="METHOD.NAME=VALUE", help=example)
     flags.add_data_flags(parser)
     _add_window_flags(parser.add_argument_group("placebos").add_argument, 10)
     flags.add_run_flags(parser, results.CHECK_FILES)
@@ -126,13 +120,8 @@ def _placebo(arguments: argparse.Namespace) -> None:
             raise DataError(f"--{next(iter(misplaced)).replace('_', '-')} needs --kind {other}.")
     function, names = _KINDS[kind]
     options = _given(arguments, *names)
-    _report(
-        arguments,
-        kind,
-        method,
-        data,
-        lambda: getattr(checking, function)(method, data, arguments.seed, **options),
-    )
+    check = getattr(checking, function)
+    _report(arguments, kind, method, data, lambda: check(method, data, arguments.seed, **options))
 
 
 def _power(arguments: argparse.Namespace) -> None:
@@ -179,13 +168,8 @@ def _compare(arguments: argparse.Namespace) -> None:
     for notice in data.notices:
         console.say("note", notice)
     options = _given(arguments, "starts", "duration", "min_history")
-    _report(
-        arguments,
-        "compare",
-        registry.or_default(None),
-        data,
-        lambda: comparing.compare(contenders, data, arguments.seed, **options),
-    )
+    compare = partial(comparing.compare, contenders, data, arguments.seed, **options)
+    _report(arguments, "compare", registry.or_default(None), data, compare)
 
 
 def _report(

@@ -3,10 +3,10 @@
 import argparse
 import dataclasses
 import sys
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import console
-from jaxcausal.cli.cache import add_cache_flag
 from jaxcausal.cli.settings import build_method, setting_names, split_names
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError
@@ -16,16 +16,23 @@ if TYPE_CHECKING:
     from jaxcausal.reading.dataset import Dataset
 
 
-def add_command(subparsers: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
+def add_command(
+    subparsers: Any, name: str, summary: str, examples: str, usage: str | None = "%(prog)s FILE [options]"
+) -> argparse.ArgumentParser:
     return subparsers.add_parser(
         name,
         help=summary,
-        usage="%(prog)s FILE [options]",
+        usage=usage,
         description=f"{summary[0].upper()}{summary[1:]}.",
         epilog=examples,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,  # An abbreviation would break when a later flag shares its start.
     )
+
+
+def add_methods_flag(add: Callable[..., Any], names: list[str], meaning: str) -> None:
+    text = f"{meaning}; may be repeated"
+    add("--method", action="append", default=[], dest="methods", choices=names, metavar="NAME", help=text)
 
 
 def add_method_flags(parser: argparse.ArgumentParser) -> None:
@@ -105,7 +112,7 @@ def add_run_flags(parser: argparse.ArgumentParser, out_help: str) -> None:
 def add_output_flags(group: "argparse._ActionsContainer", out_help: str) -> None:
     group.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     group.add_argument("--out", metavar="DIR", help=out_help)
-    add_cache_flag(group)
+    group.add_argument("--no-cache", action="store_true", help="neither read nor write the compilation cache")
 
 
 def requests_from(arguments: argparse.Namespace) -> list[Request]:

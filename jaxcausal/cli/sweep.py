@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
     import jax
     import pandas as pd
 
-    from jaxcausal.reading.arrays import double_precision
+    from jaxcausal.reading.precision import double_precision
     from jaxcausal.report.sweep import sweep_page
     from jaxcausal.report.writing import csv_text, json_text, write_text
     from jaxcausal.study.sweep_config import read_config
@@ -69,16 +69,8 @@ def run(arguments: argparse.Namespace) -> None:
                 names = {"simulator": pair.simulator.label, "method": pair.method.label}
                 console.say("note", "Method {method} on simulator {simulator}".format(**names))
                 folder = out and out / "__".join(urllib.parse.quote(x, safe="") for x in names.values())
-                result = sweep(
-                    pair,
-                    key,
-                    config.replications,
-                    pair.grid,
-                    folder,
-                    client,
-                    route=arguments.route,
-                    progress=True,
-                )
+                running = {"route": arguments.route, "progress": True}
+                result = sweep(pair, key, config.replications, pair.grid, folder, client, **running)
                 # As objects, whole numbers stay whole beside the blanks of pairs that lack their axis.
                 tables.append(result.summary().astype(dict.fromkeys(pair.grid, object)).assign(**names))
                 if folder and pair.grid:
@@ -128,15 +120,10 @@ def _text(table: "pd.DataFrame", axes: list[str], replications: int) -> str:
 
     from jaxcausal.report import formats
 
-    rows = [
-        [
-            *("" if pd.isna(row[name]) else str(row[name]) for name in axes),
-            *(
-                f"{formats.number(row[name], 3)} ({formats.number(row[f'{name}_mcse'], 2)})"
-                for name in _MEASURES
-            ),
-        ]
-        for row in table.to_dict("records")
-    ]
+    def line(row: dict[Any, Any]) -> list[str]:
+        labels = ["" if pd.isna(row[name]) else str(row[name]) for name in axes]
+        return labels + [formats.with_error(row[name], row[f"{name}_mcse"]) for name in _MEASURES]
+
+    rows = list(map(line, table.to_dict("records")))
     note = f"The overall effect over {replications:,} replications; Monte Carlo standard errors in brackets."
     return formats.aligned([[*axes, *_MEASURES], *rows], left=len(axes)) + f"\n\n{note}"

@@ -4,6 +4,7 @@ Under `vmap` the fits are lanes that run in lockstep, which suits accelerators. 
 with one fit after another and a thread a core.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
@@ -13,14 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxcausal.core import chunks, workers
 from jaxcausal.core.chunks import Function, Mapper, Route, resolve_route
+from jaxcausal.core.memory import memory_budget
 from jaxcausal.core.method import FitType, Method
 from jaxcausal.core.panel import Panel
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.call import Target
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.platforms import Target, default_platform, usable_devices
 
 # A loop's chunks have one size whatever the batch's, so that a new batch size compiles nothing.
 _LOOP_CHUNK = 8
@@ -117,18 +119,40 @@ def map_batch(
     count = len(leaves[0])
     if not count or any(leaf.shape[:1] != (count,) for leaf in leaves):
         raise ValueError(f"Every leaf of a batch needs the same first axis, got {[x.shape for x in leaves]}.")
-    item = loops.first_shapes(items)
     if loops.is_traced(shared, items):
         if executor is not None:
             raise ValueError("executor cannot be used under jit, vmap or grad. Move this call outside them.")
-        if route == "loop":
-            return lax.map(partial(function, shared), items)
-        width = partial(_traced_width, function, jax.eval_shape(lambda: shared), item, count, route)
-        return loops.map_in_lanes(partial(function, shared), items, width=width)
+        return loops.on_any_mesh(partial(_map_traced, function, route))(shared, items)
+    # Sound fits hold NaN where they have no value.
+    with jax.set_mesh(None), jax.debug_nans(False), jax.default_device(_committed_device(shared, items)):
+        return _map_in_chunks(function, shared, items, route, executor, progress)
 
+
+def _committed_device(*values: PyTree) -> Any:
+    """As in JAX, arrays that were put on one device are worked on there."""
+    arrays = [x for x in jax.tree.leaves(values) if isinstance(x, jax.Array) and x.committed]
+    devices = set().union(*(x.devices() for x in arrays))
+    return devices.pop() if len(devices) == 1 else workers.setting("default_device")
+
+
+def _map_traced(function: Function, route: Route, shared: PyTree, items: PyTree) -> PyTree:
+    if route == "loop":
+        return lax.map(partial(function, shared), items)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), jax.eval_shape(lambda: shared))
+    count = len(jax.tree.leaves(items)[0])
+    width = partial(_traced_width, function, shapes, loops.first_shapes(items), count, route)
+    return loops.map_in_lanes(partial(function, shared), items, width=width)
+
+
+def _map_in_chunks(
+    function: Function, shared: PyTree, items: PyTree, route: Route, executor: Any, progress: bool | None
+) -> PyTree:
+    """A device holds one chunk at a time. The whole input and result may be larger than its memory."""
+    shared = jax.tree.map(lambda x: _on_host(x) if _is_spread(x) else x, shared)
+    items = jax.tree.map(_ready_to_cut, items)
+    count, item = len(jax.tree.leaves(items)[0]), loops.first_shapes(items)
     shapes, structure = jax.tree.flatten(jax.jit(function).eval_shape(shared, item))
     gathered = [_aligned((count, *x.shape), x.dtype) for x in shapes]
-    items = jax.tree.map(_viewed, jax.device_put(items))
     build = partial(
         _Job, function, shared, item, count if executor is None else -(-count // _LEAST_TASKS), route
     )
@@ -149,25 +173,39 @@ def map_batch(
                 for everything, part in zip(gathered, parts, strict=True):
                     everything[start : start + size] = part
             bar.update(min(size, count - start))
-    return jax.device_put(jax.tree.unflatten(structure, gathered), may_alias=True)
+    with jax.default_device(_home_for(sum(x.nbytes for x in gathered))):
+        return jax.device_put(jax.tree.unflatten(structure, gathered), may_alias=True)
+
+
+def _home_for(size: int) -> Any:
+    """A result of too many bytes for an accelerator stays in the host's memory, if JAX may use that."""
+    if default_platform() != "cpu" and size > memory_budget() / 2:
+        with contextlib.suppress(RuntimeError):
+            return jax.local_devices(backend="cpu")[0]
+    return workers.setting("default_device")
 
 
 class _Job(Mapper):
     """About `count` items, by the route and in the chunks that suit the machine on which this is built."""
 
     def __init__(self, function: Function, shared: PyTree, item: PyTree, count: int, route: Route):
-        self.count, self.route = count, resolve_route(route)
+        self.count, self.route, devices = count, resolve_route(route), tuple(usable_devices())
         item_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(item))
-        in_loop = min(_LOOP_CHUNK, max(_CHUNK_BYTES // max(item_bytes, 1), 1))
-        width = in_loop if self.route == "loop" else min(_rounded_up(count), chunks.most_lanes())
-        super().__init__(_program(function, self.route), shared, item, width)
+        each = _rounded_up(-(-count // len(devices)))
+        if self.route == "vmap":
+            width = min(each, chunks.most_lanes())
+        else:
+            width = min(_LOOP_CHUNK, max(_CHUNK_BYTES // max(item_bytes, 1), 1))
+            width = min(width, each) if len(devices) > 1 else width
+        program = _program(function, self.route, devices if len(devices) > 1 else ())
+        super().__init__(program, shared, item, width, len(devices))
         if self.route == "vmap":
             self.narrow_to(None)
 
     def task_size(self) -> int:
         """A loop's idle places cost nothing, so a small batch is spread over the threads."""
-        if self.route != "loop":
-            return self.width
+        if self.route != "loop" or self.devices > 1:
+            return self.width * self.devices
         cells = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(self.shared))
         return min(self.width, -(-self.count // self.threads), max(_TASK_CELLS // max(cells, 1), 1))
 
@@ -184,9 +222,11 @@ def _traced_width(
     """The lanes of a batch inside a caller's program. Measuring their memory compiles them once more."""
     if target.platform == "cpu":
         return 1 if route == "auto" else max(chunks.CPU_LANES // target.lanes, 1)
-    if target.platform != jax.local_devices()[0].platform:  # For a device elsewhere, whose memory is unknown.
+    if target.platform != usable_devices()[0].platform:  # For a device elsewhere, whose memory is unknown.
         return count
-    mapper = Mapper(_program(function, "vmap"), shared, item, min(count * target.lanes, chunks.most_lanes()))
+    mapper = Mapper(
+        _program(function, "vmap", ()), shared, item, min(count * target.lanes, chunks.most_lanes())
+    )
     mapper.narrow_to(None)
     return max(mapper.width // target.lanes, 1)
 
@@ -199,7 +239,21 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _viewed(leaf: Array) -> Any:
-    """On a CPU, NumPy's view of an array, whose slices reach XLA without a copy."""
-    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return leaf if is_key or jax.default_backend() != "cpu" else np.asarray(leaf)
+def _is_spread(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and len(leaf.devices()) > 1
+
+
+def _on_host(leaf: Any) -> Any:
+    """On a CPU this is a view, whose slices reach XLA without a copy. NumPy has no type for random keys."""
+    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        bits: Any = np.asarray(jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
+    return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+
+def _ready_to_cut(leaf: Any) -> Any:
+    """An array that is already on the only accelerator in use is cut there."""
+    is_in_place = (
+        isinstance(leaf, jax.Array) and leaf.devices() == {*usable_devices()} and not _is_spread(leaf)
+    )
+    return leaf if is_in_place and default_platform() != "cpu" else _on_host(leaf)

@@ -1,9 +1,8 @@
 """One compiled program for a chunk of items, as wide as the route and this machine's memory allow."""
 
-import os
 import threading
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import jax
@@ -13,10 +12,11 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxcausal.core.memory import memory_budget
 from jaxcausal.core.method import check_choice
 from jaxcausal.core.workers import core_count, thread_count
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.indexing import store
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.platforms import default_platform
 
 Route = Literal["auto", "loop", "vmap"]
 Function = Callable[[Any, Any], Any]
@@ -25,28 +25,16 @@ Function = Callable[[Any, Any], Any]
 CPU_LANES = 32
 # Several times what fills an accelerator. A wider chunk would only be more to lose.
 _MOST_LANES = 2**16
-_SHARE_OF_FREE_MEMORY = 0.7
-_UNKNOWN_MEMORY = 2e9
 
 
 def resolve_route(route: Route) -> Route:
     if check_choice("route", route, ("auto", "loop", "vmap")) != "auto":
         return route
-    return "loop" if jax.default_backend() == "cpu" else "vmap"
+    return "loop" if default_platform() == "cpu" else "vmap"
 
 
 def most_lanes() -> int:
-    return CPU_LANES if jax.default_backend() == "cpu" else _MOST_LANES
-
-
-def memory_budget() -> float:
-    """Bytes for chunks: most of what a device has free, or a quarter of the host's memory."""
-    stats = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in stats:
-        return _SHARE_OF_FREE_MEMORY * (stats["bytes_limit"] - stats.get("bytes_in_use", 0))
-    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 4
-    return _UNKNOWN_MEMORY
+    return CPU_LANES if default_platform() == "cpu" else _MOST_LANES
 
 
 def _is_out_of_memory(error: Exception) -> bool:
@@ -67,7 +55,7 @@ def map_chunk(function: Function, route: Route, shared: PyTree, chunk: PyTree, l
     size = len(jax.tree.leaves(chunk)[0])
     blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), jax.eval_shape(one, length))
 
-    return lax.fori_loop(0, length, lambda i, results: store(results, one(i), i), blank)
+    return loops.fori_loop(0, length, lambda i, results: loops.store(results, one(i), i), blank)
 
 
 def compile_chunk(function: Function, route: Route, devices: Sequence[Any] = ()) -> loops.Program:
@@ -103,13 +91,13 @@ class Mapper:
 
     @cached_property
     def threads(self) -> int:
-        on_cores = jax.default_backend() == "cpu" and self.devices == 1
-        return _thread_count(self._traced().jaxpr.jaxpr) if on_cores else 1
+        on_cores = default_platform() == "cpu" and self.devices == 1
+        return thread_count(self._traced()) if on_cores else 1
 
     def narrow_to(self, memory: float | None) -> None:
         """Narrow the chunk until, by the compiler's count, as many as run at once fit in `memory` bytes."""
-        on_cpu = jax.default_backend() == "cpu"
-        budget = (memory or memory_budget()) / (core_count() if on_cpu else 1)
+        at_once = max(core_count(), self.devices) if default_platform() == "cpu" else 1
+        budget = (memory or memory_budget()) / at_once
         while self.width > 1:
             try:
                 usage = self._traced().lower().compile().memory_analysis()
@@ -121,8 +109,8 @@ class Mapper:
             )
             if needed <= budget:
                 return
-            # Aiming a little low saves compiling a third time.
-            self.width = max(int(0.9 * self.width * budget / needed), 1)
+            # Free memory varies from call to call, and each new width would be compiled.
+            self.width = 1 << max(int(self.width * budget / needed), 1).bit_length() - 1
 
     def _halve(self, width: int, error: Exception) -> None:
         if width == 1 or not _is_out_of_memory(error):
@@ -149,9 +137,6 @@ class Mapper:
                 everything[start : start + length] = part
             start += length
         return results or []
-
-
-_thread_count = lru_cache(maxsize=64)(thread_count)
 
 
 def cut(items: PyTree, start: int, size: int) -> PyTree:

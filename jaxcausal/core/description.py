@@ -9,6 +9,22 @@ from typing import Any, Literal
 # Predictors are tuples that begin with a column, which may be the outcome's.
 ColumnKind = Literal["regressors", "numbers", "number", "label", "predictors"]
 
+SAMPLED = "its sampler's path jumps with the data"  # A reason for `no_derivative`.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Compilation:
+    """How a method's fit is compiled. Nothing here changes a result."""
+
+    fast: bool = False  # For a fit that is too quick to be worth optimising.
+    # Of the method: the CPU compiler's level for a small table. A sampler's loops are too slow at 0.
+    least_optimisation: Callable[[Any], int] = lambda method: 0
+    # Of the method and a panel: the axes along which a table may be brought to its size class.
+    padded_axes: Callable[[Any, Any], Sequence[str]] = lambda method, panel: ("time", "unit")
+    # Of the method, a fit, a panel and the padded one that was fitted: the fit of the panel, if `_axes` on
+    # its class cannot say how to cut it.
+    trim: Callable[[Any, Any, Any, Any], Any] | None = None
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Description:
@@ -51,6 +67,14 @@ class Description:
     wrapped: "Description | None" = None  # That of the method in its field `method`, if it only wraps one.
     estimate_only: Mapping[str, Any] | None = None  # Options that skip its resampling, for placebos.
     is_slow: Callable[[Any], bool] | None = None  # Whether its placebos would keep the user waiting long.
+
+    compilation: Compilation = dataclasses.field(default_factory=Compilation)
+
+    # Of the method: why its fit has no derivative, if it has none.
+    no_derivative: Callable[[Any], str | None] = lambda method: None
+    # For the self-test: options that make a fit of one treated unit quick, and whether it is of random draws.
+    quick_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    draws_at_random: bool = False
 
     donors: str | None = None
     residuals: Callable[..., Callable[[Any], Any]] | None = None

@@ -10,8 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcausal.core import estimate
 from jaxcausal.core.estimate import Estimate
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.indexing import for_range, store
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws.order_statistics import mean_and_squares
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 from jaxcausal_kernels.linalg.masks import shares_of
@@ -46,7 +45,9 @@ class Effect(eqx.Module):
     counterfactual: Float[Array, " time"]
     active: Bool[Array, " time"]
 
-    _axes: ClassVar[dict[str, Any]] = dict.fromkeys(["point", "cumulative", "average", "relative"], "time")
+    _axes: ClassVar[dict[str, Any]] = dict.fromkeys(
+        ["point", "cumulative", "average", "relative", "observed", "counterfactual", "active"], "time"
+    )
 
 
 class Base(NamedTuple):
@@ -116,8 +117,8 @@ def _fieller(cumulative: Estimate, variance: Array, base: Base, critical: Array)
     defined = size > critical * safe_sqrt(base.var)
     size = jnp.where(defined, size, 1)
     # In units of the base, so that no fourth power of the data can overflow.
-    ratio, variance = cumulative.value / size, variance / size / size
-    base_var, cov = base.var / size / size, jnp.sign(base.mean) * base.cov / size / size
+    ratio, second_moments = cumulative.value / size, (variance, base.var, jnp.sign(base.mean) * base.cov)
+    variance, base_var, cov = (jnp.where(defined, x, 0) / size / size for x in second_moments)
     spread = variance - 2 * ratio * cov + ratio**2 * base_var
     margin = critical * safe_sqrt(spread - critical**2 * (variance * base_var - cov**2))
     centre, shrink = ratio - critical**2 * cov, 1 - critical**2 * base_var
@@ -194,7 +195,7 @@ def effect_from_steps(
         mean = mean_and_squares(draws)[0]
         known = ~jnp.isnan(value - mean)
         point = estimate.from_draws(jnp.where(known, value - draws, 0), level)
-        return jax.lax.cond(is_active & known, accumulate, lambda: running), mean, point
+        return loops.cond(is_active & known, accumulate, lambda: running), mean, point
 
     def skip(running: _Running, _: Array, draws: Array, __: Array) -> tuple:
         return running, jnp.full((), jnp.nan, draws.dtype), nothing
@@ -203,10 +204,10 @@ def effect_from_steps(
         state, running, summaries = carry
         state, draws = step(state, t)
         # The branch also has XLA compute the draws once, and not again in each pass over them.
-        running, mean, point = jax.lax.cond(
+        running, mean, point = loops.cond(
             jnp.isnan(draws[0]), skip, summarise, running, observed[t], draws, active[t]
         )
-        return state, running, store(summaries, (mean, point, *running[1:]), t)
+        return state, running, loops.store(summaries, (mean, point, *running[1:]), t)
 
     @loops.whole
     def run() -> tuple:
@@ -214,7 +215,7 @@ def effect_from_steps(
         before = jnp.full((), jnp.nan, draws.dtype), nothing, *running[1:]
         blank = jax.tree.map(lambda x: jnp.full(len(observed), x), before)
         # One time after another, so that its draws stay in the cache.
-        _, running, summaries = for_range(
+        _, running, summaries = loops.for_range(
             first, len(observed), advance, (state, running, blank), len(observed)
         )
         return running.totals, *summaries

@@ -67,11 +67,8 @@ def pasteable(name: str, value: object) -> str:
     flag = "--" + name.replace("_", "-")
     if isinstance(value, list | tuple):
         return " ".join(pasteable(name, item) for item in value)
-    return (
-        flag
-        if value is True
-        else f"{flag}{'=' if str(value).startswith('-') else ' '}{shlex.quote(str(value))}"
-    )
+    separator = "=" if str(value).startswith("-") else " "
+    return flag if value is True else f"{flag}{separator}{shlex.quote(str(value))}"
 
 
 def listing(names: Sequence[object], limit: int = 8) -> str:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws.order_statistics import mean_and_squares, smaller_tail, tail_values
 from jaxcausal_kernels.draws.student import two_sided_tail
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
@@ -35,41 +36,41 @@ class Estimate(eqx.Module):
     p_value: Float[Array, "*shape"]
 
 
-def _t_tails(statistic: Array, df: Array) -> Array:
-    return two_sided_tail(statistic, jax.lax.stop_gradient(df))
-
-
 @jax.jit  # Traced once, and found once for all the estimates that share it.
 def critical_value(level: ArrayLike, df: Array | None = None) -> Array:
     """The two-sided quantile of the normal, or of Student's t with `df` degrees of freedom."""
     alpha = 1 - jnp.asarray(level)
     normal = -special.ndtri(alpha / 2)
     if df is None:
-        return normal
+        # A CPU would compile it again for every bound.
+        return jax.lax.platform_dependent(normal, cpu=jax.lax.optimization_barrier, default=lambda x: x)
 
     def newton(_: Array, quantile: Array) -> Array:
         # In logarithms the tail is nearly straight, even at one degree of freedom.
-        tails = _t_tails(quantile, df)
+        tails = two_sided_tail(quantile, df)
         # The density only sets the step, so its constant may be off by 0.2%. The exact one compiles slowly.
         density = jnp.exp(-(df + 1) / 2 * jnp.log1p(quantile**2 / df))
         density *= jnp.sqrt(df / (df + 0.5 + 0.07 / df) / (2 * jnp.pi))
         return quantile * jnp.exp(jnp.log(tails / alpha) * tails / (2 * quantile * density))
 
-    return jax.lax.fori_loop(0, 7, newton, (normal + (normal**3 + normal) / (4 * df)).astype(df.dtype))
+    return loops.fori_loop(0, 7, newton, (normal + (normal**3 + normal) / (4 * df)).astype(df.dtype))
 
 
 def from_moments(value: Array, variance: Array, level: ArrayLike, df: ArrayLike | None = None) -> Estimate:
     """A normal estimate or, with `df`, a Student t whose squared scale is `variance`."""
-    scale = jnp.where(jnp.isnan(value), jnp.nan, safe_sqrt(variance))
-    statistic = jnp.abs(divide(value, scale, scale != 0))
+    # NaN and infinity are put back at the end, as a product with either would spoil every gradient.
+    is_missing, is_bounded = jnp.isnan(value) | jnp.isnan(variance), ~jnp.isnan(value) & (variance < jnp.inf)
+    scale, beyond = safe_sqrt(jnp.where(is_bounded, variance, 1)), jnp.where(is_missing, jnp.nan, jnp.inf)
+    statistic = jnp.abs(divide(value, scale, is_bounded & (scale != 0)))
     if df is None:
         sd, p_value = scale, special.erfc(statistic * 0.5**0.5)
     else:
         df = jnp.asarray(df, value.dtype)
-        inflation = jnp.sqrt(df / jnp.where(df > 2, df - 2, 1))
-        sd, p_value = jnp.where((df <= 2) & (scale > 0), jnp.inf, scale * inflation), _t_tails(statistic, df)
-    margin = critical_value(level, df).astype(value.dtype) * scale
-    return Estimate(value, sd, value - margin, value + margin, jnp.where(scale == 0, value == 0, p_value))
+        inflation, p_value = jnp.sqrt(df / jnp.where(df > 2, df - 2, 1)), two_sided_tail(statistic, df)
+        sd = jnp.where((df <= 2) & (scale > 0), jnp.inf, scale * inflation)
+    margin = jnp.where(is_bounded, critical_value(level, df).astype(value.dtype) * scale, beyond)
+    p_value = jnp.where(is_missing, jnp.nan, jnp.where(scale == 0, value == 0, p_value))
+    return Estimate(value, jnp.where(is_bounded, sd, beyond), value - margin, value + margin, p_value)
 
 
 def from_draws(draws: Float[Array, "draw *shape"], level: ArrayLike) -> Estimate:

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxcausal.core import padding
 from jaxcausal.core.effect import Effect
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.panel import Panel
+from jaxcausal.core.registry import describe
 from jaxcausal.core.status import Fault, Status, fault, first_fault
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.selected import update_if
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.derivatives import without_derivative
 from jaxcausal_kernels.linalg.basics import precise
 
 
@@ -73,7 +73,6 @@ class Method(eqx.Module, Generic[FitType]):
     """
 
     level: eqx.AbstractVar[float | Float[Array, ""]]
-    _compiles_hastily: ClassVar[bool] = False  # For a method whose fit is too quick to be worth optimising.
 
     def fit(self, panel: Panel, key: PRNGKeyArray) -> FitType:
         """Estimate the effect. This is pure, so it works under `jit` and `vmap`.
@@ -96,7 +95,9 @@ class Method(eqx.Module, Generic[FitType]):
                 f"panel.outcome must have shape (time, unit), got {panel.outcome.shape}. "
                 "For a batch of panels use fit_many or jax.vmap."
             )
-        return (_hastily_checked_fit if self._compiles_hastily else _checked_fit)(self, panel, key)
+        program = _fast_compiled_fit if describe(self).compilation.fast else _checked_fit
+        with jax.debug_nans(False):  # A sound fit holds NaN where it has no value, as for a control's effect.
+            return program(self, panel, key)
 
     def __hash__(self) -> int:
         """`jax.jit(method.fit)` needs a hash, and arrays and dicts have none."""
@@ -111,22 +112,13 @@ class Method(eqx.Module, Generic[FitType]):
         """The covariates whose values matter, so that a fault in another cannot fail the fit."""
         return tuple(panel.covariates)
 
-    def _padded_axes(self, panel: Panel) -> Sequence[str]:
-        """Those along which a table may be brought to its size class with no change in any result."""
-        return "time", "unit"
-
-    def _trimmed(self, fit: FitType, panel: Panel, padded: Panel) -> FitType:
-        """The fit of `panel` from that of `padded`."""
-        return padding.trimmed(fit, padding.kept_axes(panel, padded))
-
-    def _least_optimisation(self) -> int:
-        """The CPU compiler's level for a small table. A sampler's loops are too slow at 0."""
-        return 0
-
 
 @loops.program
 @precise
 def _checked_fit(method: Method[FitType], panel: Panel, key: PRNGKeyArray) -> FitType:
+    if reason := describe(method).no_derivative(method):
+        held, panel = without_derivative((replaced(method, level=None), panel), type(method).__name__, reason)
+        method = replaced(held, level=method.level)
     fit = method._fit(panel, key)
     overall = fit.effect.overall
     # With no effect known at any treated time, the running effects would be a certain zero.
@@ -143,7 +135,7 @@ def _checked_fit(method: Method[FitType], panel: Panel, key: PRNGKeyArray) -> Fi
     return replaced(fit, status=found.status, culprit=found.culprit, **effects)
 
 
-_hastily_checked_fit = loops.program(_checked_fit.__wrapped__, hasty=True)
+_fast_compiled_fit = loops.program(_checked_fit.__wrapped__, fast_compile=True)
 
 
 def blank_unless(ok: Bool[Array, ""], result: Any) -> Any:
@@ -157,7 +149,9 @@ def panel_fault(panel: Panel, covariates: Sequence[str]) -> Fault:
     data = jax.lax.stop_gradient((panel.outcome, panel.treatment, used))
     doses = jnp.abs(panel.treatment).sum(axis=0)
     total = doses + sum(values.sum(axis=0) for values in (panel.outcome, *used))
-    return update_if(_search, ~jnp.isfinite(total).all(), data, fault(Status.NO_TREATED_UNIT, ~doses.any()))
+    return loops.update_if(
+        _search, ~jnp.isfinite(total).all(), data, fault(Status.NO_TREATED_UNIT, ~doses.any())
+    )
 
 
 def _search(data: tuple[Array, Array, list[Array]], _: Fault) -> Fault:
@@ -218,14 +212,20 @@ def season_length(name: str, value: Any, period: Any) -> Any:
     return value if period is None else None if period == 1 else period
 
 
-def check_penalty(name: str, value: Any) -> Any:
-    """None, a positive number or a tuple of them. Arrays may be traced, so the fit checks those."""
+def check_penalty(name: str, value: Any, *, from_zero: bool = False, single: str | None = None) -> Any:
+    """None, a number or a tuple of them. `single` names what may stand for the number, if a list may not.
+
+    Arrays may be traced, so the fit checks those.
+    """
     if value is None:
         return None
     traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
     array: Any = jnp.asarray(value) if traced else np.asarray(value)
-    if array.ndim > 1 or not array.size or not (traced or (array.dtype.kind in "iuf" and np.all(array > 0))):
-        raise ValueError(f"{name} must be a number above 0, or a list of them; got {value!r}.")
+    is_number = not traced and array.dtype.kind in "iuf"
+    in_range = is_number and np.all((array >= 0) & (array < np.inf) if from_zero else array > 0)
+    if array.ndim > (not single) or not array.size or not (traced or in_range):
+        bound, other = "of at least 0" if from_zero else "above 0", single or "a list of them"
+        raise ValueError(f"{name} must be a number {bound}, or {other}; got {value!r}.")
     if traced:
         return array
     return tuple(map(float, array)) if array.ndim else float(array)

@@ -4,8 +4,6 @@ Padding is missing data: times and units at the end that hold nothing. No method
 """
 
 import dataclasses
-import functools
-import typing
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -15,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxcausal.core.panel import Panel
+from jaxcausal.core.registry import describe
 
 # What each named axis keeps of its padded length.
 Kept = Mapping[str, slice | np.ndarray]
@@ -138,49 +137,33 @@ def kept_axes(panel: Panel, larger: Panel) -> dict[str, slice | np.ndarray]:
     }
 
 
+def trimmed_fit(method: Any, fit: Any, panel: Panel, larger: Panel) -> Any:
+    """The fit of `panel`, from that of the same panel with padding."""
+    trim = describe(method).compilation.trim
+    return trim(method, fit, panel, larger) if trim else trimmed(fit, kept_axes(panel, larger))
+
+
 def trimmed(result: Any, kept: Kept, axes: Any = "") -> Any:
     """A result with NumPy leaves, less its padding.
 
-    The axes of a record's field are those of its annotation. For a field that is no array, the class's
-    `_axes` names the leading axes of all that it holds.
+    `axes` names the leading axes of all that it holds, with "_" for one that is never padded. For a tuple it
+    may name each part's. A record's class adds its fields' own in `_axes`.
     """
     if isinstance(result, np.ndarray):
         for axis, name in enumerate(axes.split()[: result.ndim]):
-            if (places := kept.get(name.lstrip("#"))) is not None:
-                result = result[(slice(None),) * axis + (places,)]
+            result = result[(slice(None),) * axis + (slice(None) if name == "_" else kept[name],)]
         return np.array(result, order="C")
     if isinstance(result, dict):
         return {name: trimmed(value, kept, axes) for name, value in result.items()}
-    if type(result) is tuple and not isinstance(axes, str):
+    if isinstance(result, tuple) and isinstance(axes, tuple):
         return tuple(trimmed(value, kept, own) for value, own in zip(result, axes, strict=True))
-    fields = {
-        name: trimmed(getattr(result, name), kept, f"{axes} {own}" if isinstance(own, str) else own)
-        for name, own in _axes_of(type(result)).items()  # type: ignore[arg-type]
-    }
-    if not fields:
+    if isinstance(result, tuple) and isinstance(axes, dict):
+        parts = result._asdict().items()  # type: ignore[attr-defined]
+        return type(result)(*(trimmed(value, kept, axes.get(name, "")) for name, value in parts))
+    if not dataclasses.is_dataclass(result):
         return result
-    if isinstance(result, tuple):
-        return type(result)(**fields)
-    record = object.__new__(type(result))
-    vars(record).update(fields)
+    record, classes = object.__new__(type(result)), type(result).__mro__
+    for name in (field.name for field in dataclasses.fields(result)):
+        own = next((x._axes[name] for x in classes if name in getattr(x, "_axes", ())), "")  # type: ignore[attr-defined]
+        vars(record)[name] = trimmed(getattr(result, name), kept, f"{axes} {own}" if axes else own)
     return record
-
-
-@functools.cache
-def _axes_of(cls: Any) -> dict[str, Any]:
-    if dataclasses.is_dataclass(cls):
-        annotations = {field.name: field.type for field in dataclasses.fields(cls)}
-    else:
-        annotations = cls.__annotations__ if hasattr(cls, "_fields") else {}
-    axes = {name: _annotated(annotation) for name, annotation in annotations.items()}
-    for parent in reversed(cls.__mro__):
-        axes |= vars(parent).get("_axes", {})
-    return axes
-
-
-def _annotated(annotation: Any) -> str:
-    """Also within a union, a dict or `Annotated`."""
-    if isinstance(annotation, str):
-        return annotation
-    inner = (_annotated(argument) for argument in typing.get_args(annotation))
-    return getattr(annotation, "dim_str", None) or next(filter(None, inner), "")

@@ -1,7 +1,7 @@
 """The data that every method takes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -33,6 +33,8 @@ class Panel(eqx.Module):
     outcome: Float[Array, "time unit"]
     treatment: Float[Array, "time unit"]
     covariates: dict[str, Float[Array, "#time #unit"]]
+
+    _axes: ClassVar[dict[str, Any]] = dict.fromkeys(["outcome", "treatment", "covariates"], "time unit")
 
     def __init__(
         self, outcome: ArrayLike, treatment: ArrayLike, covariates: Mapping[str, ArrayLike] | None = None

@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import itertools
-import math
 import os
 import pickle
 import sys
@@ -16,13 +15,12 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
-from jax.extend import core
 from threadpoolctl import ThreadpoolController
 
 from jaxcausal.core.waiting import is_watched
 from jaxcausal.version import __version__
-from jaxcausal_kernels.compiler import jaxprs
-from jaxcausal_kernels.compiler.call import assumed_platform
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.platforms import assumed_platform
 
 Task = TypeVar("Task")
 # `submit(name, *arguments)` calls that method of a job on some worker.
@@ -36,6 +34,7 @@ _CARRIED = (
     "default_matmul_precision",
     "numpy_dtype_promotion",
     "numpy_rank_promotion",
+    "debug_nans",
 )
 # These do too, but can be set only for a whole process.
 _COMPARED = ("jax_random_seed_offset", "jax_high_dynamic_range_gumbel")
@@ -50,26 +49,17 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def thread_count(jaxpr: core.Jaxpr) -> int:
+def thread_count(traced: jax.stages.Traced) -> int:
     """How many threads may run this program at once.
 
     Up to JAX 0.11.0, a batched LAPACK call blocks a thread of XLA's pool until others have done its parts, so
     a call on every thread would deadlock. Such calls spread over the cores by themselves.
     """
-    return (
-        max(core_count() // 2, 1) if _LAPACK_USES_THE_POOL and _calls_batched_lapack(jaxpr) else core_count()
-    )
-
-
-def _calls_batched_lapack(jaxpr: core.Jaxpr) -> bool:
-    def batch(call: Any) -> int:
-        # The first operand of a tridiagonal solve is a diagonal, and every other one's a matrix.
-        return math.prod(
-            call.invars[0].aval.shape[: -1 if call.primitive.name == "tridiagonal_solve" else -2]
-        )
-
-    calls = itertools.chain.from_iterable(map(jaxprs.within, jaxpr.eqns))
-    return any(call.primitive.name in jaxprs.LAPACK and batch(call) > 1 for call in calls)
+    if _LAPACK_USES_THE_POOL and (
+        not (internals := loops.compiler()) or internals.calls_batched_lapack(traced)
+    ):
+        return max(core_count() // 2, 1)
+    return core_count()
 
 
 def setting(name: str) -> Any:
@@ -78,7 +68,7 @@ def setting(name: str) -> Any:
 
 
 def current_settings() -> dict[str, Any]:
-    return {name: setting(name) for name in _CARRIED}
+    return {name: setting(name) for name in _CARRIED} | {"plain": loops.is_plain()}
 
 
 @contextlib.contextmanager
@@ -86,7 +76,7 @@ def applied(settings: dict[str, Any]) -> Iterator[None]:
     """A scoped setting reaches neither another thread nor another process by itself."""
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
-            stack.enter_context(getattr(jax, name)(value))
+            stack.enter_context(getattr(loops if name == "plain" else jax, name)(value))
         yield
 
 

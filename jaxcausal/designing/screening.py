@@ -43,13 +43,8 @@ def _covariance(outcome: np.ndarray, sizes: np.ndarray, duration: int) -> np.nda
     for length in sorted({1, max(longest // 4, 1), max(longest // 2, 1), longest}):
         own, shared = _departures(apart, length), _departures(common, length)
         typical = max(np.median(np.mean(own**2, axis=0)), 1e-18)
-        parts.append(
-            (
-                own.T @ own / len(own) / typical,
-                (own + shared).T @ (own + shared) / len(own) / typical,
-                np.mean(shared**2) / typical,
-            )
-        )
+        own_gram, whole_gram = (x.T @ x / len(own) / typical for x in (own, own + shared))
+        parts.append((own_gram, whole_gram, np.mean(shared**2) / typical))
     own, whole, shared = (np.mean(x, axis=0) for x in zip(*parts, strict=True))
     trust = 1 - np.clip(_CAUTION_A_UNIT * len(sizes), _LEAST_CAUTION, _MOST_CAUTION)
     # A tenth of the usual noise keeps a unit that was still by chance from looking perfect.

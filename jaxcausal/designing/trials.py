@@ -56,10 +56,8 @@ def run(
     members = designs[:, None] == cells[:, None]
     excluded = ~members & ((designs > 0) | ~may_control)[:, None]
     starts = np.column_stack([starts, starts[:, 0] if probe else -np.ones_like(durations)])
-    shape, size = (
-        (*members.shape[:2], *starts.shape),
-        _PROBE * (np.arange(starts.shape[1]) == starts.shape[1] - 1),
-    )
+    shape = (*members.shape[:2], *starts.shape)
+    size = _PROBE * (np.arange(starts.shape[1]) == starts.shape[1] - 1)
 
     def flat(values: Any, dtype: Any, *tail: int) -> Any:
         return np.broadcast_to(values, (*shape, *tail)).astype(dtype).reshape(-1, *tail)
@@ -93,14 +91,9 @@ def run(
         response = (lower[..., -1:] - lower[..., :1]) / _PROBE
     rejected = ((overall.lower > 0) | (overall.upper < 0)).reshape(shape)
     independent = (inside & (starts >= 0)[..., None]).any(axis=1).sum(axis=1) / durations
-    return Record(
-        value[..., :-1],
-        (value - lower)[..., :-1],
-        rejected[..., :-1],
-        np.where(np.isfinite(response), response, 1),
-        independent,
-        refits,
-    )
+    response = np.where(np.isfinite(response), response, 1)
+    margin = (value - lower)[..., :-1]
+    return Record(value[..., :-1], margin, rejected[..., :-1], response, independent, refits)
 
 
 def mean(values: np.ndarray, record: Record) -> np.ndarray:

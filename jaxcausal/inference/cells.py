@@ -142,10 +142,8 @@ def _lone_draws(errors: Errors, known: Array, counts: Averages, schedule: Schedu
     def is_alone(cells: Array, axis: int | None = None) -> Array:
         return jnp.where(cells, labels, units).min(axis) == jnp.where(cells, labels, -1).max(axis)
 
-    aligned, slots = (
-        known & schedule.aligned,
-        jnp.full(2 * times - 1, -1, labels.dtype).at[schedule.events + times - 1],
-    )
+    aligned = known & schedule.aligned
+    slots = jnp.full(2 * times - 1, -1, labels.dtype).at[schedule.events + times - 1]
     last, first = (slots.max(jnp.where(aligned, x, -1)) for x in (labels, units - labels))
     controls: Any = errors.controls if isinstance(errors.controls, Averages) else [errors.controls] * 4
     draws = Averages(*(x * safe_sqrt(jnp.asarray(n, x.dtype)) for x, n in zip(draws, controls, strict=True)))
@@ -189,26 +187,14 @@ def summarise(
         for name, value in _aggregates(values, counts, schedule).items()
     }
     unit_means = jnp.where(under.any(axis=0), masked_mean(gaps, under, axis=0), jnp.nan)
-    moments = {
-        "aggregates": aggregates,
-        "by_event": (values.by_event, variance(lambda x: x.by_event)),
-        # As if the units were independent and alike, which errs wide.
-        "unit_effects": (
-            unit_means,
-            jnp.broadcast_to(aggregates["group"][1] * counts.group, unit_means.shape),
-        ),
-    }
+    # As if the units were independent and alike, which errs wide.
+    unit_var = jnp.broadcast_to(aggregates["group"][1] * counts.group, unit_means.shape)
+    by_event = values.by_event, variance(lambda x: x.by_event)
+    moments = {"aggregates": aggregates, "by_event": by_event, "unit_effects": (unit_means, unit_var)}
 
     def estimates(df: Array | None) -> dict[str, Any]:
-        effect = effect_from_moments(
-            observed,
-            observed - values.point,
-            schedule.active,
-            point=values.point,
-            **spreads,
-            level=level,
-            df=df,
-        )
+        paths = observed, observed - values.point, schedule.active
+        effect = effect_from_moments(*paths, point=values.point, **spreads, level=level, df=df)
         return {"effect": effect} | _from_moments(moments, level, df)
 
     if given.df is None:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.distributions import Distribution, biject_to, constraints
 
 from jaxcausal.core.method import check_count
@@ -39,7 +39,7 @@ class LinearGaussian(Distribution):
     `initial_cov`.
 
     Args:
-        model: The state-space model.
+        model: The state-space model, or a batch of them as `jax.vmap` makes one. That gives the batch shape.
         times: How many steps it runs for.
         validate_args: As in NumPyro.
 
@@ -56,9 +56,17 @@ class LinearGaussian(Distribution):
         if not isinstance(model, StateSpace):
             raise TypeError(f"model must be a StateSpace, got {type(model).__name__}.")
         times = check_count("times", times, 1)
-        split_by_time(model, times)
-        self.model = model
-        super().__init__(event_shape=(times, model.design.shape[-2]), validate_args=validate_args)
+        self.model, batch = model, model.initial_mean.shape[:-1]
+        split_by_time(jax.eval_shape(self._member, 0), times)
+        super().__init__(batch, (times, model.design.shape[-2]), validate_args=validate_args)
+
+    def _member(self, place: Array) -> StateSpace:
+        batch = self.model.initial_mean.shape[:-1]
+        index = jnp.unravel_index(place, batch) if batch else ()
+        return jax.tree.map(lambda leaf: leaf[index], self.model)
+
+    def _places(self) -> Int[Array, "*batch"]:
+        return jnp.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
@@ -70,14 +78,16 @@ class LinearGaussian(Distribution):
             sample_shape: The leading axes.
 
         Returns:
-            Observations, (*sample_shape, time, series).
+            Observations, (*sample_shape, *batch_shape, time, series).
 
         Example:
             >>> jc.inference.LinearGaussian(model, 100).sample(key, (3,)).shape
             (3, 100, 1)
         """
-        keys = jax.random.split(key, math.prod(sample_shape))
-        draws = jax.vmap(lambda key: simulate(self.model, key, self.event_shape[0])[1])(keys)
+        places = jnp.tile(self._places().ravel(), math.prod(sample_shape))
+        draws = jax.vmap(lambda place, key: simulate(self._member(place), key, self.event_shape[0])[1])(
+            places, jax.random.split(key, len(places))
+        )
         return draws.reshape(self.shape(sample_shape))
 
     def log_prob(self, value: ArrayLike) -> Float[Array, "*draw"]:
@@ -87,7 +97,7 @@ class LinearGaussian(Distribution):
             value: Observations (..., time, series), in which NaN is missing.
 
         Returns:
-            One number for each series of observations.
+            One number for each series of observations, broadcast against the batch of models.
 
         Example:
             >>> jc.inference.LinearGaussian(model, 100).log_prob(y).shape
@@ -99,4 +109,7 @@ class LinearGaussian(Distribution):
                 f"The observations must have shape {self.event_shape}, got {value.shape}. "
                 "For one series use y[:, None]."
             )
-        return jnp.vectorize(lambda one: log_likelihood(self.model, one), signature="(t,s)->()")(value)
+        density = jnp.vectorize(
+            lambda place, y: log_likelihood(self._member(place), y), signature="(),(t,s)->()"
+        )
+        return density(self._places(), value)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxcausal.inference.mle import Optimum, positive_definite
 from jaxcausal.inference.parameters import Params
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise, psd_inverse, psd_root
 
 # Where the likelihood is flat the normal approximation is too wide to mean anything, so its standard

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 
 ValueAndGradient = Callable[[Array], tuple[Array, Array]]
 
@@ -135,7 +135,7 @@ def minimize(
         stuck=no,
     )
     passes = 0 if probes is None else len(probes)
-    search, _, gradients = lax.while_loop(
+    search, _, gradients = loops.while_loop(
         lambda state: searching(state[0]) | (state[1] < passes), iterate, (initial, none, probes)
     )
     return search, gradients

@@ -8,13 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend import core
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.core.status import Status
 from jaxcausal.inference import lbfgs
 from jaxcausal.inference.parameters import Constraint, ParameterSpace, Params
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise, psd_inverse, safe_sqrt, symmetric
 from jaxcausal_kernels.statespace import filtering
 from jaxcausal_kernels.statespace.model import StateSpace
@@ -54,6 +53,7 @@ class Optimum(eqx.Module):
         return self.status == int(Status.OK)
 
 
+@loops.on_any_mesh_with_closures
 def fit_mle(
     build: Callable[[Params], StateSpace],
     start: Mapping[str, ArrayLike],
@@ -120,20 +120,13 @@ def maximize(
     # The maximum does not depend on where the search began.
     space = lax.stop_gradient(ParameterSpace(start, constraints or {}, scale or {}))
     origin = jnp.zeros_like(space.origin)
-    traced = jax.make_jaxpr(lambda position: -log_likelihood(space.params(position)).astype(origin.dtype))(
-        origin
-    )
-
-    @jax.jit
-    @jax.value_and_grad
-    def objective(position: Array, closure: list[Array]) -> Array:
-        return core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, closure))(position)[0]
+    negated, closure = loops.closure(lambda x: -log_likelihood(space.params(x)).astype(origin.dtype), origin)
+    objective = jax.jit(jax.value_and_grad(lambda position, closure: negated(closure, position)))
 
     origins = origin[None]
     if key is not None and starts > 1:
         scattered = _START_SPREAD * jax.random.normal(key, (starts - 1, len(origin)), origin.dtype)
         origins = jnp.concatenate([origins, scattered])
-    closure = list(traced.consts)
     settings = _Settings(objective, max_evaluations, tolerance, standard_errors)
     position, value, curvature, converged, evaluations = _solve(settings, origins, closure)
 

@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcausal.core.method import check_count
 from jaxcausal.inference.coordinates import coordinates
 from jaxcausal.inference.diagnostics import MIN_DRAWS, Diagnostics, diagnose
 from jaxcausal.inference.parameters import Params
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise
 from jaxcausal_kernels.statespace import filtering
 from jaxcausal_kernels.statespace.model import StateSpace
@@ -75,11 +74,6 @@ def check_sizes(draws: int, warmup: int, chains: int) -> tuple[int, int, int]:
     )
 
 
-def map_chains(function: Callable[[Any], Any], items: Any) -> Any:
-    """One after another on a CPU, where lockstep would make each wait for the slowest; else all at once."""
-    return loops.map_in_lanes(function, items)
-
-
 @precise
 def sample_nuts(
     log_likelihood: Callable[[Params], Array],
@@ -124,6 +118,8 @@ def sample_nuts(
         return -(log_likelihood(params) + log_prior).astype(position.dtype)
 
     def run(key: PRNGKeyArray) -> tuple[Array, Array]:
+        if loops.varying_axes(key):
+            raise TypeError("NumPyro's NUTS fails JAX's type check. Give shard_map check_vma=False.")
         start_key, key = jax.random.split(key)
         begin, advance = hmc(jax.jit(potential), algo="NUTS")
         # NumPyro keeps its state in the default floating-point type; `locate` restores the model's.
@@ -140,14 +136,15 @@ def sample_nuts(
             state = advance(state)
             return state, (jnp.where(jnp.isfinite(state.potential_energy), state.z, jnp.nan), state.diverging)
 
-        positions, diverged = lax.scan(step, state, length=warmup + draws)[1]
+        positions, diverged = loops.inner_scan(step, state, length=warmup + draws)[1]
         return positions[warmup:], diverged[warmup:].sum()
 
-    positions, divergences = map_chains(run, jax.random.split(key, chains))
+    positions, divergences = loops.map_in_lanes(run, jax.random.split(key, chains))
     posterior = jax.vmap(jax.vmap(lambda position: locate(position)[0]))(positions)
     return Samples(posterior, diagnose(posterior, divergences.sum()))
 
 
+@loops.on_any_mesh_with_closures
 def fit_nuts(
     build: Callable[[Params], StateSpace],
     start: Mapping[str, ArrayLike],

@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.core.method import check_count
 from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.inference.cells import Averages, Errors, averages_of, schedule_of
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.selected import update_if
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean, shares_of
 
@@ -109,8 +107,8 @@ def _replicates(estimator: Estimator, shared: tuple, blank: Averages) -> Average
     key = jax.random.wrap_key_data(key_data)
 
     def replicate(index: Array) -> Averages:
-        drawn, wanted = lax.cond(kind == PLACEBO, _placebo, _bootstrap, sample, key, index)
-        return lax.cond(
+        drawn, wanted = loops.cond(kind == PLACEBO, _placebo, _bootstrap, sample, key, index)
+        return loops.cond(
             wanted,
             lambda: averages_of(estimator(settings, drawn), schedule_of(drawn.treated)),
             lambda: jax.tree.map(lambda leaf: jnp.full_like(leaf[0], jnp.nan), blank),
@@ -124,7 +122,6 @@ def resample(
     settings: Any,
     sample: Sample,
     key: PRNGKeyArray,
-    *,
     kind: Array,
     draws: int,
     effective_controls: Array,
@@ -132,13 +129,9 @@ def resample(
     """Placebo or bootstrap errors, on the sample's scale. If `kind` is the jackknife they are zero."""
     times, dtype = len(sample.outcome), sample.outcome.dtype
     blank = Averages(*(jnp.zeros((draws, *shape), dtype) for shape in ((times,), (2 * times - 1,), (), ())))
-    shared = (
-        settings,
-        sample,
-        kind,
-        jax.random.bits(key, jax.random.key_data(jax.random.key(0)).shape, "uint32"),
-    )
-    replicates = update_if(partial(_replicates, estimator), kind != JACKKNIFE, shared, blank)
+    key_data = jax.random.bits(key, jax.random.key_data(jax.random.key(0)).shape, "uint32")
+    shared = settings, sample, kind, key_data
+    replicates = loops.update_if(partial(_replicates, estimator), kind != JACKKNIFE, shared, blank)
 
     def centred(values: Array) -> Array:
         known = ~jnp.isnan(values)

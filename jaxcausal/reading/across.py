@@ -26,13 +26,10 @@ def _undressed(cell: Any) -> Any:
 
 def is_time(cell: Any) -> bool:
     text = names.tidy(cell)
-    return bool(re.search(r"\d", text)) and (
-        spellings.is_numbered(text)
-        or any(
-            dates.read_moment(x, order)
-            for x in (cell, *spellings.in_english([cell]))
-            for order in ("dmy", "mdy")
-        )
+    if not re.search(r"\d", text):
+        return False
+    return spellings.is_numbered(text) or any(
+        dates.read_moment(x, order) for x in (cell, *spellings.in_english([cell])) for order in ("dmy", "mdy")
     )
 
 
@@ -55,12 +52,8 @@ def melted(
     labels = [(names.tidy(header[index]), pd.Series(grid[:, index], dtype=object)) for index in others]
     if labels and "\\" in labels[0][0]:  # Eurostat packs its labels into one column: "freq,geo\TIME_PERIOD".
         parts = labels[0][0].partition("\\")[0].split(",")
-        split = (
-            labels[0][1]
-            .astype(str)
-            .str.split(",", n=len(parts) - 1, expand=True)
-            .reindex(columns=range(len(parts)))
-        )
+        split = labels[0][1].astype(str).str.split(",", n=len(parts) - 1, expand=True)
+        split = split.reindex(columns=range(len(parts)))
         labels[:1] = [(name, split[index]) for index, name in enumerate(parts)]
     unit = request.unit
     if unit is None and labels and (len(grid) > 1 or request.treated):
@@ -87,12 +80,8 @@ def melted(
         units = labels[table.index(unit)][1]
         labelled = np.logical_or.reduce([values.map(says_total).to_numpy(bool) for _, values in labels])
         totals = np.array([says_total(x) and not names.matches(x, named) for x in units], bool)
-        totals |= (
-            labelled
-            & ~labelled.all()
-            & (units.isna() | (units == "")).to_numpy(bool)
-            & (not request.aggregate)
-        )
+        nameless = (units.isna() | (units == "")).to_numpy(bool)
+        totals |= labelled & ~labelled.all() & nameless & (not request.aggregate)
         if not totals.all():
             table.note_totals(lines[totals].tolist())
             table.keep(~totals[rows])

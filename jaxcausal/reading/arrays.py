@@ -1,6 +1,5 @@
 """The crossing between labelled NumPy data and the array layer."""
 
-import contextlib
 from typing import Any
 
 import jax
@@ -13,24 +12,20 @@ from jaxcausal.core.status import MIN_PRE_PERIOD, Status
 from jaxcausal.reading.dataset import Dataset
 
 
-def double_precision() -> contextlib.AbstractContextManager[Any]:
-    """float64 for this block and this thread only, where the device has it."""
-    return jax.enable_x64(True) if jax.default_backend() in ("cpu", "gpu") else contextlib.nullcontext()
-
-
 def to_numpy(tree: Any) -> Any:
     """NumPy leaves stay float64 after the block, which JAX arrays would not."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 
 
-def to_panel(data: Dataset) -> Panel:
+def to_panel(data: Dataset, origin: float = 0.0) -> Panel:
     """Call within `double_precision`."""
-    return jax.device_put(to_numpy_panel(data))
+    return jax.device_put(to_numpy_panel(data, origin))
 
 
-def to_numpy_panel(data: Dataset) -> Panel:
-    """Call within `double_precision`."""
-    arrays = np.where(data.lingering, np.nan, data.outcome), data.treatment, data.covariates
+def to_numpy_panel(data: Dataset, origin: float = 0.0) -> Panel:
+    """Call within `double_precision`. The outcome is measured from `origin`."""
+    outcome = np.where(data.lingering, np.nan, data.outcome - origin)
+    arrays = outcome, data.treatment, data.covariates
     return unchecked_panel(
         *jax.tree.map(lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(float)), arrays)
     )

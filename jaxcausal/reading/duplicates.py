@@ -15,18 +15,12 @@ _MANY = 0.2  # The share of rows that repeat another, from which they are no sli
 
 
 def remedy(header: Sequence[str], request: Request, share: float) -> str:
-    years = [
-        header[index]
-        for index in year_columns(header)
-        if not names.matches(header[index], str(request.time).split(","))
-    ]
+    time_names = str(request.time).split(",")
+    years = [header[i] for i in year_columns(header) if not names.matches(header[i], time_names)]
     if years and share > _MANY and not any("dat" in name.lower() for name in request.times):
         return f"If they are of different years, pass {option('time', ','.join([years[0], *request.times]))}."
-    text = (
-        "Remove one, or add them up with "
-        if share <= _MANY
-        else "These look like transactions. To add them up, pass "
-    )
+    many = "These look like transactions. To add them up, pass "
+    text = "Remove one, or add them up with " if share <= _MANY else many
     text += f"{option('aggregate', 'sum')}."
     if request.unit is None:
         text += f" If the table has several units, name their column with {option('unit')}."

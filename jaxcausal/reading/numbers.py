@@ -98,15 +98,13 @@ def _read_by_shape(
     point = (mark or ".").encode()
     dress = bytes(set(range(256)) - set(b"0123456789\n" + point))
     digits = np.array(joined.translate(bytes.maketrans(point, b"."), dress).split(b"\n"), object)
+
     # Words and exponents need more than their digits.
-    simple = np.array(
-        [
-            bool(_DIGITS.fullmatch(digits[index]))
-            and float(digits[index]) == abs(value)
-            and not _EXPONENT.search(cells[index])
-            for index, value in zip(examples, judged, strict=True)
-        ]
-    )[shapes]
+    def is_simple(index: int, value: float) -> bool:
+        is_plain = _DIGITS.fullmatch(digits[index]) and not _EXPONENT.search(cells[index])
+        return bool(is_plain) and float(digits[index]) == abs(value)
+
+    simple = np.array([*map(is_simple, examples, judged)])[shapes]
     values = np.empty(len(cells))
     values[simple] = np.copysign(digits[simple].astype(float), judged[shapes[simple]])
     values[~simple] = [read_cell(cell)[mark == ","] for cell in cells[~simple]]

@@ -93,10 +93,6 @@ def read_cost(table: Table, layout: Layout, treated: np.ndarray) -> np.ndarray |
         raise table.refuse(int((values < 0).argmax()), column, "is a negative cost. Correct it.")
     if missing := int(np.isnan(values).sum()):
         table.notices.append(f"The cost is missing in {counted(missing, 'row')}, where it was taken as zero.")
-    cost = np.nan_to_num(
-        layout.spread(
-            np.nan_to_num(values),
-            "mean" if request.aggregate == "mean" or isinstance(request.cost, PerUnit) else "sum",
-        )
-    )
+    is_averaged = request.aggregate == "mean" or isinstance(request.cost, PerUnit)
+    cost = np.nan_to_num(layout.spread(np.nan_to_num(values), "mean" if is_averaged else "sum"))
     return np.repeat(cost, len(layout.units), axis=1) / max(treated.sum(), 1) if request.wide else cost

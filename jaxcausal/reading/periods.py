@@ -42,11 +42,8 @@ def gathered(times: pd.Index, table: Table) -> tuple[pd.Index, np.ndarray, str |
             f"out {option('frequency')}."
         )
     if frequency == "hour":
-        return (
-            times - pd.to_timedelta(times.minute * 60e6 + times.second * 1e6 + times.microsecond, "us"),
-            everything,
-            None,
-        )
+        past_the_hour = times.minute * 60e6 + times.second * 1e6 + times.microsecond
+        return times - pd.to_timedelta(past_the_hour, "us"), everything, None
     wall = times.tz_localize(None)
     periods = wall.to_period(_CALENDAR[frequency])
     partial = _partial_periods(wall.unique().sort_values(), periods) if request.aggregate != "mean" else []
@@ -85,16 +82,11 @@ def _partial_periods(times: pd.DatetimeIndex, periods: pd.PeriodIndex) -> list[p
     if months := round(
         np.median(np.diff(times.to_numpy())) / np.timedelta64(730, "h")
     ):  # Dated by any of their days.
-        counts, whole = (
-            times.to_period(periods.freq).value_counts(),
-            (first.end_time - first.start_time).days / 30.4,
-        )
+        counts = times.to_period(periods.freq).value_counts()
+        whole = (first.end_time - first.start_time).days / 30.4
         return [period for period in dict.fromkeys([first, last]) if counts[period] * months < round(whole)]
     # The longest step that is usual, such as a weekend.
     step = pd.Timedelta(np.quantile(np.diff(times.to_numpy()), 0.9, method="higher"))
     after = (last + 1).start_time
-    return [
-        period
-        for period, short in ((first, times[0] - first.start_time >= step), (last, after - times[-1] > step))
-        if short
-    ]
+    ends = (first, times[0] - first.start_time >= step), (last, after - times[-1] > step)
+    return [period for period, short in ends if short]

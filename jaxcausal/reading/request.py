@@ -105,11 +105,8 @@ class Request:
             "where": [f"{name}={value}" for name, values in self.where for value in values],
             "wide": self.wide and not self.treated,
         }
-        return " ".join(
-            filter(
-                None, (pasteable(name, x) for name, x in given.items() if x is not None and x is not False)
-            )
-        )
+        flags = (pasteable(name, x) for name, x in given.items() if x is not None and x is not False)
+        return " ".join(filter(None, flags))
 
 
 def _conditions(given: Any) -> tuple[tuple[str, tuple[Any, ...]], ...]:

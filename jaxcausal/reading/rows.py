@@ -124,13 +124,11 @@ class _Body:
     """Sorts the rows under a header into data, notes and totals, up to the next table."""
 
     def __init__(self, line: int, header: Sequence[Any], width: int, delimiter: str | None, request: Request):
-        self.header_line, self.header, self.width, self.delimiter, self.request = (
-            line,
-            header,
-            width,
-            delimiter,
-            request,
-        )
+        self.header_line = line
+        self.header = header
+        self.width = width
+        self.delimiter = delimiter
+        self.request = request
         self.lines = array("q")
         self.notes: list[Row] = []
         self.totals: list[int] = []

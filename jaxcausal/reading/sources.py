@@ -152,11 +152,8 @@ def _read_json(data: bytes, request: Request) -> Table:
     def holds_records(value: Any) -> bool:
         return isinstance(value, list) and bool(value) and all(isinstance(item, dict) for item in value)
 
-    lists = (
-        [found]
-        if holds_records(found)
-        else list(filter(holds_records, found.values() if isinstance(found, dict) else found))
-    )
+    inner = found.values() if isinstance(found, dict) else found
+    lists = [found] if holds_records(found) else list(filter(holds_records, inner))
     if len(lists) != 1:
         raise DataError(
             'The file is JSON, but not one list of records, as in [{"date": "2024-01-31", "sales": 5}]. '

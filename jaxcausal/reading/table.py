@@ -77,11 +77,9 @@ def needed_columns(header: Sequence[str], request: Request, hint: str = "") -> l
     if len(header) > limits.MAX_COLUMNS:
         raise limits.too_large(f"The table has more than the limit of {limits.MAX_COLUMNS:,} columns")
     named = {names.find(name, header, "column", hint) for name in request.columns}
-    return (
-        list(range(len(header)))
-        if request.wide or request.aggregate
-        else sorted(named | set(year_columns(header)))
-    )
+    if request.wide or request.aggregate:
+        return list(range(len(header)))
+    return sorted(named | set(year_columns(header)))
 
 
 def year_columns(header: Sequence[str]) -> list[int]:

@@ -42,11 +42,8 @@ def _drop_subtotals(table: Table) -> None:
     for column in table.cells.keys() - {table.index(name) for name in table.request.columns}:
         if table.cells[column].dtype.kind == "O":
             codes, labels = pd.factorize(table.cells[column])
-            totals = (
-                np.array([*map(says_total, labels), False])[codes]
-                if len(labels) <= _MOST_LABELS
-                else codes < -1
-            )
+            has_few = len(labels) <= _MOST_LABELS
+            totals = np.array([*map(says_total, labels), False])[codes] if has_few else codes < -1
             if totals.any() and not totals.all():
                 table.note_totals(np.unique(table.lines[totals]).tolist())
                 table.keep(~totals)
@@ -112,15 +109,10 @@ def _join_times(table: Table) -> None:
             joined = digits("year") + "-" + parts["month"] + ("-" + parts["day"] if "day" in parts else "")
             _check_years(table, parts["year"], parts["month"], joined)
         case ["clock", "date"]:
-            if (
-                hours := pd.to_numeric(parts["clock"], errors="coerce")
-            ).max() == 24:  # Each is named by its end.
-                parts["clock"] = (hours - 1).map("{:.0f}".format)
-            joined = (
-                parts["date"]
-                + " "
-                + parts["clock"].where(parts["clock"].str.contains(":"), parts["clock"] + ":00")
-            )
+            hours = pd.to_numeric(parts["clock"], errors="coerce")
+            # With a 24th, each hour is named by its end.
+            clock = (hours - 1).map("{:.0f}".format) if hours.max() == 24 else parts["clock"]
+            joined = parts["date"] + " " + clock.where(clock.str.contains(":"), clock + ":00")
         case _:
             raise DataError(
                 f"Columns {listing(request.times)} do not make a time. In {option('time')} give a year with "

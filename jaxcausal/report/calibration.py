@@ -49,11 +49,8 @@ def remark(study: StudyView) -> str:
     """Where the intervals come from. A model's own interval is given with no verdict of its own."""
     found, always = study._calibration, describe(study.method).calibrated
     if isinstance(found, str):
-        return (
-            f"The intervals are unbounded: {found}"
-            if always
-            else f"The intervals are the model's own and are not calibrated: {found}"
-        )
+        state = "unbounded" if always else "the model's own and are not calibrated"
+        return f"The intervals are {state}: {found}"
     text = f"The intervals are calibrated on the method's errors in {counted(int(found.placebos), 'placebo')}"
     if has_least_p_value(found):
         text += ", which allow no smaller p-value"

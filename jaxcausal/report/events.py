@@ -11,8 +11,9 @@ import pandas as pd
 from jaxcausal.core.errors import DataError, FitError, warn
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.registry import describe
-from jaxcausal.reading.arrays import double_precision, raise_for_status, to_numpy, to_panel
+from jaxcausal.reading.arrays import raise_for_status, to_numpy, to_panel
 from jaxcausal.reading.options import key_of
+from jaxcausal.reading.precision import double_precision, origin_of
 from jaxcausal.report import canvas, formats, frames
 from jaxcausal.report.view import StudyView
 
@@ -25,7 +26,8 @@ def _refit(study: StudyView, units: Any, times: Any, names: list[str]) -> Any:
     from jaxcausal.checks.parts import fit_parts
 
     with double_precision():
-        parts = to_numpy(fit_parts(study.method, to_panel(study.data), key_of(study.seed), units, times))
+        panel = to_panel(study.data, origin_of(study.method, study.data))
+        parts = to_numpy(fit_parts(study.method, panel, key_of(study.seed), units, times))
     for index in np.flatnonzero(parts.status):
         try:
             raise_for_status(jax.tree.map(lambda leaf, index=index: leaf[index], parts), study.data)

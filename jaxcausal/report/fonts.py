@@ -68,13 +68,8 @@ def falling_back(figure: "Figure") -> Iterator[None]:
             _warned or _in_browser.get()
         ):
             _warned = True
-            warn(
-                [
-                    f"No installed font has {lacking[0]!r}, so plots show a box for it. Install one, such as "
-                    "Noto."
-                ],
-                stacklevel=4,
-            )
+            problem = f"No installed font has {lacking[0]!r}, so plots show a box for it."
+            warn([f"{problem} Install one, such as Noto."], stacklevel=4)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield

@@ -24,6 +24,10 @@ def percent(share: float) -> str:
     return f"{'+' if share > 0 else ''}{number(100 * share, 3)}%"
 
 
+def with_error(value: float, error: float) -> str:
+    return f"{number(value, 3)} ({number(error, 2)})"
+
+
 def p_value(value: float) -> str:
     return "<0.0001" if value < 1e-4 else number(value, 3).rstrip("0").rstrip(".")
 

@@ -62,11 +62,8 @@ def paragraphs(*texts: str) -> str:
 
 
 def definitions(facts: Mapping[str, str]) -> str:
-    return (
-        "<dl>"
-        + "".join(f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>" for name, text in facts.items())
-        + "</dl>"
-    )
+    entries = "".join(f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>" for name, text in facts.items())
+    return f"<dl>{entries}</dl>"
 
 
 def command(heading: str, text: str) -> str:

@@ -11,9 +11,10 @@ import pandas as pd
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError, listing, option, quoted, warn
 from jaxcausal.reading import names
-from jaxcausal.reading.arrays import double_precision, to_numpy
+from jaxcausal.reading.arrays import to_numpy
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.options import whole_number
+from jaxcausal.reading.precision import double_precision, origin_of, shifted
 from jaxcausal.reading.request import as_tuple
 from jaxcausal.report import frames
 from jaxcausal.report.presenter import presenter_for
@@ -33,7 +34,9 @@ def ask(study: StudyView, question: str, *arguments: Any, **options: Any) -> Any
         fit = jax.tree.map(
             lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf, study.fit
         )
-        return to_numpy(getattr(fit, question)(*arguments, **options))
+        return shifted(
+            to_numpy(getattr(fit, question)(*arguments, **options)), origin_of(study.method, study.data)
+        )
 
 
 def check_steps(steps: Any) -> int:
@@ -77,12 +80,8 @@ def group_difference(study: StudyView, by: Grouping, first: Any, second: Any) ->
 def _masks(study: StudyView, by: Grouping) -> dict[str, np.ndarray]:
     units = study.units
     if isinstance(by, Mapping):
-        return {
-            str(group): np.isin(
-                np.arange(len(units)), [names.find(unit, units, "unit") for unit in as_tuple(members)]
-            )
-            for group, members in by.items()
-        }
+        places = {str(x): [names.find(unit, units, "unit") for unit in as_tuple(by[x])] for x in by}
+        return {group: np.isin(np.arange(len(units)), members) for group, members in places.items()}
     column, labels = _unit_labels(study.data, by)
     levels = sorted(set(labels) - {"nan"}, key=names.sort_key)
     if len(levels) > MAX_GROUPS:

@@ -71,13 +71,8 @@ def _numbers(study: StudyView) -> list[Number]:
         ),
     ]
     if returns := sums.per_spend:
-        found.append(
-            Number(
-                "Return on spend",
-                formats.number(returns[0], 3),
-                totals.interval(returns[1], returns[2], study),
-            )
-        )
+        bounds = totals.interval(returns[1], returns[2], study)
+        found.append(Number("Return on spend", formats.number(returns[0], 3), bounds))
     return found
 
 
@@ -99,15 +94,9 @@ def _reasons(study: StudyView) -> list[Reason]:
             f"{'at most' if calibration.has_least_p_value(found) else 'about'} "
             f"{formats.number(100 * float(overall.p_value), 2)}%"
         )
-        reasons = [
-            Reason(True, "Calibration", f"{text}."),
-            Reason(
-                True,
-                "Placebos",
-                f"Going by {counted(int(found.placebos), 'false experiment')}, chance alone gives an "
-                f"estimate this large {chance} of the time.",
-            ),
-        ]
+        tried = counted(int(found.placebos), "false experiment")
+        odds = f"Going by {tried}, chance alone gives an estimate this large {chance} of the time."
+        reasons = [Reason(True, "Calibration", f"{text}."), Reason(True, "Placebos", odds)]
     others = [
         warning for warning in study.warnings if warning not in (*study._findings, calibration.remark(study))
     ]

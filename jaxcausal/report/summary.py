@@ -56,15 +56,8 @@ def estimates(study: StudyView) -> list[list[str]]:
             continue
         show = formats.percent if name == "relative" else formats.number
         interval = f"{show(row['lower'])} to {show(row['upper'])}"
-        rows.append(
-            [
-                labels[name],
-                show(row["value"]),
-                show(row["sd"]).lstrip("+"),
-                interval,
-                formats.p_value(row["p_value"]),
-            ]
-        )
+        value, sd = show(row["value"]), show(row["sd"]).lstrip("+")
+        rows.append([labels[name], value, sd, interval, formats.p_value(row["p_value"])])
     return rows
 
 

@@ -24,13 +24,7 @@ def sweep_page(summary: pd.DataFrame, axes: list[str], replications: int, comman
         low, high = summary["coverage"].min(), summary["coverage"].max()
         share = f"{low:.0%}" + f" to {high:.0%}" * (f"{low:.0%}" != f"{high:.0%}")
         verdict = f"{verdict[:-1]}, and its intervals held the truth in {share} of them."
-    cells = {
-        name: [
-            f"{formats.number(x, 3)} ({formats.number(e, 2)})"
-            for x, e in zip(summary[name], summary[f"{name}_mcse"], strict=True)
-        ]
-        for name in outputs
-    }
+    cells = {name: [*map(formats.with_error, summary[name], summary[f"{name}_mcse"])] for name in outputs}
     labels = (
         summary[axes].astype(object).where(summary[axes].notna(), "").astype(str)
         if axes
@@ -39,14 +33,11 @@ def sweep_page(summary: pd.DataFrame, axes: list[str], replications: int, comman
     # An axis that only some rows have, or whose lines would have gaps, cannot be plotted along.
     is_grid = varied and np.prod([summary[axis].nunique() for axis in varied]) == len(summary)
     numeric = sorted(varied, key=lambda axis: summary[axis].infer_objects().dtype.kind not in "iuf")
-    drawn, along = (
-        (summary.infer_objects(), numeric)
-        if is_grid
-        else (
-            summary.assign(setting=labels[varied or list(labels)].agg(" ".join, axis=1).to_numpy()),
-            ["setting"],
-        )
-    )
+    if is_grid:
+        drawn, along = summary.infer_objects(), numeric
+    else:
+        settings = labels[varied or list(labels)].agg(" ".join, axis=1).to_numpy()
+        drawn, along = summary.assign(setting=settings), ["setting"]
     failed = summary["failures"].mean()
     return html.page(
         title="Simulation study",

@@ -29,11 +29,9 @@ class Totals(NamedTuple):
 
 def totals_of(study: StudyView) -> Totals | None:
     """The interval is that of the average effect, applied to every cell. A mean of ratios has no total."""
-    data, effect, estimand = (
-        study.data,
-        calibration.verdict(study),
-        describe(study.method).estimand_of(study.method),
-    )
+    data = study.data
+    effect = calibration.verdict(study)
+    estimand = describe(study.method).estimand_of(study.method)
     if estimand == "sarte":
         return None
     cells = (data.treatment != 0) & ~np.isnan(data.outcome) & ~np.isnan(effect.point.value)[:, None]

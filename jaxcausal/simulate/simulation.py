@@ -2,10 +2,10 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcausal.core.panel import Panel
+from jaxcausal_kernels import loops
 
 
 class Simulation(eqx.Module):
@@ -33,4 +33,6 @@ def autoregression(start: ArrayLike, persistence: ArrayLike, shocks: Float[Array
     def step(previous: Array, shock: Array) -> tuple[Array, Array]:
         return (persistence * previous + shock,) * 2
 
-    return lax.scan(step, jnp.broadcast_to(jnp.asarray(start, shocks.dtype), shocks.shape[1:]), shocks)[1]
+    return loops.inner_scan(
+        step, jnp.broadcast_to(jnp.asarray(start, shocks.dtype), shocks.shape[1:]), shocks
+    )[1]

@@ -59,12 +59,9 @@ def causal_transfer(
     x_pre = jax.random.uniform(next(keys), (units,))
     z = (jax.random.uniform(next(keys), (2,)) - jnp.arange(2) + normal(0.1, span, 2))[:, g.astype(int)]
     sizes = (units // 2, units - units // 2)
-    chosen = jnp.concatenate(
-        [
-            jax.random.permutation(next(keys), size) < min(max(round(share * size), 1), size - 1)
-            for size, share in zip(sizes, shares, strict=True)
-        ]
-    )
+    quotas = [min(max(round(share * size), 1), size - 1) for size, share in zip(sizes, shares, strict=True)]
+    orders = [jax.random.permutation(next(keys), size) for size in sizes]
+    chosen = jnp.concatenate([order < quota for order, quota in zip(orders, quotas, strict=True)])
 
     beta = autoregression(jnp.array([intercept, 0.6, 0.3]), 1, normal(state_noise, span, 3))
     errors = normal(noise, span, units)

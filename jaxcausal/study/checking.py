@@ -10,10 +10,11 @@ from jaxcausal import audit, checks
 from jaxcausal.core.errors import DataError, counted, option
 from jaxcausal.core.method import Method
 from jaxcausal.core.status import Status
-from jaxcausal.reading.arrays import double_precision, raise_for_status, to_numpy, to_panel
+from jaxcausal.reading.arrays import raise_for_status, to_numpy, to_panel
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.names import find
 from jaxcausal.reading.options import counts, key_of, whole_number
+from jaxcausal.reading.precision import double_precision, origin_of
 from jaxcausal.reading.request import as_tuple
 from jaxcausal.report.checks import design, placebos
 from jaxcausal.report.checks.check import Check
@@ -29,7 +30,9 @@ def window_options(data: Dataset, starts: int, **lengths: int | None) -> dict[st
 
 def _run(check: Callable[..., Any], method: Method, data: Dataset, seed: int, **options: Any) -> Any:
     with double_precision():
-        return to_numpy(check(method, to_panel(data), key_of(seed), **options))
+        # A lift is a share of the level.
+        origin = 0.0 if options.get("relative") else origin_of(method, data)
+        return to_numpy(check(method, to_panel(data, origin), key_of(seed), **options))
 
 
 def with_origin(check: Check, method: Method, data: Dataset, seed: int) -> Check:
@@ -73,15 +76,8 @@ def placebo_in_space(
     _require_controls(data, "A placebo in space")
     if draws is None and data.ever_treated.sum() > 1:
         draws = _DEALS
-    result = _run(
-        checks.placebo_in_space,
-        method,
-        data,
-        seed,
-        **counts(draws=draws),
-        max_pre_error=max_pre_error,
-        **running,
-    )
+    options = counts(draws=draws) | {"max_pre_error": max_pre_error}
+    result = _run(checks.placebo_in_space, method, data, seed, **options, **running)
     _require(result, data, result.used.any())
     return placebos.placebo_in_space(result, method, data)
 

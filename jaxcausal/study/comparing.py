@@ -12,9 +12,10 @@ from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError, FitError, listing
 from jaxcausal.core.method import Method, level_of, replaced
 from jaxcausal.core.registry import describe
-from jaxcausal.reading.arrays import double_precision, raise_for_status, to_numpy, to_panel
+from jaxcausal.reading.arrays import raise_for_status, to_numpy, to_panel
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.options import key_of
+from jaxcausal.reading.precision import double_precision, origin_of
 from jaxcausal.reading.request import Request, as_tuple
 from jaxcausal.report.checks import design
 from jaxcausal.report.checks.check import Check
@@ -90,11 +91,9 @@ def _prepared(contender: Contender, data: Dataset, private: set[str]) -> tuple[M
     method, data = adapted(
         method, data, dataclasses.replace(request, covariates=tuple(data.covariate_columns))
     )
-    return (
-        (method, data)
-        if contender.given is None
-        else description.apply("settle", method, data, contender.given)
-    )
+    if contender.given is None:
+        return method, data
+    return description.apply("settle", method, data, contender.given)
 
 
 def compare(
@@ -127,7 +126,8 @@ def compare(
                 continue
             try:
                 method, seen = _prepared(contender, data, private)
-                scores[name] = comparison.score(method, to_panel(seen), key, planned, executor, progress)
+                panel = to_panel(seen, origin_of(method, seen))
+                scores[name] = comparison.score(method, panel, key, planned, executor, progress)
                 statuses, culprits, _ = scores[name]
                 raise_for_status(Result(statuses[0], culprits[0]), seen)
             except (ValueError, FitError) as error:

@@ -20,11 +20,8 @@ def flags_of(method: Any) -> tuple[str, list[str]]:
     flags = "" if name == DEFAULT else f" --method {name}"
     try:
         usual = method_class(name)()
-        names = [
-            x
-            for x in inspect.signature(type(usual).__init__).parameters
-            if x in vars(usual) and x != "donors"
-        ]
+        parameters = inspect.signature(type(usual).__init__).parameters
+        names = [x for x in parameters if x in vars(usual) and x != "donors"]
         changed = {
             x: getattr(method, x) for x in names if repr(getattr(method, x)) != repr(getattr(usual, x))
         }

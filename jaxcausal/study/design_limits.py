@@ -45,11 +45,9 @@ def rules_for(limits: Limits, data: Dataset, earlier: np.ndarray, method: Method
             np.arange(len(data.units)), [find(name, data.units, "unit") for name in as_tuple(names)]
         )
 
-    usable, must, cells = (
-        have_history(earlier),
-        mask(must_treat),
-        whole_number(option("cells"), cells, most=_MOST_CELLS),
-    )
+    usable = have_history(earlier)
+    must = mask(must_treat)
+    cells = whole_number(option("cells"), cells, most=_MOST_CELLS)
     if usable.sum() < cells + 2:
         raise DataError(
             f"A design needs {cells + 2} units with a history, but there are {usable.sum()}. Name their "
@@ -65,11 +63,8 @@ def rules_for(limits: Limits, data: Dataset, earlier: np.ndarray, method: Method
     if must.sum() > cells * max(sizes):
         raise DataError(f"{must.sum()} units must be treated, more than {option('size')} allows. Raise it.")
     bounds = np.asarray((0, 1) if share is None else share, float).ravel()
-    bounds = (
-        np.minimum(bounds * (1 + _SHARE_TOLERANCE * np.array([-1, 1])), 1)
-        if len(bounds) == 1 and bounds < 1
-        else bounds
-    )
+    if len(bounds) == 1 and bounds < 1:
+        bounds = np.minimum(bounds * (1 + _SHARE_TOLERANCE * np.array([-1, 1])), 1)
     if len(bounds) != 2 or not 0 <= bounds[0] < bounds[1] <= 1:
         raise DataError(
             f"{option('share')} must be one share, such as 0.1, or a least and a greatest; got {share!r}."

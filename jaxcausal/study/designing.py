@@ -12,9 +12,10 @@ from jaxcausal.core.errors import DataError, counted, listing, option, warn
 from jaxcausal.core.method import Method, replaced
 from jaxcausal.core.registry import describe, or_default
 from jaxcausal.designing import choosing
-from jaxcausal.reading.arrays import double_precision, raise_for_status, to_panel
+from jaxcausal.reading.arrays import raise_for_status, to_panel
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.options import key_of, whole_number
+from jaxcausal.reading.precision import double_precision
 from jaxcausal.reading.request import PerUnit, Request, as_tuple
 from jaxcausal.report.checks.shortlist import Design, described
 from jaxcausal.study.checking import before_treatment
@@ -139,14 +140,9 @@ def choose(
     outcome, description = np.exp(history.outcome) if data.log else history.outcome, describe(method)
     rules = rules_for(limits, data, outcome[: choosing.first_held_out(times, durations.max())], method)
     usable = rules.may_treat | rules.may_control
-    found = choosing.screened(
-        np.where(usable, outcome, 1),
-        rules,
-        durations,
-        whole_number(option("candidates"), candidates),
-        whole_number(option("seed"), seed, 0, 2**63 - 1),
-        progress,
-    )
+    tries = whole_number(option("candidates"), candidates)
+    search_seed = whole_number(option("seed"), seed, 0, 2**63 - 1)
+    found = choosing.screened(np.where(usable, outcome, 1), rules, durations, tries, search_seed, progress)
     if not len(found.candidates):
         raise DataError(
             f"None of the {found.tried:,} sets tried meets every limit and leaves two controls. Loosen "

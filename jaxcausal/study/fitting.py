@@ -16,9 +16,10 @@ from jaxcausal.core.method import Method, level_of, replaced
 from jaxcausal.core.panel import checked_mask, no_gaps
 from jaxcausal.core.registry import describe
 from jaxcausal.core.waiting import waiting
-from jaxcausal.reading.arrays import double_precision, to_numpy, to_numpy_panel
+from jaxcausal.reading.arrays import to_numpy, to_numpy_panel
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.options import key_of
+from jaxcausal.reading.precision import double_precision, origin_of, shifted
 from jaxcausal.report.calibration import too_few
 
 _RISK = "On real data such intervals are often too narrow."
@@ -28,10 +29,12 @@ class _Job:
     """A method and a table as the programs take them. Use within `double_precision`."""
 
     def __init__(self, method: Method, data: Dataset, seed: int):
-        self.real, self.key = to_numpy_panel(data), key_of(seed)
+        self.origin = origin_of(method, data)
+        self.real, self.key = to_numpy_panel(data, self.origin), key_of(seed)
         inner = method.method if describe(method).wrapped else method  # type: ignore[attr-defined]
         self.is_ours = is_ours(type(method)) and is_ours(type(inner))  # Another's may read the panel's shape.
-        axes = method._padded_axes(self.real) if self.is_ours else ()
+        self.compilation = describe(method).compilation
+        axes = self.compilation.padded_axes(method, self.real) if self.is_ours else ()
         self.panel = padding.to_size_class(self.real, axes) if self.is_ours else jax.device_put(self.real)
         self.allowed = np.arange(self.panel.outcome.shape[1]) < len(data.units)
         self.is_complete = self.is_ours and not np.isnan(data.outcome).any()
@@ -44,9 +47,10 @@ class _Job:
 
     @contextlib.contextmanager
     def running(self, task: str, meanwhile: Callable[[], Any] | None = None) -> Iterator[None]:
-        least = self.method._least_optimisation() if self.is_ours else 2
+        least = self.compilation.least_optimisation(self.method) if self.is_ours else 2
         with (
             waiting(task),
+            jax.debug_nans(False),  # Padding and placebos are made of NaN.
             no_gaps(self.is_complete),
             kept_programs(
                 self.panel.outcome.size, least=least, variant=self.is_complete, meanwhile=meanwhile
@@ -54,20 +58,21 @@ class _Job:
         ):
             yield
 
-    def rehearse(self) -> None:
-        in_turn.rehearse(self.method, self.panel, self.allowed, self.key)
+    def precompile(self) -> None:
+        in_turn.precompile(self.method, self.panel, self.allowed, self.key)
 
 
 def fit_table(method: Method, data: Dataset, seed: int, calibrate: bool | None) -> Any:
     with double_precision():
         job = _Job(method, data, seed)
-        needs_placebos = not describe(method).calibrated and not _excuse(method, calibrate)
-        with job.running("Fitting", job.rehearse if needs_placebos else None):
+        needs_placebos = not describe(method).calibrated and not _reason_uncalibrated(method, calibrate)
+        with job.running("Fitting", job.precompile if needs_placebos else None):
             fit = to_numpy(job.method.fit(job.panel, job.key))
-    return method._trimmed(fit, job.real, job.panel) if job.is_ours else fit
+    fit = padding.trimmed_fit(method, fit, job.real, job.panel) if job.is_ours else fit
+    return shifted(fit, job.origin)
 
 
-def _excuse(method: Method, wanted: bool | None) -> str | None:
+def _reason_uncalibrated(method: Method, wanted: bool | None) -> str | None:
     """Why no placebos are fitted."""
     if wanted is not None:
         return None if wanted else f"calibration was switched off. {_RISK}"
@@ -82,13 +87,16 @@ def calibration_of(
     """A study's calibration, or the reason why it has none."""
     if describe(method).calibrated:
         found = Calibration(fit.effect, fit.unit_effects, fit.placebos, fit.df)
-    elif excuse := _excuse(method, wanted):
-        return excuse
+    elif reason := _reason_uncalibrated(method, wanted):
+        return reason
     else:
         with double_precision():
             job = _Job(method, data, seed)
             with job.running("Fitting placebos"):
-                found = in_turn.calibrate_fit(job.method, job.panel, job.allowed, job.key, fit)
-        found = padding.trimmed(to_numpy(found), padding.kept_axes(job.real, job.panel))
+                found = in_turn.calibrate_fit(
+                    job.method, job.panel, job.allowed, job.key, shifted(fit, -job.origin)
+                )
+        kept = padding.kept_axes(job.real, job.panel)
+        found = shifted(padding.trimmed(to_numpy(found), kept, {"unit_effects": "unit"}), job.origin)
     count, level = int(found.placebos), level_of(method)
     return found if is_enough(count, level) else too_few(count, level)

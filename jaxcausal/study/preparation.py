@@ -10,10 +10,10 @@ from jaxcausal.core.errors import DataError, counted, option, quoted
 from jaxcausal.core.method import Method, check_method, replaced
 from jaxcausal.core.registry import describe
 from jaxcausal.reading import names
-from jaxcausal.reading.arrays import double_precision
 from jaxcausal.reading.dataset import Dataset, read_dataset
 from jaxcausal.reading.matrices import with_matrices
 from jaxcausal.reading.omissions import without_units_lacking_history
+from jaxcausal.reading.precision import double_precision, with_precision_notices
 from jaxcausal.reading.request import Request
 
 
@@ -24,13 +24,8 @@ def prepare(
     check_method(method)
     refuse_double_logarithm(method, request.log)
     description = describe(method)
-    data = read_for(
-        [method],
-        source,
-        request,
-        needs_treatment=needs_treatment,
-        treat_all=description.treats_all_by_default,
-    )
+    treat_all = description.treats_all_by_default
+    data = read_for([method], source, request, needs_treatment=needs_treatment, treat_all=treat_all)
     if request.groups and "mcate" not in description.questions:
         data = data.with_notices(
             f"{description.title} has no effects by group, so {option('groups')} is not used."
@@ -44,7 +39,7 @@ def prepare(
     data = _account_for_later_times(data, description.learns_from_later_times)
     method, data = with_matrices(method, data, matrices)
     with double_precision():
-        return adapted(method, data, request)
+        return adapted(method, with_precision_notices(method, data), request)
 
 
 def adapted(method: Method, data: Dataset, request: Request) -> tuple[Method, Dataset]:

@@ -16,7 +16,7 @@ from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit
 from jaxcausal.core.panel import Panel
 from jaxcausal.inference.diagnostics import Diagnostics
-from jaxcausal.reading.arrays import double_precision
+from jaxcausal.reading.precision import double_precision
 
 # Files hold these names, so they never change, whatever becomes of the classes' own.
 SHARED: dict[str, type] = {

@@ -18,8 +18,9 @@ from jaxcausal.core.files import PathLike
 from jaxcausal.core.method import Method, level_of
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
-from jaxcausal.reading.arrays import double_precision, to_numpy_panel
+from jaxcausal.reading.arrays import to_numpy_panel
 from jaxcausal.reading.dataset import Dataset
+from jaxcausal.reading.precision import double_precision
 from jaxcausal.report import calibration, events, frames, plots, queries, study_page, summary, totals
 from jaxcausal.report.presenter import presenter_for
 from jaxcausal.report.writing import csv_text, json_text, plain, write_text
@@ -269,14 +270,8 @@ class Study(StudyChecks):
         Example:
             >>> study.save("study.jaxcausal")
         """
-        storage.write(
-            path,
-            fit=self.fit,
-            method=self.method,
-            data=self.data,
-            seed=self.seed,
-            calibration=self._calibration,
-        )
+        parts: dict[str, Any] = {"fit": self.fit, "method": self.method, "data": self.data, "seed": self.seed}
+        storage.write(path, **parts, calibration=self._calibration)
 
     @functools.cached_property
     def _event_study(self) -> pd.DataFrame:

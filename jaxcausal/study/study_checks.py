@@ -98,14 +98,8 @@ class StudyChecks:
             >>> int(study.placebo_in_time(starts=5, duration=3).result.used.sum())
             5
         """
-        return self._check(
-            "placebo_in_time",
-            starts=starts,
-            duration=duration,
-            min_history=min_history,
-            executor=executor,
-            progress=progress,
-        )
+        windows = {"starts": starts, "duration": duration, "min_history": min_history}
+        return self._check("placebo_in_time", **windows, executor=executor, progress=progress)
 
     def conformal(self, *, permutations: int | None = None, constant: bool = False) -> "Check":
         """The average effect, with a p-value and interval from permuting a synthetic control's residuals.
@@ -157,15 +151,8 @@ class StudyChecks:
             1.0
         """
         grid = {"effects": effects, "durations": durations, "candidates": candidates, "relative": relative}
-        return self._check(
-            "power",
-            **grid,
-            starts=starts,
-            min_history=min_history,
-            target=target,
-            executor=executor,
-            progress=progress,
-        )
+        windows = {"starts": starts, "min_history": min_history}
+        return self._check("power", **grid, **windows, target=target, executor=executor, progress=progress)
 
     def compare(
         self,
@@ -199,14 +186,7 @@ class StudyChecks:
 
         options: dict[str, Any] = {"starts": starts, "duration": duration, "min_history": min_history}
         named = comparing.contenders_of(methods, self.data, self.method)
-        check = comparing.compare(
-            named,
-            self.data,
-            self.seed,
-            prepared_for=self.method,
-            **options,
-            executor=executor,
-            progress=progress,
-        )
+        options |= {"executor": executor, "progress": progress}
+        check = comparing.compare(named, self.data, self.seed, prepared_for=self.method, **options)
         warn(check.warnings, stacklevel=2)
         return checking.with_origin(check, self.method, self.data, self.seed)

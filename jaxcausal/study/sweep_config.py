@@ -138,10 +138,5 @@ def _entries(
                 )
             if option in options and option in grid:
                 raise DataError(f"The {kind} {label!r} gives {option!r} both a value and a grid. Keep one.")
-        yield Entry(
-            kind,
-            label,
-            build,
-            {option: _frozen(value) for option, value in options.items()},
-            {option: list(_frozen(values)) for option, values in grid.items()},
-        )
+        fixed = {option: _frozen(value) for option, value in options.items()}
+        yield Entry(kind, label, build, fixed, {option: list(_frozen(x)) for option, x in grid.items()})

@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from jaxcausal.core.chunks import Route, resolve_route
 from jaxcausal.core.method import check_count
-from jaxcausal_kernels.compiler.loops import first_shapes
+from jaxcausal_kernels import loops
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ class Plan:
 
     def example(self, program: int) -> tuple[np.ndarray, tuple]:
         """The key's data, and the shapes of one cell's inputs."""
-        return self.key_data, first_shapes(self.inputs(self.cells(program, np.arange(1))))
+        return self.key_data, loops.first_shapes(self.inputs(self.cells(program, np.arange(1))))
 
     def output(self, program: int) -> PyTree:
         return jax.eval_shape(self.cell_function(program), *self.example(program))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxcausal.core import chunks
 from jaxcausal.sweeps.identity import PROBES
 from jaxcausal.sweeps.plan import Plan
+from jaxcausal_kernels.platforms import default_platform, usable_devices
 
 # A chunk is what a killed run loses, a task for a cluster, and a step of the progress bar.
 _CPU_CHUNK = 64
@@ -22,23 +23,20 @@ class Runner:
 
     def __init__(self, plan: Plan, chunk_size: int | None, memory: float | None, divided: bool):
         self.plan, self.memory, self.route = plan, memory, chunks.resolve_route(plan.route)
-        cells, devices = plan.cells_per_program, jax.local_devices()
-        self._on_cpu = jax.default_backend() == "cpu"
+        cells, devices = plan.cells_per_program, usable_devices()
+        self._on_cpu = default_platform() == "cpu"
         self._given = chunk_size and min(chunk_size, cells)
         self._wanted = self._given or -(-cells // (_FEWEST_CHUNKS if divided or self._on_cpu else 1))
         # Spare lanes let a folder's probes ride along with a chunk.
         self._spare = PROBES if divided and not self._on_cpu else 0
         most = chunks.most_lanes() if self.route == "vmap" else _CPU_CHUNK
         width = min(-(-(self._wanted + self._spare) // len(devices)), most)
-        self._mappers = [
-            chunks.Mapper(
-                chunks.compile_chunk(plan.cell_function(program), self.route, devices),
-                *plan.example(program),
-                width,
-                len(devices),
-            )
-            for program in range(len(plan.programs))
-        ]
+
+        def mapper(index: int) -> chunks.Mapper:
+            program = chunks.compile_chunk(plan.cell_function(index), self.route, devices)
+            return chunks.Mapper(program, *plan.example(index), width, len(devices))
+
+        self._mappers = list(map(mapper, range(len(plan.programs))))
         self.threads = min(mapper.threads for mapper in self._mappers)
         self._sized: set[int] = set()
         self._sizing = threading.Lock()
@@ -58,7 +56,7 @@ class Runner:
             at_once = min(mapper.width * mapper.devices for mapper in mappers)
             turns = self.plan.cells_per_program // (_MOST_CHUNKS * at_once)
             size = min(max(at_once * max(turns, 1) - self._spare, 1), self._wanted)
-        return size, [jax.__version__, jax.default_backend(), self.route]
+        return size, [jax.__version__, default_platform(), self.route]
 
     def compute(self, program: int, cells: np.ndarray) -> list[np.ndarray]:
         return self._mapper(program).fill(None, self.plan.inputs(cells), 0, len(cells))

@@ -31,13 +31,9 @@ def score(fit: Fit, truth: Float[Array, " time"]) -> dict[str, Array]:
         return jnp.mean(values, where=counted)
 
     def measures(estimate: Estimate, target: Array) -> dict[str, Array]:
-        return {
-            "mse": (estimate.value - target) ** 2,
-            "coverage": ((estimate.lower <= target) & (target <= estimate.upper)).astype(
-                estimate.value.dtype
-            ),
-            "width": estimate.upper - estimate.lower,
-        }
+        covered = ((estimate.lower <= target) & (target <= estimate.upper)).astype(estimate.value.dtype)
+        error, width = estimate.value - target, estimate.upper - estimate.lower
+        return {"mse": error**2, "coverage": covered, "width": width}
 
     overall = effect.overall
     scores = {

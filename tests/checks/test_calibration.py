@@ -14,8 +14,8 @@ import jaxcausal as jc
 from jaxcausal.checks.calibration import placebos
 from jaxcausal.checks.calibration.in_turn import calibrate_fit
 from jaxcausal.core.method import replaced
-from jaxcausal_kernels.compiler.call import assumed_platform
 from jaxcausal_kernels.linalg.masks import masked_mean
+from jaxcausal_kernels.platforms import assumed_platform
 from tests import support
 
 pytestmark = pytest.mark.quick_compile

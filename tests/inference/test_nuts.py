@@ -155,6 +155,21 @@ def test_the_distribution_in_a_numpyro_model_has_the_dense_density():
     np.testing.assert_allclose(-found, expected + np.log(0.5 * stats.halfnorm.pdf(0.5) * stats.norm.pdf(0)))
 
 
+def test_a_batch_of_models_works_under_a_plate():
+    def model(y=None):
+        with numpyro.plate("series", 2):
+            params = {name: numpyro.sample(name, prior) for name, prior in PRIORS.items()}
+            numpyro.sample("y", LinearGaussian(jax.vmap(local_level)(params), TIMES), obs=y)
+
+    params = {"level_sd": np.array([0.5, 0.1]), "noise_sd": np.array([1.0, 2.0])}
+    found = numpyro.infer.log_likelihood(model, params, SERIES, batch_ndims=0)["y"]
+    expected = [dense.posterior(local_level(support.member(params, i)), SERIES[i])[0] for i in range(2)]
+    np.testing.assert_allclose(found, expected)
+    draws = numpyro.infer.Predictive(numpyro.handlers.condition(model, params), num_samples=2000)
+    first = draws(jax.random.key(0))["y"][:, :, 0, 0]
+    np.testing.assert_allclose(first.var(axis=0), 4 + params["noise_sd"] ** 2, rtol=0.1)
+
+
 def test_the_distribution_samples_and_scores_batches_and_is_a_pytree():
     law = LinearGaussian(local_level({"level_sd": 0.5, "noise_sd": 1.0}), 3)
 

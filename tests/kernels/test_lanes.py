@@ -9,11 +9,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.call import assumed_platform
-from jaxcausal_kernels.compiler.indexing import for_range
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.svt import decompose
+from jaxcausal_kernels.loops.indexing import for_range
+from jaxcausal_kernels.platforms import assumed_platform
 from jaxcausal_kernels.structured.affine import affine_scan
 from jaxcausal_kernels.structured.chaining import one_step_errors
 from tests.support import as_float32, assert_trees_close
@@ -107,6 +108,23 @@ def test_a_batchs_step_is_elementwise_with_the_batch_last_and_one_kernel_on_a_tp
     )
     assert "3x3x70xf32" in gpu and "dot_general" not in gpu
     assert tpu.count("@tpu_custom_call") == 1 and "stablehlo.while" not in tpu
+
+
+@pytest.mark.parametrize(
+    ("kind", "checked", "kernels"),
+    [("Auto", None, 0), ("Explicit", None, 0), ("Auto", True, 0), ("Auto", False, 1)],
+)
+def test_a_tpu_mesh_gets_a_kernel_only_in_an_unchecked_shard_map(kind, checked, kernels):
+    mesh, split = AbstractMesh((4,), ("items",), (getattr(AxisType, kind),)), PartitionSpec("items")
+    batch = jax.vmap(partial(recursion, loops.scan))
+    if checked is not None:
+        batch = jax.shard_map(batch, mesh=mesh, in_specs=split, out_specs=split, check_vma=checked)
+    shapes = [
+        jax.ShapeDtypeStruct(shape, np.float32, sharding=NamedSharding(mesh, split))
+        for shape in ((64, 3, 3), (64, 19, 3))
+    ]
+    text = jax.export.export(jax.jit(loops.program(batch)), platforms=["tpu"])(*shapes).mlir_module()
+    assert text.count("@tpu_custom_call") == kernels
 
 
 def test_stragglers_go_on_in_fewer_lanes_and_leave_the_others_alone():

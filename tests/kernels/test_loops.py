@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcausal_kernels.compiler import loops, small_calls
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler import small_calls
 from tests.support import assert_trees_close
 
 DATA = np.random.default_rng(0).normal(size=(30, 4))

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from jaxcausal_kernels.compiler.call import assumed_platform
 from jaxcausal_kernels.draws.order_statistics import largest, mean_and_squares, smaller_tail, tail_values
+from jaxcausal_kernels.platforms import assumed_platform
 
 pytestmark = pytest.mark.quick_compile
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.call import assumed_platform
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws.selection import Pivots, Precisions, choose, gibbs_sweep
+from jaxcausal_kernels.platforms import assumed_platform
 
 SWEEPS = 40_000
 

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from jaxcausal_kernels.compiler.selected import for_selected
 from jaxcausal_kernels.draws.student import two_sided_tail
 from jaxcausal_kernels.linalg import nonnegative
 from jaxcausal_kernels.linalg.simplex import simplex_least_squares
+from jaxcausal_kernels.loops.selected import for_selected
 
 nnls = jax.jit(nonnegative.nonnegative_least_squares)
 simplex = jax.jit(simplex_least_squares)

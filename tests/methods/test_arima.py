@@ -17,7 +17,7 @@ from jaxcausal.methods.arima.objective import scaled_log_likelihood
 from jaxcausal.methods.arima.search import given_model
 from jaxcausal.methods.arima.units import split_panel
 from jaxcausal.simulate.arima import causal_arima
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from tests.methods.arima_support import KEY, assert_fails, autoregression, fit, make_panel
 from tests.support import (
     as_float32,

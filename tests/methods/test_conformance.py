@@ -1,9 +1,6 @@
 """What holds for every registered method, and for the one in `examples/`."""
 
 import dataclasses
-import functools
-import runpy
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,58 +11,33 @@ import pytest
 import jaxcausal as jc
 from jaxcausal.core import registry
 from jaxcausal.core.method import replaced
-from jaxcausal_kernels.compiler.call import assumed_platform
+from jaxcausal_kernels.platforms import assumed_platform
 from tests import support
+from tests.methods.conformance import EFFECT, KEY, NAMES, START, TIMES, UNITS, panels, quick_method
 
 pytestmark = [pytest.mark.quick_compile, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
-KEY = jax.random.key(0)
-TIMES, UNITS, START, EFFECT = 70, 6, 58, 2.0
-# Only to be quick. Others run at their defaults.
-OPTIONS = {
-    "arima": {"order": (1, 0, 1)},
-    "reg-arima": {"order": (1, 0, 0), "inference": "mle"},
-    "impact": {"draws": 400},
-    "spatial": {"graph": [[1]], "draws": 200, "warmup": 50, "chains": 2, "test_draws": 10},
-}
-# Rounding sends a sampler down another path, so there the allowance is Monte Carlo error.
-SAMPLERS = ("impact", "spatial", "imputation")
 
 
-@pytest.fixture(scope="module", params=[*registry.BUILT_IN, "differences"])
+@pytest.fixture(scope="module", params=NAMES)
 def name(request):
-    if request.param not in registry.BUILT_IN:
-        runpy.run_path(str(Path(__file__).parents[2] / "examples" / "own_method.py"))
     yield request.param
     jax.clear_caches()
 
 
 @pytest.fixture(scope="module")
 def method(name):
-    return registry.method_class(name)(**OPTIONS.get(name, {}))
-
-
-@functools.cache
-def panels():
-    """A complete one, one with gaps, and one that fails."""
-    rng = np.random.default_rng(0)
-    treatment = np.broadcast_to(
-        (np.arange(TIMES) >= START)[:, None] & (np.arange(UNITS) == 0), (3, TIMES, UNITS)
-    )
-    outcome = (
-        10 + rng.normal(size=(1, TIMES, 1)) + 0.3 * rng.normal(size=(1, TIMES, UNITS)) + EFFECT * treatment
-    )
-    outcome[1, [7, 30, 60], [0, 2, 0]], outcome[2, 5, 3] = np.nan, np.inf
-    return [jc.Panel(*arrays) for arrays in zip(outcome, treatment, strict=True)]
+    return quick_method(name)
 
 
 def headline(fit):
     return fit.status, jnp.stack([fit.effect.overall.value, fit.effect.overall.sd])
 
 
-def assert_like_plain_fits(name, method, statuses, found):
+def assert_like_single_fits(method, statuses, found):
     expected = support.stack([headline(method.fit(panel, KEY)) for panel in panels()])
     np.testing.assert_array_equal(statuses, expected[0])
-    allowance = (0.25 if name in SAMPLERS else 0.02) * expected[1][:2, 1:]
+    # Rounding sends a sampler down another path, so there the allowance is Monte Carlo error.
+    allowance = (0.25 if registry.describe(method).draws_at_random else 0.02) * expected[1][:2, 1:]
     assert np.all(np.abs(found[:2] - expected[1][:2]) < allowance), (found, expected[1])
 
 
@@ -120,11 +92,11 @@ def test_a_jitted_vmap_equals_a_loop_and_a_failed_fit_spares_the_rest(method):
 
 
 @pytest.mark.study
-def test_float32_without_x64_agrees_with_float64(name, method):
+def test_float32_without_x64_agrees_with_float64(method):
     with jax.enable_x64(False):
         found = support.stack([headline(method.fit(support.as_float32(x), KEY)) for x in panels()])
     assert found[1].dtype == jnp.float32
-    assert_like_plain_fits(name, method, *found)
+    assert_like_single_fits(method, *found)
 
 
 def test_float32_is_not_widened(method):
@@ -139,11 +111,11 @@ def test_it_lowers_for_accelerators(method):
 
 @pytest.mark.study
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])
-def test_the_forms_that_a_device_would_run_equal_a_loop(name, method, platform):
+def test_the_forms_that_a_device_would_run_equal_a_loop(method, platform):
     batch = support.stack(support.as_float32(panels()))
     with assumed_platform(platform):
         found = jax.jit(jax.vmap(lambda panel: headline(method.fit(panel, KEY))))(batch)
-    assert_like_plain_fits(name, method, *found)
+    assert_like_single_fits(method, *found)
 
 
 def test_a_study_is_saved_loaded_and_reported(name, study, tmp_path):

@@ -58,10 +58,11 @@ def random_panel(seed, covariates=(), gaps=True, times=TIMES, units=UNITS):
 def test_a_padded_fit_equals_the_plain_one(case, seed):
     name, options, covariates = CASES[case]
     method, panel = registry.method_class(name)(**options), random_panel(seed, covariates)
-    padded = padding.to_size_class(panel, method._padded_axes(panel))
+    compilation = registry.describe(method).compilation
+    padded = padding.to_size_class(panel, compilation.padded_axes(method, panel))
     plain, larger = (to_numpy(method.fit(x, jax.random.key(seed))) for x in (panel, padded))
     assert plain.ok and padded.outcome.shape == (32, 16)
-    trimmed = method._trimmed(larger, panel, padded)
+    trimmed = padding.trimmed_fit(method, larger, panel, padded)
     assert jax.tree.map(np.shape, jax.tree.leaves(trimmed)) == jax.tree.map(np.shape, jax.tree.leaves(plain))
     support.assert_trees_close(trimmed, plain, rtol=1e-8, atol=1e-8)
 

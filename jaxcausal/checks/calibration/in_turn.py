@@ -24,7 +24,7 @@ from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
 from jaxcausal.core.waiting import waiting
 from jaxcausal.core.workers import map_on_cores
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 
 
 def calibrate_fit(
@@ -53,7 +53,7 @@ def calibrate_fit(
     return _pool(_bare(panel), allowed, effect, placebos, errors, method.level, fit._free_gaps is not None)
 
 
-def rehearse(method: Method, panel: Panel, allowed: np.ndarray, key: PRNGKeyArray) -> None:
+def precompile(method: Method, panel: Panel, allowed: np.ndarray, key: PRNGKeyArray) -> None:
     """Call every program of `calibrate_fit` but the method's own, so that they are compiled."""
     placebos, outcome = _placebos(method, panel, allowed, key), np.asarray(panel.outcome)
     _shown(panel, allowed, Placebo(*(field[0] for field in placebos)))
@@ -72,18 +72,18 @@ def _placebos(method: Method, panel: Panel, allowed: np.ndarray, key: PRNGKeyArr
     return jax.device_get(_plan(_bare(panel), allowed, key, placebo_count(None, method.level)))
 
 
-@partial(loops.program, hasty=True, static_argnums=3)
+@partial(loops.program, fast_compile=True, static_argnums=3)
 def _plan(panel: Panel, allowed: Bool[Array, " unit"], key: PRNGKeyArray, count: int) -> Placebo:
     return design.plan(panel, allowed & untreated(panel), key, count)
 
 
-@partial(loops.program, hasty=True)
+@partial(loops.program, fast_compile=True)
 def _shown(panel: Panel, allowed: Bool[Array, " unit"], placebo: Placebo) -> tuple[Panel, Array]:
     shown = design.altered(panel, placebo)
     return shown, donors_left(allowed, panel, shown)
 
 
-@partial(loops.program, hasty=True)
+@partial(loops.program, fast_compile=True)
 def _pool(
     panel: Panel, allowed: Array, effect: Effect, placebos: Placebo, errors: Errors, level: Any, shaped: Any
 ) -> Calibration:

@@ -13,12 +13,13 @@ from jaxcausal.checks.calibration import placebos as design
 from jaxcausal.checks.calibration.placebos import Errors, Paths, Placebo
 from jaxcausal.checks.calibration.pooling import Calibration, calibrate
 from jaxcausal.checks.trials import controls, with_donors_left
-from jaxcausal.core.description import Description
+from jaxcausal.core.description import Compilation, Description
 from jaxcausal.core.effect import Effect, running_sum
 from jaxcausal.core.method import Fit, Method, check_count, check_level, check_method, replaced
+from jaxcausal.core.padding import kept_axes, trimmed, trimmed_fit
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 
 Kept = TypeVar("Kept")
@@ -82,18 +83,6 @@ class Calibrated(Method[CalibratedFit]):
     def _covariates_used(self, panel: Panel) -> Sequence[str]:
         return self.method._covariates_used(panel)
 
-    def _padded_axes(self, panel: Panel) -> Sequence[str]:
-        return self.method._padded_axes(panel)
-
-    def _trimmed(self, fit: CalibratedFit, panel: Panel, padded: Panel) -> CalibratedFit:
-        model = self.method._trimmed(fit.model, panel, padded)
-        return replaced(
-            super()._trimmed(replaced(fit, model=None), panel, padded), model=model, params=model.params
-        )
-
-    def _least_optimisation(self) -> int:
-        return self.method._least_optimisation()
-
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> CalibratedFit:
         method = estimate_only(self.method)
 
@@ -109,12 +98,23 @@ def _wrapping(inner: Description) -> Description:
     def residuals(fit: CalibratedFit, *arguments: Any) -> Callable[[Any], Any]:
         return inner.residuals(fit.model, *arguments)  # type: ignore[misc]
 
+    def trim(method: Calibrated, fit: CalibratedFit, *panels: Panel) -> CalibratedFit:
+        model = trimmed_fit(method.method, fit.model, *panels)
+        own = trimmed(replaced(fit, model=None), kept_axes(*panels))
+        return replaced(own, model=model, params=model.params)
+
     return dataclasses.replace(
         inner,
+        compilation=Compilation(
+            least_optimisation=lambda method: inner.compilation.least_optimisation(method.method),
+            padded_axes=lambda method, panel: inner.compilation.padded_axes(method.method, panel),
+            trim=trim,
+        ),
         title=inner.title if inner.calibrated else f"{inner.title}, calibrated",
         calibrated=True,
         wrapped=inner,
         estimate_only=None,
+        no_derivative=lambda _: None,  # The wrapped method refuses in its own name.
         questions=(),
         residuals=inner.residuals and residuals,
         presenter="jaxcausal.report.calibration:WrappingPresenter",
@@ -162,10 +162,6 @@ def paths_of(effect: Effect, shaped: ArrayLike) -> Paths:
     total = running_sum(effect.counterfactual, effect.active & ~jnp.isnan(effect.point.value))
     known = jnp.abs(effect.relative.value) > 0
     size = divide(effect.cumulative.value, effect.relative.value, known)
-    return Paths(
-        effect.observed,
-        effect.counterfactual,
-        effect.active,
-        jnp.where(known, jnp.copysign(size, total), total),
-        jnp.where(shaped, effect.point.value, jnp.nan),
-    )
+    base = jnp.where(known, jnp.copysign(size, total), total)
+    shape = jnp.where(shaped, effect.point.value, jnp.nan)
+    return Paths(effect.observed, effect.counterfactual, effect.active, base, shape)

@@ -134,14 +134,9 @@ def altered(panel: Panel, placebo: Placebo) -> Panel:
     (start, _), first, time = window(panel), _first_seen(panel), jnp.arange(len(panel.outcome))
     rows = jnp.where(placebo.backwards & (first <= time) & (time < start), first + start - 1 - time, time)
     ended = ((placebo.lag > 0) & (time >= jnp.minimum(start, time_count(panel) - placebo.lag)))[:, None]
-    treatment, gaps = (
-        jnp.where(
-            (time + placebo.lag < len(time))[:, None],
-            copied(x[(time + placebo.lag) % len(time)], placebo),
-            False,
-        )
-        for x in (panel.treatment, jnp.isnan(panel.outcome))
-    )
+    inside, later = (time + placebo.lag < len(time))[:, None], (time + placebo.lag) % len(time)
+    treatment = jnp.where(inside, copied(panel.treatment[later], placebo), 0)
+    gaps = inside & copied(jnp.isnan(panel.outcome)[later], placebo)
     # A unit whose turn comes after the end stays marked, lest it be a control that the real fit lacks.
     treatment = jnp.where(ended & ((treatment != 0) & ~ended).any(axis=0), 0, treatment)
     excluded = ~placebo.own & panel.treated.any(axis=0)

@@ -1,6 +1,6 @@
 """From placebos' errors to a Student t law for the real estimate's."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxcausal.core.effect import Base, Effect, effect_from_moments, running_sum
 from jaxcausal.core.estimate import Estimate, from_moments, masked
 from jaxcausal.core.method import replaced
 from jaxcausal.core.panel import Panel
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, precise, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean, running_sums, shares_of
 
@@ -24,7 +24,7 @@ _MOST_EARLIER, _MOST_OWN = 20, 10
 _ALLOWANCE_REAL_TIMES, _ALLOWANCE_OWN = 0.75, 2
 # In a storm, how calm a unit used to be is no guide. So that floor is also found with the errors scaled by
 # size alone, at this multiple. Four or more treated units show a storm by their disagreement instead.
-_ALLOWANCE_STORM = 3
+_ALLOWANCE_COMMON_SHOCKS = 3
 # The share of the scale that follows the treated units' disagreement, and how many times the usual counts.
 _DISAGREEMENT_SHARE, _MOST_DISAGREEMENT = 1 / 3, 4
 
@@ -33,7 +33,7 @@ class Calibration(NamedTuple):
     """`placebos` counts those that were used, and `df` is how many independent ones they are worth."""
 
     effect: Effect
-    unit_effects: Annotated[Estimate, "unit"]
+    unit_effects: Estimate
     placebos: Int[Array, ""]
     df: Float[Array, ""]
 
@@ -67,8 +67,9 @@ def calibrate(
     found = loops.map_in_lanes(profile, (placebos, errors))
     used = placebos.wanted & errors.ok & jnp.isfinite(found.errors[:, 1, -1]) & (found.scale[:, 1, -1] > 0)
     used = used.at[-1].set(False)
-    count, stretch, times = used.sum(dtype=jnp.int32), _stretch(found, used), jnp.cumsum(counted)
-    variances, df = _pool(panel, placebos, found, used, stretch, usual)
+    count, times = used.sum(dtype=jnp.int32), jnp.cumsum(counted)
+    inflation = _dispersion_inflation(found, used)
+    variances, df = _pool(panel, placebos, found, used, inflation, usual)
     point = errors.gaps[-1]
     if paths.shaped is not None:
         # No placebo shows the error of a wrong shape. The estimate's distance from the forecasts' gaps does.
@@ -79,20 +80,14 @@ def calibrate(
         point = jnp.where(jnp.isnan(paths.shaped), point, paths.shaped)
     point_var, average_var = jnp.where(is_enough(count, level), variances, jnp.inf)
     cumulative_var = times.astype(dtype) ** 2 * jnp.where(times > 0, average_var, 0)
-    effect = effect_from_moments(
-        *paths[:3],
-        point=point,
-        point_var=point_var,
-        cumulative_var=cumulative_var,
-        base=None if paths.base is None else Base(paths.base, cumulative_var, -cumulative_var),
-        level=level,
-        df=df,
-    )
+    base = None if paths.base is None else Base(paths.base, cumulative_var, -cumulative_var)
+    spreads = {"point_var": point_var, "cumulative_var": cumulative_var}
+    effect = effect_from_moments(*paths[:3], point=point, **spreads, base=base, level=level, df=df)
 
     # A unit's own effect is as uncertain as the running average after as many times, at that unit's scale.
     cells = jnp.sum(panel.treated & ~jnp.isnan(panel.outcome) & counted[:, None], axis=0)
     alike = jnp.argmax(counted & (times >= cells[:, None]), axis=1)
-    scales *= jnp.sqrt(1 + 1 / jnp.maximum(controls.sum(dtype=dtype), 1)) / stretch[-1]
+    scales *= jnp.sqrt(1 + 1 / jnp.maximum(controls.sum(dtype=dtype), 1)) / inflation[-1]
     unit_var = average_var[alike] * (scales / found.scale[-1, 1, alike]) ** 2
     by_unit = masked(from_moments(errors.by_unit[-1], unit_var, level, df), ~jnp.isnan(errors.by_unit[-1]))
 
@@ -106,18 +101,19 @@ def calibrate(
 
 
 def _pool(
-    panel: Panel, placebos: Placebo, found: _Profile, used: Array, stretch: Array, usual: Array
+    panel: Panel, placebos: Placebo, found: _Profile, used: Array, inflation: Array, usual: Array
 ) -> tuple[Float[Array, "2 time"], Float[Array, ""]]:
     """The variances of the real effect at each time and of its running average, and their df."""
     (start, length), time, dtype = window(panel), jnp.arange(len(panel.outcome)), panel.outcome.dtype
     ratios = divide(found.scale[-1], found.scale, found.scale > 0)
-    in_real_terms = found.errors * ratios * (stretch[-1] / stretch)[:, None, None]
+    errors = jnp.where(jnp.isfinite(found.errors), found.errors, 0)
+    in_real_terms = errors * ratios * (inflation[-1] / inflation)[:, None, None]
     weights = _weights(placebos, used, ratios[:, 1, -1])
 
     # Past its reach, a placebo's error is taken to grow as a random walk's, and counts for less and less.
     elapsed = jnp.maximum(jnp.stack([time, jnp.minimum(time, start + length - 1)]) - start + 1, 1)
     covered = jnp.minimum(jnp.maximum(found.reach, 1)[:, None, None] / elapsed, 1).astype(dtype)
-    known = used[:, None, None] & jnp.isfinite(in_real_terms) & (ratios > 0)
+    known = used[:, None, None] & jnp.isfinite(found.errors) & jnp.isfinite(in_real_terms) & (ratios > 0)
     squares = jnp.where(known, in_real_terms, 0) ** 2 / covered
     mass = known * weights[:, None, None] * covered**2
 
@@ -129,14 +125,11 @@ def _pool(
     variances = jnp.maximum(_weighted_mean(squares, mass), jnp.max(by_kind[:2] - allowances * by_rest[:2], 0))
     by_size = masked_mean(usual, placebos.source >= 0, 1)
     by_size = divide(by_size[-1], by_size, by_size > 0)[:, None, None]
-    real, rest = (
-        _weighted_mean(
-            jnp.where(known, found.errors * by_size, 0) ** 2 / covered,
-            known * _likeness(by_size) * covered**2 * x[:, None, None],
-        )
-        for x in (kinds[:, 0], ~kinds[:, 0])
-    )
-    variances = jnp.maximum(variances, jnp.isnan(found.disagreement[-1]) * (real - _ALLOWANCE_STORM * rest))
+    sized = jnp.where(known, errors * by_size, 0) ** 2 / covered
+    alike = known * _similarity_weight(by_size) * covered**2
+    real, rest = (_weighted_mean(sized, alike * x[:, None, None]) for x in (kinds[:, 0], ~kinds[:, 0]))
+    floor = jnp.isnan(found.disagreement[-1]) * (real - _ALLOWANCE_COMMON_SHOCKS * rest)
+    variances = jnp.maximum(variances, floor)
     relative = jnp.where(variances[1, -1] > 0, divide(by_kind, variances, variances > 0)[:, 1, -1], 1)
     contributions = mass[:, 1, -1] * (kinds.astype(dtype) @ relative)
     df = _effective_count(placebos, contributions, start, jnp.minimum(found.reach, length))
@@ -163,42 +156,35 @@ def _profile(
     members, treated = placebo.source >= 0, copied(panel.treated & ~jnp.isnan(panel.outcome), placebo)
     shares = shares_of(jnp.where(treated.any(axis=1, keepdims=True), treated, members), scales.dtype)
     sums = running_sums(jnp.column_stack([jnp.where(known, gaps, 0), known, counted[:, None] * shares]))
-    average, exposure = (
-        sums[:, 0] / sums[:, 1],
-        sums[:, 2:] / jnp.maximum(sums[:, 2:].sum(1, keepdims=True), 1),
-    )
+    average = jnp.where(sums[:, 1] > 0, divide(sums[:, 0], sums[:, 1], sums[:, 1] > 0), jnp.nan)
+    exposure = sums[:, 2:] / jnp.maximum(sums[:, 2:].sum(1, keepdims=True), 1)
     scale = mean_scale(jnp.stack([shares, exposure]), scales, jnp.sum(controls & ~members, dtype=gaps.dtype))
     before = (time < start - placebo.lag) & ~jnp.isnan(errors.gaps)
-    return _Profile(
-        scale,
-        reach,
-        jnp.stack([gaps, average]),
-        safe_sqrt(masked_mean(jnp.where(before, errors.gaps, 0) ** 2, before)),
-        disagreement(jnp.where(members, errors.by_unit, jnp.nan), sizes),
-    )
+    earlier = safe_sqrt(masked_mean(jnp.where(before, errors.gaps, 0) ** 2, before))
+    scatter = disagreement(jnp.where(members, errors.by_unit, jnp.nan), sizes)
+    return _Profile(scale, reach, jnp.stack([gaps, average]), earlier, scatter)
 
 
 def _weighted_mean(values: Array, weights: Array) -> Array:
     return divide(jnp.sum(weights * values, axis=0), weights.sum(axis=0), weights.sum(axis=0) > 0)
 
 
-def _stretch(found: _Profile, used: Array) -> Float[Array, " placebo"]:
+def _dispersion_inflation(found: _Profile, used: Array) -> Float[Array, " placebo"]:
     """A group whose members disagree more than is usual has likely one astray, and so a larger error."""
-    relative = divide(found.disagreement, found.scale[:, 1, -1], found.scale[:, 1, -1] > 0)
-    known = jnp.isfinite(relative)
-    squares = jnp.where(known, relative, 0) ** 2
+    known, scale = jnp.isfinite(found.disagreement), found.scale[:, 1, -1]
+    squares, known = divide(found.disagreement, scale, known & (scale > 0)) ** 2, known | ~(scale > 0)
     usual = masked_mean(squares, used & known)
     ratio = jnp.minimum(divide(squares, usual, usual > 0), _MOST_DISAGREEMENT**2)
     return jnp.sqrt(1 + _DISAGREEMENT_SHARE * jnp.where(known & known[-1] & (usual > 0), ratio - 1, 0))
 
 
-def _likeness(ratios: Array) -> Array:
+def _similarity_weight(ratios: Array) -> Array:
     """A placebo of twice or half the real experiment's scale counts half."""
     return jnp.minimum(ratios, divide(jnp.ones_like(ratios), ratios, ratios > 0))
 
 
 def _weights(placebos: Placebo, used: Array, ratios: Array) -> Float[Array, " placebo"]:
-    weights = _likeness(ratios)
+    weights = _similarity_weight(ratios)
     for kind, most in ((placebos.own, _MOST_OWN), (~placebos.own & (placebos.lag > 0), _MOST_EARLIER)):
         weights *= jnp.where(kind, most / jnp.maximum(jnp.sum(used & kind, dtype=ratios.dtype), most), 1)
     return jnp.where(used, weights, 0)

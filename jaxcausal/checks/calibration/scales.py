@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean, running_sums
 
@@ -48,12 +48,8 @@ def _forecast_errors(
     ones = seen[:, None].astype(series.dtype)
     totals = running_sums(jnp.concatenate([ones, ones * series], axis=1))
     ahead = totals[jnp.minimum(time + horizon, len(time) - 1)] - totals
-    scored = (
-        seen
-        & (totals[:, 0] > jnp.minimum(start // 4, 2))
-        & (ahead[:, 0] > 0)
-        & (time + horizon < start)[:, None]
-    )
+    is_warm = totals[:, 0] > jnp.minimum(start // 4, 2)
+    scored = seen & is_warm & (ahead[:, 0] > 0) & (time + horizon < start)[:, None]
     weights = scored * jnp.exp(2 * jnp.minimum(time / jnp.maximum(start, 1), 1)).astype(series.dtype)[:, None]
 
     def step(state: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:

@@ -3,7 +3,7 @@
 import dataclasses
 
 from jaxcausal.core import registry
-from jaxcausal.core.description import Description
+from jaxcausal.core.description import SAMPLED, Compilation, Description
 from jaxcausal.methods.arima.method import CausalArima, RegArima
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.result import ArimaFit, Candidates
@@ -31,6 +31,13 @@ _FORECAST = Description(
     is_slow=lambda method: method.inference == "nuts",
     treats_all_by_default=True,
     learns_from_later_times=False,
+    no_derivative=lambda method: SAMPLED if method.inference == "nuts" else None,
+    quick_options={"order": (1, 0, 1)},
+    compilation=Compilation(
+        least_optimisation=lambda method: int(method.inference == "nuts" or method.family.period > 1),
+        # NUTS magnifies rounding.
+        padded_axes=lambda method, _: () if method.inference == "nuts" else ("time", "unit"),
+    ),
     prepare="jaxcausal.methods.arima.preparation:prepare",
     presenter="jaxcausal.methods.arima.presenter:ArimaPresenter",
 )
@@ -40,6 +47,7 @@ registry.add(
     dataclasses.replace(
         _FORECAST,
         name="reg-arima",
+        quick_options={"order": (1, 0, 0), "inference": "mle"},
         learns_from_treated_times=True,
         title="REG-ARIMA",
         assumptions=f"the effect is a constant shift that leaves the dynamics alone; {_FORECAST.assumptions}",

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Unit, arrange, difference
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 
 _KPSS_CRITICAL = 0.463  # At 5% (Kwiatkowski, Phillips, Schmidt and Shin 1992).
@@ -92,4 +92,4 @@ def _window_sums(
         return sums + height * lax.dynamic_slice_in_dim(padded, start, len(values)), None
 
     window = jnp.asarray(offsets + before), jnp.asarray(heights, values.dtype)
-    return lax.scan(add, jnp.zeros((len(values), 2), values.dtype), window)[0]
+    return loops.inner_scan(add, jnp.zeros((len(values), 2), values.dtype), window)[0]

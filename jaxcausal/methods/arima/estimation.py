@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.core.status import Fault, Status, fault, first_fault
@@ -11,6 +10,7 @@ from jaxcausal.inference.mle import Optimum, maximize
 from jaxcausal.methods.arima import factors, likelihood, objective
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Series, Unit, lagged
+from jaxcausal_kernels import loops
 
 # Below this many residual degrees of freedom a t distribution has no standard deviation.
 _MIN_DF = 3
@@ -26,7 +26,7 @@ def starting_angles(family: Family, series: Series, terms: Int[Array, " 4"]) -> 
         partial = jnp.where(terms[factor] > 0, jnp.clip(correlation, -0.95, 0.95), 0)
         return values - jnp.where(factor % 2 == 0, partial, 0) * earlier, partial
 
-    partials = lax.scan(step, series.differenced[:, -1], turns)[1]
+    partials = loops.inner_scan(step, series.differenced[:, -1], turns)[1]
     slots = (jnp.cumsum(terms) - terms)[turns] == jnp.arange(family.free)[:, None]
     return jnp.arcsin((slots * partials).sum(axis=1))
 

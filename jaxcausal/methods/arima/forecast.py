@@ -12,7 +12,7 @@ from jaxcausal.methods.arima import estimation, factors, likelihood
 from jaxcausal.methods.arima.orders import LONG_PERIOD, Family
 from jaxcausal.methods.arima.search import Choice
 from jaxcausal.methods.arima.series import Series, Unit, rolled
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 from jaxcausal_kernels.structured import arma
 

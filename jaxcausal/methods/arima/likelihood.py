@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_all
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal.core.panel import no_gaps
 from jaxcausal.methods.arima.factors import Stationary
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Series
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, invert_unit_lower, ldl, safe_sqrt
 from jaxcausal_kernels.structured import arma
 from jaxcausal_kernels.structured.arma_score import residual_weights
@@ -105,7 +104,7 @@ def exact_sums(family: Family, series: Series, model: Stationary) -> Sums:
     # Without the checkpoint, the fast route would spend its time zeroing the other's stored intermediates.
     with_gaps = jax.checkpoint(partial(gapped_sums, family), prevent_cse=False)
     # The general route is right for complete data too, so a whole vmapped batch can take one branch.
-    return lax.cond(unvmap_all(series.complete), complete_sums, with_gaps, series, model)
+    return loops.cond(loops.all_lanes(series.complete), complete_sums, with_gaps, series, model)
 
 
 @jax.custom_jvp

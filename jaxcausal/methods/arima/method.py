@@ -111,12 +111,8 @@ class _Arima(Method[ArimaFit]):
         dtype, wanted = panel.outcome.dtype, roles.counted.any(axis=0)
         # Each unit's own sum, and its part in the sum of the units' mean; for one series they are the same.
         sums = [roles.counted.astype(dtype), shares_of(roles.counted, dtype)][: len(wanted)]
-        fits, candidates = scan_wanted(
-            lambda _, item: (None, self._fit_unit(*item)),
-            None,
-            (units, jnp.stack(sums, axis=2).swapaxes(0, 1)),
-            wanted,
-        )[1]
+        items = units, jnp.stack(sums, axis=2).swapaxes(0, 1)
+        fits, candidates = scan_wanted(lambda _, item: (None, self._fit_unit(*item)), None, items, wanted)[1]
 
         predicted = fits.predicted.T & roles.covered
         if self._fits_shift:
@@ -157,13 +153,6 @@ class _Arima(Method[ArimaFit]):
         )
         return jnp.where(effect.active & ~jnp.isnan(gaps + effect.point.value), gaps, effect.point.value)
 
-    def _padded_axes(self, panel: Panel) -> Sequence[str]:
-        """NUTS magnifies rounding."""
-        return () if self.inference == "nuts" else ("time", "unit")
-
-    def _least_optimisation(self) -> int:
-        return int(self.inference == "nuts" or self.family.period > 1)
-
     def _fit_unit(self, unit: Unit, weights: Array) -> tuple[UnitFit, Candidates | None]:
         choice, candidates = choose_model(self.family, unit)
         return fit_unit(self.family, self.inference == "laplace", unit, weights, choice), candidates
@@ -171,15 +160,8 @@ class _Arima(Method[ArimaFit]):
     def _from_moments(self, forecasts: _Forecasts) -> _Summary:
         units, fits, roles, predicted, shares, observed, correlation = forecasts
         wanted, count = roles.counted.any(axis=0), roles.counted.sum(axis=0).astype(shares.dtype)
-        gap, variance, own, shared = (
-            jnp.where(wanted, values.T, 0)
-            for values in (
-                fits.gap,
-                fits.variance,
-                fits.running_variance[..., 0],
-                fits.running_variance[..., -1],
-            )
-        )
+        moments = fits.gap, fits.variance, fits.running_variance[..., 0], fits.running_variance[..., -1]
+        gap, variance, own, shared = (jnp.where(wanted, values.T, 0) for values in moments)
         counterfactuals = jnp.where(predicted, units.outcome.T - gap, jnp.nan)
         df = jnp.where(wanted, fits.df, jnp.inf).min() if self.inference == "laplace" else None
         effect = effect_from_moments(

@@ -7,8 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_all
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcausal.core.panel import no_gaps
@@ -16,7 +14,7 @@ from jaxcausal.methods.arima import likelihood
 from jaxcausal.methods.arima.factors import Stationary
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Series
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise
 from jaxcausal_kernels.structured import arma, arma_score
 
@@ -68,7 +66,7 @@ def _value_and_gradient(family: Family, model: Stationary, series: Series) -> Va
         if no_gaps.value:
             return complete(model, series)
         with_gaps = by_reverse_mode(partial(likelihood.gapped_sums, family))
-        return lax.cond(unvmap_all(series.complete), complete, with_gaps, model, series)
+        return loops.cond(loops.all_lanes(series.complete), complete, with_gaps, model, series)
 
     on_devices = loops.on_devices(partial(routed, by_reverse_mode(likelihood.complete_sums)))
     differentiable = eqx.filter_custom_jvp(loops.whole(partial(routed, _complete), on_devices))

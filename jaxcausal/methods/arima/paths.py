@@ -13,7 +13,7 @@ from jaxcausal.methods.arima import factors, likelihood, posterior
 from jaxcausal.methods.arima.forecast import Projection, UnitFit, project, regression_law
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Unit, rolled
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.structured import arma
 
 # Under the Laplace approximation this many sigma points are picked, and each makes its share of the draws.

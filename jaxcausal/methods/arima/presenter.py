@@ -11,7 +11,8 @@ from jaxcausal.core.errors import listing
 from jaxcausal.core.method import replaced
 from jaxcausal.core.padding import grown, size_class
 from jaxcausal.methods.arima.factors import FACTORS
-from jaxcausal.reading.arrays import double_precision, to_numpy
+from jaxcausal.reading.arrays import to_numpy
+from jaxcausal.reading.precision import double_precision
 from jaxcausal.report import formats, plots
 from jaxcausal.report.presenter import Plot, Presenter
 from jaxcausal.report.view import StudyView
@@ -49,12 +50,8 @@ def _coefficients(study: StudyView, unit: int) -> pd.DataFrame:
 
 def _candidates(study: StudyView, unit: int) -> pd.DataFrame:
     tried = study.fit.candidates
-    models = [
-        _order(order, seasonal) + " with drift" * bool(drift)
-        for order, seasonal, drift in zip(
-            tried.order[unit], tried.seasonal[unit], tried.drift[unit], strict=True
-        )
-    ]
+    candidates = zip(tried.order[unit], tried.seasonal[unit], tried.drift[unit], strict=True)
+    models = [_order(order, seasonal) + " with drift" * bool(drift) for order, seasonal, drift in candidates]
     scores = {name: getattr(tried, name)[unit] for name in ("log_likelihood", "aic", "aicc", "bic")}
     method = study.method
     return pd.DataFrame(scores, pd.Index(models, name="model")).dropna().sort_values(method.family.criterion)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.core.method import Fit, check_count
 from jaxcausal.inference.diagnostics import Diagnostics
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 
 
@@ -69,7 +69,12 @@ class ArimaFit(Fit):
     diagnostics: Diagnostics | None
     _free_gaps: Float[Array, " time"] | None = None
 
-    _axes: ClassVar[dict[str, Any]] = {"params": "unit", "standard_errors": "unit"}
+    _axes: ClassVar[dict[str, Any]] = {
+        **dict.fromkeys(["params", "standard_errors", "order", "seasonal", "candidates"], "unit"),
+        "counterfactuals": "time unit",
+        "residuals": "time unit",
+        "_free_gaps": "time",
+    }
 
     def residual_checks(self, lags: int = 24) -> ResidualChecks:
         """Autocorrelations, Ljung-Box tests and normal quantiles. For a batch of fits use `jax.vmap`."""

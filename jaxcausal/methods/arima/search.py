@@ -3,12 +3,11 @@
 import itertools
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -17,8 +16,8 @@ from jaxcausal.methods.arima.estimation import criteria, maximize_likelihood, st
 from jaxcausal.methods.arima.orders import LONG_PERIOD, Family
 from jaxcausal.methods.arima.result import Candidates
 from jaxcausal.methods.arima.series import Series, Unit, arrange
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.call import Target
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.platforms import Target
 
 # Ranking needs less accuracy than the final fit, which starts from the winner's optimum.
 _TOLERANCE = 1e-4
@@ -104,15 +103,8 @@ def _fit_candidates(family: Family, lanes: int, series: Series, offered: Array) 
         series = series._replace(complete=jnp.array(True))
 
     def fit(terms: Array, start: Array) -> tuple[Array, Array]:
-        optimum = maximize_likelihood(
-            family,
-            series,
-            terms,
-            start,
-            standard_errors=False,
-            tolerance=_TOLERANCE,
-            max_evaluations=_MAX_EVALUATIONS,
-        )
+        limits: dict[str, Any] = {"tolerance": _TOLERANCE, "max_evaluations": _MAX_EVALUATIONS}
+        optimum = maximize_likelihood(family, series, terms, start, standard_errors=False, **limits)
         return optimum.params["angles"], optimum.log_likelihood
 
     def skip(terms: Array, start: Array) -> tuple[Array, Array]:
@@ -126,7 +118,7 @@ def _fit_candidates(family: Family, lanes: int, series: Series, offered: Array) 
         start = jnp.where(jnp.isfinite(nested).any(), start, jnp.where(i == 0, simplest, 0))
         affordable = (i == 0) | (3 * terms.sum() + series.used.sum() <= series.sample_size.astype(int))
         wanted = offered & affordable & ~too_short(family, series, terms)
-        best, value = lax.cond(unvmap_any(wanted), fit, skip, terms, start)
+        best, value = loops.cond(loops.any_lane(wanted), fit, skip, terms, start)
         # On the unit circle the gradient vanishes, so no later search may start there.
         best = jnp.clip(jnp.arcsin(jnp.sin(best)), -1.4, 1.4)
         return best, jnp.where(wanted & jnp.isfinite(value), value, jnp.nan)
@@ -138,4 +130,4 @@ def _fit_candidates(family: Family, lanes: int, series: Series, offered: Array) 
 
     groups = jnp.concatenate([loops.grouped(jnp.asarray(members), lanes) for members in _generations(family)])
     blank = jnp.zeros((len(all_terms), family.free), dtype), jnp.full(len(all_terms), jnp.nan, dtype)
-    return lax.scan(visit_group, blank, groups)[0]
+    return loops.inner_scan(visit_group, blank, groups)[0]

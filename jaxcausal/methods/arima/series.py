@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.methods.arima.orders import Family
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.structured import arma
 
 
@@ -62,11 +62,8 @@ class Series(NamedTuple):
 def rolled(values: Float[Array, "time *rest"], begin: Int[Array, ""]) -> Float[Array, "time *rest"]:
     """Time `begin` first. This compiles to less than `jnp.roll` does."""
     rows = (jnp.arange(len(values)) + begin) % len(values)
-    return (
-        jnp.asarray(values)
-        .at[rows]
-        .get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
-    )
+    chosen = jnp.asarray(values).at[rows]
+    return chosen.get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
 
 
 def lagged(values: Array, lag: int) -> Array:

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
-from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
 from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
 from jaxcausal.methods.arima.series import Unit
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import safe_sqrt
 
 
@@ -69,10 +68,10 @@ def scan_wanted(
 
     def visit(carry: Any, inputs: tuple[Any, Array]) -> tuple[Any, Any]:
         item, want = inputs
-        done = lax.cond(unvmap_any(want), step, lambda carry, _: (carry, blank), carry, item)
+        done = loops.cond(loops.any_lane(want), step, lambda carry, _: (carry, blank), carry, item)
         return jax.tree.map(lambda new, old: jnp.where(want, new, old), done, (carry, blank))
 
-    return lax.scan(visit, start, (items, wanted))
+    return loops.inner_scan(visit, start, (items, wanted))
 
 
 def mean_over_units(shares: Float[Array, "time unit"], values: Float[Array, "time unit"]) -> Array:

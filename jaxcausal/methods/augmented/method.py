@@ -16,7 +16,7 @@ from jaxcausal.inference.cells import PanelFit, Schedule, schedule_of, summarise
 from jaxcausal.inference.resampling import Sample
 from jaxcausal.methods.augmented.weights import augmented_weights, balance_of, cross_validate
 from jaxcausal.methods.synth.cohorts import build_sample, cohort_at, effective_donors
-from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean
 
@@ -36,7 +36,14 @@ class AugmentedFit(PanelFit):
     filled: Float[Array, "time unit"]
     features: Float[Array, "covariate unit"]
 
-    _axes: ClassVar[dict[str, Any]] = {"params": "start"}
+    _axes: ClassVar[dict[str, Any]] = {
+        "params": "start",
+        "unit_weights": "start unit",
+        "treated": "unit",
+        "donors": "unit",
+        "filled": "time unit",
+        "features": "covariate unit",
+    }
 
 
 class AugmentedSynth(Method[AugmentedFit]):
@@ -100,15 +107,8 @@ class AugmentedSynth(Method[AugmentedFit]):
         errors = None
         if self.draws:
             params["errors"], found = resampling.choose_kind(self.errors, sample)
-            errors = resampling.resample(
-                _gaps,
-                (rows["ridge"], fixed_effects),
-                sample,
-                key,
-                kind=params["errors"],
-                draws=self.draws,
-                effective_controls=effective_donors(weights),
-            )
+            settings, controls = (rows["ridge"], fixed_effects), effective_donors(weights)
+            errors = resampling.resample(_gaps, settings, sample, key, params["errors"], self.draws, controls)
             errors = resampling.scaled(errors, pool.scale)
             faults.append(found)
         status, culprit = first_fault(*faults, fault(Status.NOT_CONVERGED, stuck.sum() > 0))
@@ -149,13 +149,8 @@ def _visit(chooses: bool, shared: tuple[tuple, Sample, Schedule], start: Array) 
     table -= fixed_effects * levels
     balance = balance_of(table, _with_treated(sample.features, cohort.members), cohort.before, sample.donors)
     if chooses:
-        row = dict(
-            zip(
-                ("ridge", "penalties", "validation_error"),
-                cross_validate(balance, ridge, len(table)),
-                strict=True,
-            )
-        )
+        best, penalties, error = cross_validate(balance, ridge, len(table))
+        row = {"ridge": best, "penalties": penalties, "validation_error": error}
     else:
         row = {"ridge": ridge[start]}
     weights, converged = augmented_weights(balance, row["ridge"])
@@ -168,7 +163,7 @@ def _visit(chooses: bool, shared: tuple[tuple, Sample, Schedule], start: Array) 
 def _fit_cohorts(settings: tuple, sample: Sample, *, chooses: bool) -> tuple[Array, dict]:
     """The first setting is the candidate penalties if it `chooses`, and else each cohort's own."""
     schedule = schedule_of(sample.treated)
-    (gaps, known), rows = for_selected(
+    (gaps, known), rows = loops.for_selected(
         partial(_visit, chooses), (settings, sample, schedule), schedule.cohorts
     )
     return jnp.where(known > 0, gaps, jnp.nan), rows

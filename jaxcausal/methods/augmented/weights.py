@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean
 from jaxcausal_kernels.linalg.nonnegative import Solution
@@ -69,11 +69,12 @@ def cross_validate(balance: Balance, penalties: Array | None, times: int) -> Val
     """
     design, target, used, donors = lax.stop_gradient(balance)
     rows = jnp.arange(len(used))
-    values, scores, _ = decompose(design, min(design.shape))
-    basis = divide(scores, values, values > 0)
+    values, scores, _ = decompose(balance.design, min(design.shape))
     if penalties is None:
         penalties = values[0] ** 2 * _PENALTIES_TRIED.astype(values.dtype)
-    kept = 1 / (1 + divide(values[:, None] ** 2, penalties, penalties > 0))
+    values, scores, tried = lax.stop_gradient((values, scores, penalties))
+    basis = divide(scores, values, values > 0)
+    kept = 1 / (1 + divide(values[:, None] ** 2, tried, tried > 0))
     # With as many components as rows, what lies outside them is only rounding.
     has_outside = (values > 0).sum() < used.sum()
 
@@ -88,7 +89,7 @@ def cross_validate(balance: Balance, penalties: Array | None, times: int) -> Val
 
     held_out = lax.top_k(jnp.where(used, rows, -1)[:times], min(_MAX_HELD_OUT, times))[1]
     errors = loops.map_in_lanes(
-        lambda row: lax.cond(used[row], errors_at, lambda _: jnp.zeros_like(penalties), row), held_out
+        lambda row: loops.cond(used[row], errors_at, lambda _: jnp.zeros_like(penalties), row), held_out
     )
     counted = used[held_out, None]
     mean = masked_mean(errors, counted, axis=0)

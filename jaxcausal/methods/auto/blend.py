@@ -13,8 +13,7 @@ from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
 from jaxcausal.methods.auto import controls, seasons, smoothing
 from jaxcausal.methods.auto.controls import Recipe
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.masks import masked_mean, shares_of
 
 RECIPES = {
@@ -102,13 +101,8 @@ def _regressors(
         own = jnp.where(known, _centred(values, known & seen & cohort.training[:, None]), 0) / sizes
         filled = controls.filled(own, seen)
         ours, theirs = filled @ shares, masked_mean(filled, donors[None], 1)
-        columns.append(
-            jnp.where(
-                jnp.abs(ours - theirs) > _ROUNDING * jnp.finfo(own.dtype).eps * jnp.abs(ours).max(),
-                ours - theirs,
-                0,
-            )
-        )
+        rounding = _ROUNDING * jnp.finfo(own.dtype).eps * jnp.abs(ours).max()
+        columns.append(jnp.where(jnp.abs(ours - theirs) > rounding, ours - theirs, 0))
         cells.append(jnp.stack([filled, own - filled]))
     if not columns:
         return cohort.table[:, :0], *jnp.zeros((2, *seen.shape, 0), sizes.dtype)
@@ -170,17 +164,10 @@ def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
     covered = (seen & donors).any(axis=1) | ~donors.any()
     training &= covered
     found = seasons.find_period(masked_mean(table, seen & members, 1), training)
-    cohort = _Cohort(
-        table,
-        history | (seen & donors),
-        sizes / unit,
-        members,
-        donors,
-        data.covariates,
-        training,
-        jnp.where(data.period > 0, data.period, jnp.where(found > 1, found, data.calendar)),
-        jnp.clip(active.sum() // 3, 1, jnp.maximum(training.sum() // 4, 1)),
-    )
+    period = jnp.where(data.period > 0, data.period, jnp.where(found > 1, found, data.calendar))
+    horizon = jnp.clip(active.sum() // 3, 1, jnp.maximum(training.sum() // 4, 1))
+    shown = history | (seen & donors)
+    cohort = _Cohort(table, shown, sizes / unit, members, donors, data.covariates, training, period, horizon)
     recipes = Recipe(*jnp.array(list(RECIPES.values()), dtype).T)
     paths, losses, choices = loops.map_in_lanes(partial(_follow, cohort), recipes)
     weights = jax.nn.softmax(-_SHARPNESS * smoothing.log_loss(losses))
@@ -201,10 +188,8 @@ def estimate(
     """Each cohort against those of the `donors` that are never treated."""
     outcome, treated, seen = panel.outcome, panel.treated, ~jnp.isnan(panel.outcome)
     time, ever = jnp.arange(len(outcome)), treated.any(axis=0)
-    starts, donors = (
-        jnp.where(ever, jnp.argmax(treated, axis=0), len(time)),
-        donors & ~ever & seen.any(axis=0),
-    )
+    starts = jnp.where(ever, jnp.argmax(treated, axis=0), len(time))
+    donors = donors & ~ever & seen.any(axis=0)
     covariates = [jnp.broadcast_to(x, (len(time), x.shape[1])) for _, x in sorted(panel.covariates.items())]
     history = jnp.sum(seen & (time[:, None] < starts), axis=0)
     estimated = (treated & seen).any(axis=0)
@@ -214,7 +199,7 @@ def estimate(
     starts = jnp.where(short, len(time), starts)
     data = _Data(outcome, treated, starts, donors, covariates, period, calendar)
     cohorts = ((starts == time[:, None]) & estimated).any(axis=1)
-    (counterfactual, known, choices), periods = for_selected(_visit, data, cohorts)
+    (counterfactual, known, choices), periods = loops.for_selected(_visit, data, cohorts)
 
     missing = jnp.array([(jnp.isnan(x) & ever & seen).any() for x in covariates], bool)
     found = first_fault(fault(Status.SHORT_PRE_PERIOD, short), fault(Status.MISSING_COVARIATE, missing))

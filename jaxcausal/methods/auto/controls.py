@@ -7,7 +7,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean
 
@@ -79,13 +79,9 @@ def regress(
     extra, spreads = covariates.shape[1], jnp.sum(others[:, 1:] ** 2, axis=0)
     explained = divide((gap @ others[:, 1:]) ** 2, spreads * (gap @ gap), spreads * (gap @ gap) > 0)
     left = jnp.maximum(1 - explained.max(initial=0), 0)
-    penalties = jnp.concatenate(
-        [
-            (gap @ gap / count / recipe.loading_var)[None],
-            recipe.penalty * squares[chosen],
-            spreads * left * recipe.penalty * jnp.sum(spreads > 0, dtype=count.dtype) / (2 * count),
-        ]
-    )
+    on_loading = gap @ gap / count / recipe.loading_var
+    on_covariates = spreads * left * recipe.penalty * jnp.sum(spreads > 0, dtype=count.dtype) / (2 * count)
+    penalties = jnp.concatenate([on_loading[None], recipe.penalty * squares[chosen], on_covariates])
     solution, df = _ridge(design, gap, penalties)
     loading, own, coefficients = jnp.split(solution, [1, len(solution) - extra])
     weights = (base * (1 + loading - own.sum())).at[chosen].add(own)

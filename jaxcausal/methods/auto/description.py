@@ -1,7 +1,7 @@
 """What the rest of the library knows about `Auto`."""
 
 from jaxcausal.core import registry
-from jaxcausal.core.description import Description
+from jaxcausal.core.description import Compilation, Description
 from jaxcausal.methods.auto.blend import Choices
 from jaxcausal.methods.auto.method import Auto, AutoFit
 
@@ -23,6 +23,7 @@ registry.add(
         needs_history=True,
         learns_from_later_times=False,
         prepare="jaxcausal.methods.auto.preparation:prepare",
+        compilation=Compilation(fast=True, padded_axes=lambda *_: ("time", "unit", "covariate")),
         presenter="jaxcausal.methods.auto.presenter:AutoPresenter",
     ),
 )

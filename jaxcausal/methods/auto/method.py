@@ -29,6 +29,8 @@ class AutoFit(Fit):
     df: Float[Array, ""]
     choices: blend.Choices
 
+    _axes: ClassVar[dict[str, Any]] = {"choices": {"weights": "unit", "coefficients": "covariate"}}
+
 
 class Auto(Method[AutoFit]):
     """A blend of cheap estimators, weighted by how well each forecasts the history, and calibrated.
@@ -54,8 +56,6 @@ class Auto(Method[AutoFit]):
     level: Any
     calendar: int = 1  # The season that a table's dates suggest, for when none is found in the data.
 
-    _compiles_hastily: ClassVar[bool] = True
-
     def __init__(
         self,
         *,
@@ -67,9 +67,6 @@ class Auto(Method[AutoFit]):
         self.period = None if period is None else check_count("period", period)
         self.donors, self.level = as_mask(donors), check_level(level)
         self.placebos = placebo_count(placebos, level, _USUAL_PLACEBOS)
-
-    def _padded_axes(self, panel: Panel) -> Sequence[str]:
-        return "time", "unit", "covariate"
 
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> AutoFit:
         period, calendar = (

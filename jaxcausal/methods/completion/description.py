@@ -1,8 +1,15 @@
 """What the rest of the library knows about matrix completion."""
 
 from jaxcausal.core import registry
-from jaxcausal.core.description import Description
+from jaxcausal.core.description import Compilation, Description
+from jaxcausal.core.panel import Panel
 from jaxcausal.methods.completion.method import CompletionFit, MatrixCompletion
+
+
+def _padded_axes(method: MatrixCompletion, panel: Panel) -> tuple[str, ...]:
+    """Padding would turn a limit on the rank that does not bind into one that changes the algorithm."""
+    return () if method.max_rank and method.max_rank >= min(panel.outcome.shape) else ("time", "unit")
+
 
 registry.add(
     MatrixCompletion,
@@ -18,6 +25,7 @@ registry.add(
         estimate_only={"draws": 0},
         stored={"MatrixCompletion": MatrixCompletion, "CompletionFit": CompletionFit},
         prepare="jaxcausal.methods.completion.preparation:prepare",
+        compilation=Compilation(padded_axes=_padded_axes),
         presenter="jaxcausal.methods.completion.presenter:CompletionPresenter",
     ),
 )

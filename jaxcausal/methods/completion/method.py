@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -35,6 +35,8 @@ class CompletionFit(PanelFit):
 
     completed: Float[Array, "time unit"]
     singular_values: Float[Array, " component"]
+
+    _axes: ClassVar[dict[str, Any]] = {"completed": "time unit", "singular_values": "component"}
 
 
 class MatrixCompletion(Method[CompletionFit]):
@@ -83,10 +85,6 @@ class MatrixCompletion(Method[CompletionFit]):
     def _covariates_used(self, panel: Panel) -> Sequence[str]:
         return ()
 
-    def _padded_axes(self, panel: Panel) -> Sequence[str]:
-        """Padding would turn a limit on the rank that does not bind into one that changes the algorithm."""
-        return () if self.max_rank and self.max_rank >= min(panel.outcome.shape) else ("time", "unit")
-
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> CompletionFit:
         fold_key, draw_key = jax.random.split(key)
         seen = jnp.isfinite(panel.outcome) & ~panel.treated
@@ -127,17 +125,9 @@ class MatrixCompletion(Method[CompletionFit]):
         errors = None
         if self.draws:
             params["errors"], found = resampling.choose_kind(self.errors, sample)
-            errors = resampling.resample(
-                partial(_gaps, width),
-                penalty,
-                sample,
-                draw_key,
-                kind=params["errors"],
-                draws=self.draws,
-                effective_controls=masked_mean(
-                    seen.sum(axis=1, dtype=outcome.dtype), sample.treated.any(axis=1)
-                ),
-            )
+            controls = masked_mean(seen.sum(axis=1, dtype=outcome.dtype), sample.treated.any(axis=1))
+            estimator, kind = partial(_gaps, width), params["errors"]
+            errors = resampling.resample(estimator, penalty, sample, draw_key, kind, self.draws, controls)
             errors = resampling.scaled(errors, scale)
             faults.append(found)
         status, culprit = first_fault(*faults, fault(Status.NOT_CONVERGED, ~completion.converged))

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws.rows import by_row
 from jaxcausal_kernels.linalg.masks import masked_mean
 from jaxcausal_kernels.linalg.soft_impute import Completion, from_effects, soft_impute
@@ -85,7 +84,7 @@ def cross_validate(
 
     def each_fold(function: Callable[[Array, Completion], Completion], folds: Completion) -> Completion:
         return loops.map_in_lanes(
-            lambda fold: lax.cond(fold[0], function, lambda _, same: same, *fold[1:]),
+            lambda fold: loops.cond(fold[0], function, lambda _, same: same, *fold[1:]),
             (held_out.any(axis=(1, 2)), training, folds),
         )
 
@@ -103,7 +102,7 @@ def cross_validate(
     blank = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_FOLDS, *leaf.shape)), whole)
     folds = each_fold(lambda cells, _: begin(outcome, cells, len(whole.values))[0], blank)
     first = _Path(folds, jnp.full_like(penalties, jnp.nan), jnp.int32(0))
-    error = lax.while_loop(is_promising, advance, first).error
+    error = loops.while_loop(is_promising, advance, first).error
     return error, _best_of(error)
 
 

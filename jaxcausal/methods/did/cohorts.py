@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.inference.cells import Averages, Schedule
 from jaxcausal.inference.influence import cohort_totals
 from jaxcausal.methods.did.comparison import Comparison, doubly_robust, unadjusted
-from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean
 
@@ -74,8 +73,8 @@ def _adjusted(change: Array, cohort: Array, controls: Array, covariates: Array) 
     compared = cohort.any(axis=1, keepdims=True)
     members, others = ((x & compared).any(axis=0) for x in (cohort, controls))
     is_alike = (~compared | (cohort == members) & (controls == others)).all()
-    return lax.cond(
-        unvmap_all(is_alike),
+    return loops.cond(
+        loops.all_lanes(is_alike),
         lambda: doubly_robust(change, members, others, covariates[0]),
         lambda: jax.vmap(doubly_robust, (0, 0, 0, None))(change, cohort, controls, covariates[0]),
     )
@@ -110,11 +109,8 @@ def _visit(not_yet: bool, shared: tuple[Data, Array], start: Array) -> tuple[Sum
     gaps, shift = jnp.where(known, compared.gaps, 0), jnp.where(known.any(axis=1)[:, None], compared.shift, 0)
     value = masked_mean(gaps, counted, axis=1)
     influence = data.by_cluster((shift + divide(gaps - value[:, None], size[:, None], counted)).T)
-    effective = (
-        compared.effective_controls
-        * data.clusters_in(controls.T)
-        / jnp.maximum(controls.sum(axis=1, dtype=dtype), 1)
-    )
+    headcount = jnp.maximum(controls.sum(axis=1, dtype=dtype), 1)
+    effective = compared.effective_controls * data.clusters_in(controls.T) / headcount
     # A cluster that is alone shows no noise of its own, so it is taken to be as noisy as one of controls.
     variance = jnp.sum(influence**2, axis=0) * jnp.where(clusters == 1, 1 + effective, 1)
 
@@ -136,4 +132,4 @@ def compare_cohorts(data: Data, *, not_yet: bool) -> tuple[Sums, Cells]:
     time = jnp.arange(len(data.outcome))
     sizes = data.clusters_in(data.schedule.starts[:, None] == time).astype(time.dtype)
     leads = jnp.clip(time - 1, 0, sizes // _CLUSTERS_A_TESTED_CELL)
-    return for_selected(partial(_visit, not_yet), (data, leads), data.schedule.cohorts)
+    return loops.for_selected(partial(_visit, not_yet), (data, leads), data.schedule.cohorts)

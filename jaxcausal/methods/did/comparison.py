@@ -1,5 +1,6 @@
 """One cohort against its controls, between two times."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax, nn
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.linalg.basics import divide, psd_inverse, safe_sqrt
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.linalg.basics import divide, precise, psd_inverse, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean
 
 _MAX_NEWTON_STEPS = 50
@@ -38,26 +40,36 @@ def _gram(design: Float[Array, "term unit"], weights: Float[Array, " unit"]) -> 
     return (design * weights) @ design.T
 
 
-def _propensity(design: Float[Array, "term unit"], members: Array, used: Array) -> tuple[Array, Array]:
-    """Log odds of being in the cohort, by logistic regression, and the inverse of its information."""
-    ridge = _RIDGE * jnp.ones_like(design[:, 0]).at[0].set(0)
+def _newton(coefficients: Array, design: Array, members: Array, used: Array) -> tuple[Array, Array]:
+    """The logistic regression's score, and the inverse of its information."""
+    ridge, chance = _RIDGE * jnp.ones_like(coefficients).at[0].set(0), nn.sigmoid(coefficients @ design)
+    score = design @ (used * (members - chance)) - ridge * coefficients
+    return score, psd_inverse(_gram(design, used * chance * (1 - chance)) + jnp.diag(ridge))
 
-    def newton(coefficients: Array, design: Array) -> tuple[Array, Array]:
-        chance = nn.sigmoid(coefficients @ design)
-        inverse = psd_inverse(_gram(design, used * chance * (1 - chance)) + jnp.diag(ridge))
-        return inverse @ (design @ (used * (members - chance)) - ridge * coefficients), inverse
+
+@jax.custom_jvp
+def _propensity(design: Float[Array, "term unit"], members: Array, used: Array) -> Float[Array, " term"]:
+    """The coefficients of the log odds of being in the cohort, by logistic regression."""
 
     def advance(state: tuple) -> tuple:
-        step = newton(state[0], lax.stop_gradient(design))[0]
+        score, inverse = _newton(state[0], design, members, used)
+        step = inverse @ score
         size = jnp.abs(step).max()
         return state[0] + step / jnp.maximum(size / _MAX_STEP, 1), size, state[2] + 1
 
     odds = jnp.maximum(members.sum(), 1) / jnp.maximum(used.sum() - members.sum(), 1)
-    first = jnp.zeros_like(ridge).at[0].set(jnp.log(odds)), jnp.ones_like(odds), 0
+    first = jnp.zeros_like(design[:, 0]).at[0].set(jnp.log(odds)), jnp.ones_like(odds), 0
     tolerance = jnp.finfo(design.dtype).eps ** 0.4
-    found = lax.while_loop(lambda x: (x[1] > tolerance) & (x[2] < _MAX_NEWTON_STEPS), advance, first)[0]
-    step, inverse = newton(found, design)  # Nil at the solution, and has the solution's derivative.
-    return (found + step - lax.stop_gradient(step)) @ design, inverse
+    return loops.while_loop(lambda x: (x[1] > tolerance) & (x[2] < _MAX_NEWTON_STEPS), advance, first)[0]
+
+
+@_propensity.defjvp
+@precise
+def _propensity_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The score stays nil."""
+    found = _propensity(*primals)
+    (_, inverse), (change, _) = jax.jvp(partial(_newton, found), primals, tangents)
+    return found, inverse @ change
 
 
 def doubly_robust(
@@ -79,9 +91,11 @@ def doubly_robust(
     members, controls = members.astype(change.dtype), controls.astype(change.dtype)
 
     inverse = psd_inverse(_gram(design, controls))
-    log_odds, logit_inverse = _propensity(design, members, members + controls)
+    coefficients = _propensity(design, members, members + controls)
+    log_odds = coefficients @ design
+    logit_inverse = _newton(coefficients, design, members, members + controls)[1]
     largest = lax.stop_gradient(jnp.max(log_odds, where=controls > 0, initial=-1e30))
-    weights = controls * jnp.exp(jnp.minimum(log_odds - largest, 0))
+    weights = controls * jnp.exp(jnp.where(controls > 0, log_odds - largest, 0))
 
     def compare(change: Array) -> Comparison:
         residual = change - inverse @ (design @ (controls * change)) @ design

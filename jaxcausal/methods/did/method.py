@@ -35,7 +35,11 @@ class DidFit(PanelFit):
     simultaneous: Estimate
     sizes: Float[Array, "start time"]
 
-    _axes: ClassVar[dict[str, Any]] = {"group_time": "start time", "simultaneous": "event"}
+    _axes: ClassVar[dict[str, Any]] = {
+        "group_time": "start time",
+        "simultaneous": "event",
+        "sizes": "start time",
+    }
 
     _effects: ClassVar[tuple[str, ...]] = (*PanelFit._effects, "group_time", "simultaneous")
 

@@ -23,11 +23,8 @@ class DidPresenter(PanelPresenter):
             "Errors": f"clustered by {method.cluster or 'unit'}",
         }
         test = f"{formats.p_statement(float(params['pretrend_p_value']))} for no effect before the starts"
-        return facts | {
-            "Pre-trends": test
-            if params["pretrend_df"]
-            else "not tested: the cohorts or their histories are too small"
-        }
+        untested = "not tested: the cohorts or their histories are too small"
+        return facts | {"Pre-trends": test if params["pretrend_df"] else untested}
 
     def warnings(self, study: StudyView) -> list[str]:
         found, noun = super().warnings(study), "cluster" if study.method.cluster else "unit"
@@ -52,10 +49,8 @@ class DidPresenter(PanelPresenter):
         event_study = tables["event_study"]
         place = event_study.index + times - 1
         event_study["units"] = pd.Series(sizes).groupby(time - start).sum()
-        event_study["band_lower"], event_study["band_upper"] = (
-            fit.simultaneous.lower[place],
-            fit.simultaneous.upper[place],
-        )
+        event_study["band_lower"] = fit.simultaneous.lower[place]
+        event_study["band_upper"] = fit.simultaneous.upper[place]
         cells = pd.MultiIndex.from_arrays([study.times[start], study.times[time]], names=["cohort", "time"])
         after = sizes * (time >= start) * fit.effect.active[time]
         columns = frames.columns(fit.group_time, (start, time)) | {

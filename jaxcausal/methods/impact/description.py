@@ -1,7 +1,8 @@
 """What the rest of the library knows about CausalImpact."""
 
 from jaxcausal.core import registry
-from jaxcausal.core.description import Description
+from jaxcausal.core.description import SAMPLED, Compilation, Description
+from jaxcausal.core.panel import Panel
 from jaxcausal.methods.impact.method import CausalImpact, ImpactFit
 from jaxcausal.methods.impact.structure import Structure
 
@@ -9,6 +10,13 @@ from jaxcausal.methods.impact.structure import Structure
 def _season_lengths(method: CausalImpact) -> tuple[float, ...]:
     structure = method.structure
     return (structure.seasons * structure.duration, *(period for period, _ in structure.cycles))
+
+
+def _padded_axes(method: CausalImpact, _: Panel) -> tuple[str, ...]:
+    """NUTS magnifies rounding, and a dynamic regression draws noise for every regressor."""
+    if method.inference == "nuts":
+        return ()
+    return ("time",) if method.structure.dynamic else ("time", "unit", "covariate")
 
 
 registry.add(
@@ -26,6 +34,10 @@ registry.add(
         season_lengths=_season_lengths,
         is_slow=lambda method: method.inference == "nuts",
         learns_from_later_times=False,
+        no_derivative=lambda _: SAMPLED,
+        quick_options={"draws": 400},
+        draws_at_random=True,
+        compilation=Compilation(least_optimisation=lambda _: 1, padded_axes=_padded_axes),
         presenter="jaxcausal.methods.impact.presenter:ImpactPresenter",
     ),
 )

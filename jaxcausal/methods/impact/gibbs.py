@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxcausal.inference.parameters import Params
@@ -19,8 +18,7 @@ from jaxcausal.methods.impact.proposals import Mixture, Proposals, adapt, draw_p
 from jaxcausal.methods.impact.regression import Evidence, Regression, Sweep, run_sweeps
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.indexing import join_blocks, store
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws import noise
 from jaxcausal_kernels.structured.structural import States, draw_states
 from jaxcausal_kernels.structured.structural_products import whitened_products
@@ -75,11 +73,8 @@ def sample_chain(
         """For warm-up: exact for the residual, with the current member's other products in proportion."""
         log_determinant, squares, (mean, cov) = whiten(params, columns[:, -1:])
         products = whiten({name: values[current, None] for name, values in params.items()}, columns)[1]
-        return (
-            log_determinant,
-            products * (squares / products[-1, -1]),
-            States(mean.repeat(count + 1, 1), cov),
-        )
+        states = States(mean.repeat(count + 1, 1), cov)
+        return log_determinant, products * (squares / products[-1, -1]), states
 
     @loops.whole
     def propose(chain: _Chain, stream: Array) -> tuple[Proposals, Params, Array]:
@@ -100,7 +95,7 @@ def sample_chain(
         columns = jnp.column_stack([regression.design, residual])
         if count:
             rough = partial(whiten_roughly, proposals.current)
-            log_determinant, products, states = lax.cond(warming, rough, whiten, params, columns)
+            log_determinant, products, states = loops.cond(warming, rough, whiten, params, columns)
         else:
             log_determinant, products, states = whiten(params, columns)
         log_weights -= log_determinant / 2
@@ -109,7 +104,7 @@ def sample_chain(
         sweeps, included, log_weights = run_sweeps(
             regression, evidence, proposals.current, chain.included, steps, room, seed, stream + 1
         )
-        mixture = lax.cond(
+        mixture = loops.cond(
             warming, lambda: adapt(chain.mixture, proposals, log_weights), lambda: chain.mixture
         )
         free, coefficients = proposals.members[:, sweeps.member[steps - 1]], sweeps.coefficients[steps - 1]
@@ -118,11 +113,11 @@ def sample_chain(
 
     def step(carry: tuple[_Chain, _Round]) -> tuple[_Chain, _Round]:
         chain, latest = run_round(carry[0])
-        return chain, store(carry[1], latest, carry[0].kept)
+        return chain, loops.store(carry[1], latest, carry[0].kept)
 
     chain = loops.whole(lambda: _first_state(priors, regression))()
     blank = jax.tree.map(lambda x: jnp.zeros((most_kept, *x.shape), x.dtype), run_round.eval_shape(chain)[1])
-    rounds = lax.while_loop(lambda carry: carry[0].kept * length < draws, step, (chain, blank))[1]
+    rounds = loops.while_loop(lambda carry: carry[0].kept * length < draws, step, (chain, blank))[1]
     return _to_draws(rounds, length, draws, seed)
 
 
@@ -138,7 +133,7 @@ def _first_state(priors: Priors, regression: Regression) -> _Chain:
 
 def _to_draws(rounds: _Round, length: Array, draws: int, seed: UInt32[Array, " 2"]) -> Draws:
     """Look up each sweep's member, and draw the states given it and the coefficients."""
-    params, (means, cov) = join_blocks((rounds.params, rounds.states))
+    params, (means, cov) = loops.join_blocks((rounds.params, rounds.states))
     number, sweep = jnp.divmod(jnp.arange(draws), length)
     members, coefficients = (x[number, sweep] for x in rounds.sweeps)
     members += rounds.states.cov.shape[-1] * number.astype(members.dtype)

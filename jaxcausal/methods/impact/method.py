@@ -16,7 +16,7 @@ from jaxcausal.core.method import Fit, Method, check_choice, check_count, check_
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import Status, fault, first_fault
 from jaxcausal.inference.diagnostics import Diagnostics, diagnose
-from jaxcausal.inference.nuts import check_sizes, map_chains
+from jaxcausal.inference.nuts import check_sizes
 from jaxcausal.methods.impact.counterfactual import Draws, decompose, estimate_effect
 from jaxcausal.methods.impact.gibbs import sample_chain
 from jaxcausal.methods.impact.horseshoe import sample_horseshoe
@@ -24,7 +24,7 @@ from jaxcausal.methods.impact.priors import SdPrior, check_priors, make_priors
 from jaxcausal.methods.impact.regression import spike_and_slab
 from jaxcausal.methods.impact.series import Series, to_series
 from jaxcausal.methods.impact.structure import Structure
-from jaxcausal_kernels.compiler.indexing import join_blocks
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws import noise
 from jaxcausal_kernels.linalg.basics import safe_sqrt
 
@@ -47,7 +47,12 @@ class ImpactFit(Fit):
     posterior: dict[str, Float[Array, "chain draw ..."]]
     diagnostics: Diagnostics
 
-    _axes: ClassVar[dict[str, Any]] = {"coefficients": "regressor", "posterior": "chain draw regressor"}
+    _axes: ClassVar[dict[str, Any]] = {
+        "inclusion": "regressor",
+        "coefficients": "regressor",
+        "components": "time",
+        "posterior": "_ _ regressor",
+    }
 
 
 class CausalImpact(Method[ImpactFit]):
@@ -126,15 +131,6 @@ class CausalImpact(Method[ImpactFit]):
         self.priors = check_priors(priors, self.structure)
         self.level = check_level(level)
 
-    def _padded_axes(self, panel: Panel) -> Sequence[str]:
-        """NUTS magnifies rounding, and a dynamic regression draws noise for every regressor."""
-        if self.inference == "nuts":
-            return ()
-        return ("time",) if self.structure.dynamic else ("time", "unit", "covariate")
-
-    def _least_optimisation(self) -> int:
-        return 1
-
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> ImpactFit:
         series, found = to_series(panel, self.gap)
         seeds = noise.seeds(key, self.chains + 1)
@@ -193,7 +189,7 @@ class CausalImpact(Method[ImpactFit]):
         count = self.structure.static_regressors(series)
         regression = spike_and_slab(series, count, self.expected_model_size)
         chain = partial(sample_chain, series, self.structure, priors, regression, self.draws, self.warmup)
-        draws = join_blocks(map_chains(chain, seeds))
+        draws = loops.join_blocks(loops.map_in_lanes(chain, seeds))
         return draws, (draws.coefficients != 0).mean(axis=-1, dtype=series.outcome.dtype), 0
 
 

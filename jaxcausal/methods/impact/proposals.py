@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws import noise
 from jaxcausal_kernels.draws.selection import choose, relative_weights
 from jaxcausal_kernels.linalg.basics import invert_unit_lower, ldl

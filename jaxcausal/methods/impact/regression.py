@@ -9,13 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Float32, UInt32
 
 from jaxcausal.methods.impact.series import Series
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.indexing import for_range, store, sum_selected
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws import noise
 from jaxcausal_kernels.draws.selection import Pivots, Precisions, choose, gibbs_sweep, relative_weights
 
@@ -102,7 +100,7 @@ def run_sweeps(
 
     index, slab_diagonal = lax.iota(jnp.uint32, count), jnp.diagonal(slab)
     diagonals = loops.scan(lambda _, j: (None, products[j, j]), None, index)[1].T
-    scores = sum_selected(
+    scores = loops.sum_selected(
         evidence.reference != 0, lambda j: evidence.reference[j] * products[j], products[count]
     )
     scores = scores[:count].T
@@ -124,9 +122,9 @@ def run_sweeps(
 
         def row(j: Array) -> Array:
             own = shortfall[j] * products[j, count] + pair(j, j) / 2 + jnp.where(included[j], log_sd, 0)
-            return -sum_selected(used & (index < j), partial(pair, j), own)
+            return -loops.sum_selected(used & (index < j), partial(pair, j), own)
 
-        return sum_selected(used, row, at_reference)
+        return loops.sum_selected(used, row, at_reference)
 
     # A regressor's noise goes by its place among those that are used, so padding changes no draw.
     places = jnp.maximum(jnp.cumsum(regression.log_odds > -jnp.inf) - 1, 0)
@@ -144,10 +142,10 @@ def run_sweeps(
             log_weights = weigh_members(included, coefficients)
             weights = relative_weights(log_weights)
             member = choose(weights, uniforms[i, 0])
-            sweeps = store(carry.sweeps, Sweep(member, coefficients), first + i)
+            sweeps = loops.store(carry.sweeps, Sweep(member, coefficients), first + i)
             return _Carry(member, included, room, sweeps, carry.total_weights + weights, log_weights)
 
-        return for_range(
+        return loops.for_range(
             0, jnp.minimum(steps - jnp.minimum(first, steps), _NOISE_BLOCK), sweep, carry, _NOISE_BLOCK
         )
 
@@ -156,7 +154,9 @@ def run_sweeps(
         room, no_weights = Pivots.room(count, slab.dtype), jnp.zeros(len(valid), jnp.float32)
         start = _Carry(member, included, room, blank, no_weights, at_reference)
         # With one count of blocks for a whole batch, all its lanes store their sweeps at the same place.
-        last = for_range(0, (unvmap_max(steps) + _NOISE_BLOCK - 1) // _NOISE_BLOCK, run_block, start)
+        last = loops.for_range(
+            0, (loops.largest_of_lanes(steps) + _NOISE_BLOCK - 1) // _NOISE_BLOCK, run_block, start
+        )
         return last.sweeps, last.included, last.total_weights, jnp.where(valid, last.log_weights, -jnp.inf)
 
     sweeps, selected, total_weights, last = run()

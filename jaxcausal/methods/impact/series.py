@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
 from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 
 

@@ -110,11 +110,8 @@ class Structure:
             trend = dataclasses.replace(trend, transition=transition)
         parts = [trend]
         if self.seasons > 1:
-            parts.append(
-                components.dummy_seasons(
-                    self.seasons, params["seasons_sd"], duration=self.duration, times=len(regressors)
-                )
-            )
+            sd, times = params["seasons_sd"], len(regressors)
+            parts.append(components.dummy_seasons(self.seasons, sd, duration=self.duration, times=times))
         for period, harmonics in self.cycles:
             parts.append(
                 components.trigonometric_seasons(period, harmonics, params[f"{cycle_name(period)}_sd"])

@@ -1,7 +1,7 @@
 """What the rest of the library knows about Bayesian imputation."""
 
 from jaxcausal.core import registry
-from jaxcausal.core.description import Description
+from jaxcausal.core.description import Compilation, Description
 from jaxcausal.methods.imputation.method import BayesianImputation, ImputationFit, StaticPosterior
 from jaxcausal.methods.transfer.description import ASSUMPTIONS, QUESTIONS
 from jaxcausal.methods.transfer.settings import Model
@@ -25,6 +25,8 @@ registry.add(
         needs_controls=True,
         questions=QUESTIONS,
         prepare="jaxcausal.methods.transfer.preparation:prepare",
+        draws_at_random=True,
+        compilation=Compilation(least_optimisation=lambda _: 1),
         presenter="jaxcausal.methods.imputation.presenter:ImputationPresenter",
     ),
 )

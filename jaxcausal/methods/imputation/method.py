@@ -124,9 +124,6 @@ class BayesianImputation(Method[ImputationFit]):
             [*self.baseline, *self.effect, *([self.weights] if self.weights else [])], panel
         )
 
-    def _least_optimisation(self) -> int:
-        return 1
-
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> ImputationFit:
         self._covariates_used(panel)
         model = Model(expand_factors(self.baseline, panel), expand_factors(self.effect, panel), self.weights)

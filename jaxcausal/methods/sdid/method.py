@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -33,6 +33,12 @@ class SdidFit(PanelFit):
     unit_weights: Float[Array, "start unit"]
     time_weights: Float[Array, "start time"]
     donors: Bool[Array, " unit"]
+
+    _axes: ClassVar[dict[str, Any]] = {
+        "unit_weights": "start unit",
+        "time_weights": "start time",
+        "donors": "unit",
+    }
 
 
 class SyntheticDiD(Method[SdidFit]):
@@ -107,15 +113,8 @@ class SyntheticDiD(Method[SdidFit]):
         controls = effective_donors(weighted.unit_weights)
         if self.errors == "jackknife":
             return Errors(_jackknife(sample, weighted), controls, resampling.resampled_df(sample))
-        errors = resampling.resample(
-            partial(_gaps, self.weights),
-            None,
-            sample,
-            key,
-            kind=kind,
-            draws=self.draws,
-            effective_controls=controls,
-        )
+        estimator = partial(_gaps, self.weights)
+        errors = resampling.resample(estimator, None, sample, key, kind, self.draws, controls)
         if self.errors != "auto":
             return errors
         both = jax.tree.map(

@@ -18,10 +18,8 @@ if TYPE_CHECKING:
 def time_weights(study: StudyView) -> "Figure":
     """The earlier times that the treated ones are compared with."""
     figure, (axes,) = canvas.new_figure(height=2.6)
-    x, weights = (
-        canvas.time_axis(axes, study.times, study.data.time_name),
-        mean_over_cohorts(study, study.fit.time_weights),
-    )
+    x = canvas.time_axis(axes, study.times, study.data.time_name)
+    weights = mean_over_cohorts(study, study.fit.time_weights)
     axes.bar(x, weights, width=0.7 * np.diff(x).min(), color=canvas.BLUE)
     canvas.shade(axes, x, study.fit.effect.active)
     canvas.heading(axes, "Time weights")
@@ -29,11 +27,8 @@ def time_weights(study: StudyView) -> "Figure":
 
 
 def _coefficients(study: StudyView) -> pd.Series:
-    return pd.Series(
-        study.fit.params.get("coefficients", []),
-        pd.Index(sorted(study.data.covariates), name="covariate"),
-        float,
-    )
+    names = pd.Index(sorted(study.data.covariates), name="covariate")
+    return pd.Series(study.fit.params.get("coefficients", []), names, float)
 
 
 class SdidPresenter(WeightedPresenter):

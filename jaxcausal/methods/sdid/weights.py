@@ -10,7 +10,7 @@ from jaxcausal.inference.cells import Averages, Schedule, schedule_of
 from jaxcausal.inference.influence import cohort_totals
 from jaxcausal.inference.resampling import Sample
 from jaxcausal.methods.synth.cohorts import Cohort, cohort_at
-from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean
 from jaxcausal_kernels.linalg.nonnegative import Solution
@@ -79,7 +79,7 @@ def _visit(fitted: str, shared: tuple[Sample, Schedule], start: Array) -> tuple[
 def weigh(fitted: str, sample: Sample) -> Weighted:
     """Each cohort against the donors. `fitted` says which weights are not uniform."""
     schedule = schedule_of(sample.treated)
-    (gaps, known, jackknife, stuck), rows = for_selected(
+    (gaps, known, jackknife, stuck), rows = loops.for_selected(
         partial(_visit, fitted), (sample, schedule), schedule.cohorts
     )
     return Weighted(jnp.where(known > 0, gaps, jnp.nan), rows[0], rows[1], jackknife, stuck == 0)

@@ -5,7 +5,6 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.core.effect import effect_from_draws, shown_shares
@@ -19,7 +18,7 @@ from jaxcausal.methods.spatial.options import Options
 from jaxcausal.methods.spatial.packing import pack
 from jaxcausal.methods.spatial.region import Members, Region, Share, fit_region
 from jaxcausal.methods.spatial.series import interpolate
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 
 _REGIONS_AT_ONCE = 32  # On an accelerator. Each holds all its draws, a quarter of a gigabyte at the defaults.
 
@@ -69,7 +68,7 @@ def _fit_regions(method: Options, panel: Panel, layout: Layout, key: PRNGKeyArra
 
     def fit_unless_empty(item: tuple[Array, Array]) -> tuple[Members, Share]:
         shapes = fit_one.eval_shape(*item)
-        return lax.cond(item[0][0] >= 0, fit_one, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *item)
+        return loops.cond(item[0][0] >= 0, fit_one, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *item)
 
     def in_test_order(*batches: Array) -> Array:
         places, values = (

@@ -10,7 +10,7 @@ from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.methods.spatial.layout import Layout, by_column
 from jaxcausal.methods.spatial.options import Options
 from jaxcausal.methods.spatial.region import Flags
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.masks import varies
 
 _MIN_HISTORY = 5  # Untreated outcomes beyond one seasonal cycle.

@@ -27,6 +27,8 @@ class Selection(eqx.Module):
     score: Float[Array, "test grid"]
     chosen: Int[Array, " test"]
 
+    _axes: ClassVar[dict[str, Any]] = {"candidates": "_ slot", "selected": "_ slot", "path": "_ _ slot"}
+
 
 class TrendTest(eqx.Module):
     """Has a unit's trend, summed over its treated times so far, moved? NaN where it is not treated.
@@ -67,4 +69,4 @@ class SpatialFit(Fit):
     posterior: dict[str, Array]
     diagnostics: Diagnostics
 
-    _axes: ClassVar[dict[str, Any]] = {"by_unit": "test"}
+    _axes: ClassVar[dict[str, Any]] = {"by_unit": "_", "trend_test": "_ time"}

@@ -1,19 +1,17 @@
 """The method, and the graph that it reads off a panel."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxcausal.core.method import Method
-from jaxcausal.core.padding import kept_axes, trimmed
 from jaxcausal.core.panel import Panel
 from jaxcausal.methods.spatial import graphs
 from jaxcausal.methods.spatial.analysis import fit_panel
 from jaxcausal.methods.spatial.fit import SpatialFit
-from jaxcausal.methods.spatial.layout import check_sizes, slot_count
+from jaxcausal.methods.spatial.layout import check_sizes
 from jaxcausal.methods.spatial.options import Options, as_array
 
 
@@ -94,24 +92,6 @@ class SpatialImpact(Options):
                 method = self.for_panel(panel)
             check_sizes(method, panel)
         return Method.fit(method, panel, key)
-
-    def _padded_axes(self, panel: Panel) -> Sequence[str]:
-        """Matrices over all the units, and a panel with no controls, have no room for more."""
-        sized = self.max_treated is not None and self.max_treated < panel.outcome.shape[1]
-        return ("time", "unit") if sized and self.pools is None else ("time",)
-
-    def _trimmed(self, fit: SpatialFit, panel: Panel, padded: Panel) -> SpatialFit:
-        slots, units = slice(slot_count(self, panel)), panel.outcome.shape[1]
-        fit = trimmed(fit, kept_axes(panel, padded) | {"slot": slots})
-        for values in (fit.params, fit.posterior):
-            values["coefficients"] = values["coefficients"][..., slots]
-        # Covariates are numbered after the units.
-        candidates = fit.selection.candidates
-        candidates -= (candidates >= units) * np.int32(padded.outcome.shape[1] - units)
-        return fit
-
-    def _least_optimisation(self) -> int:
-        return 1
 
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> SpatialFit:
         return fit_panel(self, panel, key)

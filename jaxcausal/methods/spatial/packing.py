@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 
 
 class Packed(eqx.Module):

@@ -15,7 +15,7 @@ from jaxcausal.methods.spatial.sampler import Draw, Target, Variant, run_chains
 from jaxcausal.methods.spatial.selection import Problem, selection_path
 from jaxcausal.methods.spatial.series import Detrended, detrend, screen
 from jaxcausal.methods.spatial.trend_test import trend_test
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 
 _PERFECT_FIT = 1e-3

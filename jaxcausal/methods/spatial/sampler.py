@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcausal.methods.spatial import regression
 from jaxcausal.methods.spatial.packing import Packed, pack
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws import gwishart
 from jaxcausal_kernels.draws.stationary import Stable, diagonal_stable, update_stable
 from jaxcausal_kernels.linalg.products import matmul
@@ -104,7 +104,7 @@ def run_chains(
 
     def run_chain(item: tuple[Array, Array]) -> Packed:
         spread, numbers = item
-        kept = lax.scan(
+        kept = loops.inner_scan(
             lambda position, number: run_round(target, position, jax.random.fold_in(key, number), variant),
             with_gains(target, loops.whole(lambda: _dispersed_start(target, spread, variant))()),
             numbers,
@@ -141,10 +141,8 @@ def run_round(
     (gamma_normals, start, *normals, by_time), (gamma_uniforms, uniforms) = _random(
         key, shapes, [tries, (SWEEPS_A_ROUND, steps, 3)], dtype
     )
-    by_time, chi_squares = (
-        by_time.swapaxes(0, 1),
-        gwishart.chi_squares(degrees, gamma_normals, gamma_uniforms),
-    )
+    by_time = by_time.swapaxes(0, 1)
+    chi_squares = gwishart.chi_squares(degrees, gamma_normals, gamma_uniforms)
     noise = _Noise(start, by_time[:, :, 1:], by_time[:, :, 0], *normals, uniforms, chi_squares)  # type: ignore[call-arg]
     by_slot = jax.random.normal(jax.random.fold_in(key, 2**31), (target.design.shape[2], units), jnp.float32)
     shift_normal = by_slot.T.ravel().astype(dtype)
@@ -169,7 +167,7 @@ def run_round(
         sums = jnp.einsum("tsi,tsj->sij", disturbances, disturbances)
         return with_gains(target, loops.whole(_draw_precisions)(target, state, sums, exact, noise)), drawn
 
-    return lax.scan(sweep, (state, gains), noise)
+    return loops.inner_scan(sweep, (state, gains), noise)
 
 
 def _draw_shift(target: Target, model: VectorTrend, gains: Gains, normal: Array) -> Array:

@@ -8,13 +8,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import betaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcausal.methods.spatial import regression
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.indexing import store
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import safe_sqrt
 from jaxcausal_kernels.linalg.whitening import restrict, whitener
 from jaxcausal_kernels.structured.vector_trend import VectorTrend, filter_gains, innovations
@@ -84,15 +82,15 @@ def selection_path(
 
         def finish() -> tuple[Array, _Iterate, PathPoint]:
             point = _select(problem, spikes[place], new)
-            return place + 1, _first_iterate(problem, new.model), store(path, point, place)
+            return place + 1, _first_iterate(problem, new.model), loops.store(path, point, place)
 
         going = (new.passes < _MAX_PASSES) & ((new.passes < _MIN_PASSES) | (new.progress > _TOLERANCE))
-        return lax.cond(going, lambda: (place, new, path), finish)
+        return loops.cond(going, lambda: (place, new, path), finish)
 
     point = jax.eval_shape(_select, problem, spikes[0], first)
     blank = jax.tree.map(lambda x: jnp.zeros((len(spikes), *x.shape), x.dtype), point)
     # One loop for the whole path, so that in a batch no fit waits for the others at each spike.
-    path = lax.while_loop(lambda state: state[0] < len(spikes), advance, (jnp.int32(0), first, blank))[2]
+    path = loops.while_loop(lambda state: state[0] < len(spikes), advance, (jnp.int32(0), first, blank))[2]
     return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], path)
 
 
@@ -144,7 +142,7 @@ def _iterate(problem: Problem, spike: Array, stationary: bool, old: _Iterate) ->
         coefficients = regression.solve(*regression.factorise(products, precision, problem.available))
         return coefficients, jnp.where(starting, 0.5, jnp.clip(share, 1e-6, 1 - 1e-6))
 
-    coefficients, share = lax.fori_loop(0, _UPDATES_A_PASS, reweigh, (old.coefficients, old.share))
+    coefficients, share = loops.fori_loop(0, _UPDATES_A_PASS, reweigh, (old.coefficients, old.share))
     residuals = problem.values - regression.fitted(problem.design, coefficients)
     innovation, predicted = innovations(model, gains, residuals[..., None])
     informed = informed_times(problem.seen, len(model.covs))

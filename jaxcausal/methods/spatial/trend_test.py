@@ -17,8 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxcausal.methods.spatial import regression
 from jaxcausal.methods.spatial.fit import TrendTest
 from jaxcausal.methods.spatial.sampler import Draw, State, Target, drift_path, trend_model
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.indexing import for_range
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import safe_sqrt
 from jaxcausal_kernels.structured.vector_trend import filter_gains
 from jaxcausal_kernels.structured.vector_trend_moments import LevelSums, add_to_level_sums
@@ -84,16 +83,16 @@ def trend_test(
         # The counts stay outside this loop: under vmap it would copy them at every step.
         counts, shifts = tallies
         start = no_sums(units * (sets + 1)), jnp.full(counts.shape[:-1], _BINS, jnp.int32), shifts
-        _, bins, shifts = for_range(first, end, own_step, start, times)
+        _, bins, shifts = loops.for_range(first, end, own_step, start, times)
         return (counts.at[(*jnp.indices(bins.shape, sparse=True), bins)].add(1, mode="drop"), shifts), None
 
     tallies = jnp.zeros((times, units, 2, sets + 1, _BINS), jnp.int32), jnp.zeros_like(departures)
     states = jax.tree.map(lambda leaf: leaf[_spaced(samples, total)], draws.state)
-    tallies = lax.scan(add_sample, tallies, (states, jnp.asarray(_even_normals(samples), dtype)))[0]
+    tallies = loops.inner_scan(add_sample, tallies, (states, jnp.asarray(_even_normals(samples), dtype)))[0]
 
     def summarise(cell: tuple[Array, Array, Array]) -> Array:
         is_treated, counts, shift = cell
-        return lax.cond(
+        return loops.cond(
             is_treated, lambda: compare(counts, shift, level), lambda: jnp.full(6, jnp.nan, dtype)
         )
 
@@ -133,10 +132,8 @@ def compare(
     # Each set against the pool of all the others, in whole numbers. With no effect the sets are exchangeable.
     excesses = own.sum(axis=0) - (sets + 1) * own
     up, down, shift = excesses.max(axis=1), -excesses.min(axis=1), shift - shift.mean()
-    distances, means = (
-        jnp.stack([up, down, jnp.maximum(up, down)]),
-        jnp.stack([shift, -shift, jnp.abs(shift)]),
-    )
+    distances = jnp.stack([up, down, jnp.maximum(up, down)])
+    means = jnp.stack([shift, -shift, jnp.abs(shift)])
     # Distances stop at 1 once the posteriors are apart; their means still order them.
     as_far = jnp.where(distances == distances[:, :1], means >= means[:, :1], distances > distances[:, :1])
     one_sided = jnp.stack([excess, -excess]).max(axis=1, initial=0)

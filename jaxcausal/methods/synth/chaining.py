@@ -9,8 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcausal.methods.synth.donors import DonorPool
 from jaxcausal.methods.synth.regression import blocks_of, lasso_weights
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.structured.chaining import one_step_errors
 
 _LASSO_ORIGINS = 5
@@ -38,7 +37,7 @@ def error_surface(grid: Grid, pool: DonorPool, *, sparse: bool, block: int) -> F
     The earlier half only trains: predictions from a handful of times would drown the others.
     """
     visit = partial(_unit_surface, sparse=sparse, block=block)
-    total, _ = for_selected(visit, lax.stop_gradient((grid, pool)), pool.treated)
+    total, _ = loops.for_selected(visit, lax.stop_gradient((grid, pool)), pool.treated)
     return jnp.where(grid.ranks[:, None] <= grid.highest, total / pool.treated.sum(), jnp.nan)
 
 

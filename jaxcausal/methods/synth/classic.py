@@ -1,6 +1,6 @@
 """The synthetic control of Abadie, Diamond and Hainmueller (2010), matched on outcomes or on predictors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from jaxcausal.methods.synth.donors import DonorPool, Target, build_pool
 from jaxcausal.methods.synth.fit import SynthFit
 from jaxcausal.methods.synth.predictors import OUTCOME, Predictor, Window, as_predictors, as_rows, as_window
 from jaxcausal.methods.synth.summary import UnitFit, fit_treated
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.nonnegative import Solution
 from jaxcausal_kernels.linalg.simplex import simplex_least_squares
 from jaxcausal_kernels.linalg.svt import ridge_inverse
@@ -94,11 +94,8 @@ class ClassicSynth(Method[SynthFit]):
             *((None if name == OUTCOME else name, *as_rows((a, b), times)) for name, a, b in self.predictors),
             as_rows(self.loss_window, times),
         )
-        given = (
-            None
-            if self.importance is None
-            else jnp.atleast_1d(jnp.asarray(self.importance, pool.scale.dtype))
-        )
+        dtype = pool.scale.dtype
+        given = None if self.importance is None else jnp.atleast_1d(jnp.asarray(self.importance, dtype))
         inputs = _Matching(matching.gather(pool, sources), matching.within(loss_rows, times), given, key)
         visit = partial(_on_predictors, self.placebos, self.starts)
         fit = fit_treated(visit, inputs, pool, pool.matrix, found, level=self.level)
@@ -126,10 +123,7 @@ def _outcomes(pool: DonorPool, target: Target, times: Array) -> Float[Array, "ti
 
 
 def _on_outcomes(placebos: int, _: None, pool: DonorPool, target: Target) -> UnitFit:
-    table = _outcomes(pool, target, target.training)
-    if len(table) > 2 * len(pool.donors):
-        table = jnp.linalg.qr(lax.stop_gradient(table))[0].T @ table
-    return _fit_unit(table, placebos, pool, target)
+    return _fit_unit(_outcomes(pool, target, target.training), placebos, pool, target, _match_fewer_rows)
 
 
 def _on_predictors(placebos: int, starts: int, inputs: _Matching, pool: DonorPool, target: Target) -> UnitFit:
@@ -143,7 +137,7 @@ def _on_predictors(placebos: int, starts: int, inputs: _Matching, pool: DonorPoo
         importance = matching.search_importance(table, outcomes, pool.donors, starts, inputs.key)
     weighted = table * jnp.sqrt(importance)[:, None]
     tie_break = matching.tie_break(weighted, outcomes, pool.donors)
-    fit = _fit_unit(jnp.vstack([weighted, tie_break * outcomes]), placebos, pool, target)
+    fit = _fit_unit(jnp.vstack([weighted, tie_break * outcomes]), placebos, pool, target, _match)
     if inputs.importance is None:
         importance = jnp.where(tie_break > 0, 1, importance)
     shares = jnp.stack(
@@ -163,17 +157,39 @@ def _on_predictors(placebos: int, starts: int, inputs: _Matching, pool: DonorPoo
     return fit._replace(params=params)
 
 
-def _fit_unit(table: Float[Array, "row column"], placebos: int, pool: DonorPool, target: Target) -> UnitFit:
+def _match(table: Float[Array, "row column"], columns: Array, donors: Bool[Array, " unit"]) -> Solution:
+    """Each of these columns, by the other donors."""
+
+    def solve(column: Array) -> Solution:
+        others = donors & (jnp.arange(len(donors)) != column)
+        return simplex_least_squares(table[:, :-1], table[:, column], others)
+
+    return loops.map_in_lanes(solve, columns)
+
+
+@jax.custom_jvp
+def _match_fewer_rows(table: Float[Array, "row column"], columns: Array, donors: Array) -> Solution:
+    """A long table's triangular factor has the same inner products, but no derivative at a low rank."""
+    return _match(jnp.linalg.qr(table, mode="r") if len(table) > 2 * len(donors) else table, columns, donors)
+
+
+@_match_fewer_rows.defjvp
+def _match_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    return jax.jvp(lambda table: _match(table, *primals[1:]), primals[:1], tangents[:1])
+
+
+def _fit_unit(
+    table: Float[Array, "row column"],
+    placebos: int,
+    pool: DonorPool,
+    target: Target,
+    match: Callable[..., Solution],
+) -> UnitFit:
     """Match the table's last column and, as placebos, the donors nearest to it."""
     units = len(pool.donors)
     distances = jnp.sum((table[:, :-1] - table[:, -1:]) ** 2, axis=0)
     nearest = lax.top_k(jnp.where(pool.donors, -distances, -jnp.inf), min(placebos, units))[1]
-
-    def solve(column: Array) -> Solution:
-        others = pool.donors & (jnp.arange(units) != column)
-        return simplex_least_squares(table[:, :-1], table[:, column], others)
-
-    solutions = loops.map_in_lanes(solve, jnp.append(nearest, units))
+    solutions = match(table, jnp.append(nearest, units), pool.donors)
     paths = pool.matrix @ solutions.weights.T
     weights, counterfactual = solutions.weights[-1], paths[:, -1]
     residual = (target.outcome - counterfactual) * target.training

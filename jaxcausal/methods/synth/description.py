@@ -9,6 +9,13 @@ from jaxcausal.methods.synth.fit import SynthFit, Validation
 from jaxcausal.methods.synth.refit import residual_maker
 from jaxcausal.methods.synth.robust import RobustSynth
 
+
+def _searched_importances(method: ClassicSynth) -> str | None:
+    if method.predictors and method.importance is None:
+        return "the search for the predictors' importances jumps with the data, unless importance= fixes them"
+    return None
+
+
 _CLASSIC = Description(
     name="classic-synth",
     title="Synthetic control",
@@ -25,6 +32,7 @@ _CLASSIC = Description(
     learns_from_later_times=False,
     donors="donors",
     residuals=residual_maker,
+    no_derivative=_searched_importances,
     prepare="jaxcausal.methods.synth.preparation:prepare_classic",
     presenter="jaxcausal.methods.synth.presenter:ClassicPresenter",
 )
@@ -38,6 +46,7 @@ registry.add(
         stored={"RobustSynth": RobustSynth, "SynthFit": SynthFit, "Validation": Validation},
         columns={},
         needs_overlap=False,
+        no_derivative=lambda _: None,
         prepare="jaxcausal.methods.synth.preparation:prepare",
         presenter="jaxcausal.methods.synth.presenter:RobustPresenter",
     ),

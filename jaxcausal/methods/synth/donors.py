@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcausal.core.padding import real_units
 from jaxcausal.core.panel import Panel, checked_mask, no_gaps
 from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
-from jaxcausal_kernels.compiler.selected import for_selected, update_if
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.completion import complete
 
 
@@ -50,14 +50,9 @@ class DonorPool(NamedTuple):
         outcome, treated = self.panel.outcome[:, unit], self.panel.treatment[:, unit] != 0
         seen, later = jnp.isfinite(outcome), jnp.arange(len(outcome)) >= self.starts[unit]
         member = (treated | ~self.active) & (seen | (self.members == 0))
-        return Target(
-            (jnp.where(seen, outcome, self.centre) - self.centre) / self.scale,
-            seen & ~later & self.covered,
-            treated & seen & self.covered,
-            later,
-            member / jnp.maximum(self.members, 1),
-            unit,
-        )
+        standard = (jnp.where(seen, outcome, self.centre) - self.centre) / self.scale
+        usable, share = seen & self.covered, member / jnp.maximum(self.members, 1)
+        return Target(standard, usable & ~later, usable & treated, later, share, unit)
 
 
 class _Donors(NamedTuple):
@@ -81,10 +76,8 @@ def _standardise(outcome: Array, seen: Array, lows: Array, highs: Array, centred
 def _complete_donors(outcome: Array, donors: Array, gappy: Array, centred: bool) -> _Donors:
     usable = donors & ~gappy
     # Masked first: the derivative of a NaN minimum is NaN.
-    lows, highs = (
-        jnp.where(usable, outcome, jnp.inf).min(axis=0),
-        jnp.where(usable, outcome, -jnp.inf).max(axis=0),
-    )
+    lows = jnp.where(usable, outcome, jnp.inf).min(axis=0)
+    highs = jnp.where(usable, outcome, -jnp.inf).max(axis=0)
     matrix, centre, scale = _standardise(outcome, usable, lows, highs, centred)
     return _Donors(matrix, centre, scale, jnp.ones_like(scale), jnp.ones(len(outcome), bool), gappy & False)
 
@@ -102,7 +95,7 @@ def _gappy_donors(shared: tuple[Array, Array], _: _Donors, *, centred: bool, imp
     cells = covered.sum() * donors.sum()
     share = (jnp.maximum(seen.sum(), 1) / jnp.maximum(cells, 1)).astype(outcome.dtype)
     if not no_gaps.value:
-        matrix = update_if(_fill, seen.sum() < cells, seen, matrix) if impute else matrix / share
+        matrix = loops.update_if(_fill, seen.sum() < cells, seen, matrix) if impute else matrix / share
     return _Donors(matrix, centre, scale, share, covered, donors & ~seen.any(axis=0))
 
 
@@ -130,13 +123,15 @@ def build_pool(
     treated = jnp.abs(panel.treatment).sum(axis=0) != 0
     donors = ~treated & (real_units(panel) if allowed is None else checked_mask(allowed, units))
     gappy = donors & ~jnp.isfinite(outcome.sum(axis=0))
-    matrix, centre, scale, share, covered, empty = update_if(
+    matrix, centre, scale, share, covered, empty = loops.update_if(
         partial(_gappy_donors, centred=centred, impute=impute),
         gappy.any(),
         (outcome, donors),
         _complete_donors(outcome, donors, gappy, centred),
     )
-    (under, seen, both), rows = for_selected(_visit_treated, (jax.lax.stop_gradient(panel), covered), treated)
+    (under, seen, both), rows = loops.for_selected(
+        _visit_treated, (jax.lax.stop_gradient(panel), covered), treated
+    )
     active = under > 0
     members = jnp.where(active, both, seen)
     treated &= (rows[:, 1] > 0) | ~active.any()

@@ -9,11 +9,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal.methods.synth.donors import Target
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 
 _MAX_AUTOCORRELATION = 0.98
@@ -95,7 +94,7 @@ def placebo_variances(
 
     def step(sums: tuple[Array, Array], inputs: tuple) -> tuple:
         later, *now = inputs
-        return lax.cond(later, add, lambda sums, *_: (sums, (zero, zero)), sums, *now)
+        return loops.cond(later, add, lambda sums, *_: (sums, (zero, zero)), sums, *now)
 
     zero, counted = jnp.zeros((), weights.dtype), target.counted.astype(weights.dtype)
     inputs = target.later, series, target.share * counted, counted

@@ -60,7 +60,13 @@ class SynthFit(Fit):
     singular_values: Float[Array, " component"] | None
     validation: Validation | None
 
-    _axes: ClassVar[dict[str, Any]] = {"params": "unit"}
+    _axes: ClassVar[dict[str, Any]] = {
+        **dict.fromkeys(["params", "intercept", "treated", "donors"], "unit"),
+        "weights": "unit unit",
+        "denoised": "time unit",
+        "training": "time unit",
+        "singular_values": "component",
+    }
 
     @property
     def mean_weights(self) -> Float[Array, " unit"]:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcausal.core.panel import stack_covariates
 from jaxcausal.methods.synth.donors import DonorPool
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean
 from jaxcausal_kernels.linalg.simplex import simplex_least_squares
@@ -87,17 +87,15 @@ def search_importance(
     def generation(state: tuple[Array, Array, Array], noise: Array) -> tuple[tuple, None]:
         population, losses, trial = state
         tried = loops.map_in_lanes(loss, trial)
-        population, losses = (
-            jnp.where((tried <= losses)[:, None], trial, population),
-            jnp.minimum(tried, losses),
-        )
+        population = jnp.where((tried <= losses)[:, None], trial, population)
+        losses = jnp.minimum(tried, losses)
         base, plus, minus = population[(noise[:, :3].T * starts).astype(jnp.int32)]
         mutant = jnp.clip(base + (0.4 + 0.6 * noise[:, 3:4]) * (plus - minus), -_DECADES, 0)
         return (population, losses, jnp.where(noise[:, 4:] < _CROSSOVER, mutant, population)), None
 
     noise = jax.random.uniform(key, (_GENERATIONS + 1, starts, 4 + shape[1]), jnp.float32).astype(dtype)
     first = (-_DECADES * noise[0, :, 4:]).at[0].set(0)
-    (population, losses, _), _ = lax.scan(
+    (population, losses, _), _ = loops.inner_scan(
         generation, (first, jnp.full(starts, jnp.inf, dtype), first), noise[1:]
     )
     return _importance(population[jnp.argmin(losses)])

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcausal.methods.synth import errors
 from jaxcausal.methods.synth.donors import DonorPool, Target
 from jaxcausal.methods.synth.summary import UnitFit
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.nonnegative import Solution, lasso
 from jaxcausal_kernels.linalg.products import product, transposed
@@ -63,7 +63,7 @@ def blocks_of(target: Target, size: int) -> Blocks:
 def lasso_weights(design: Array, response: Array, loadings: Array, penalties: Array) -> Solution:
     """The lasso on the denoised donors for each penalty, reduced to one row a component."""
     values, scores, _ = decompose(design, min(design.shape))
-    basis = jax.lax.stop_gradient(divide(scores, values, values > 0))
+    basis = divide(scores, values, values > 0)
     reduced = (basis.T @ design) @ loadings.T
     return loops.map_in_lanes(lambda penalty: lasso(reduced, response @ basis, penalty), penalties)
 
@@ -75,7 +75,7 @@ def fit_unit(components: Components, pool: DonorPool, target: Target, **options:
     if len(scores) < _LONG or scores.shape[1] <= _LOW_RANK:
         return fit(components)
     leading = Components(scores[:, :_LOW_RANK], loadings[:, :_LOW_RANK], penalty)
-    return jax.lax.cond(loadings[:, _LOW_RANK].any(), lambda: fit(components), lambda: fit(leading))
+    return loops.cond(loadings[:, _LOW_RANK].any(), lambda: fit(components), lambda: fit(leading))
 
 
 def _regress(
@@ -160,11 +160,9 @@ def _placebo_variances(
     usable = (places < count) & (count > 1) & (jnp.abs(outside) > eps**0.4) & (squares > 0)
     usable &= loss > 1e3 * eps**2 * len(series)
     slopes = outside * coefficients - shift
+    shares = divide(jnp.ones_like(squares), squares * usable.sum(), usable)
     return errors.placebo_variances(
-        lambda row, features: outside * row - _combine(features, slopes),
-        (series, scores),
-        divide(jnp.ones_like(squares), squares * usable.sum(), usable),
-        target,
+        lambda row, features: outside * row - _combine(features, slopes), (series, scores), shares, target
     )
 
 

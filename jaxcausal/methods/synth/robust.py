@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from jaxcausal.core.method import Method, check_choice, check_count, check_level
+from jaxcausal.core.method import Method, check_choice, check_count, check_level, check_penalty
 from jaxcausal.core.panel import Panel, as_mask
 from jaxcausal.core.status import MIN_PRE_PERIOD, Status, fault, first_fault
 from jaxcausal.methods.synth.chaining import Grid, choose, error_surface, highest_rank
@@ -19,7 +19,7 @@ from jaxcausal.methods.synth.donors import DonorPool, build_pool
 from jaxcausal.methods.synth.fit import SynthFit, Validation
 from jaxcausal.methods.synth.regression import Components, fit_unit, make_blocks, sample_variance
 from jaxcausal.methods.synth.summary import fit_treated
-from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.svt import Decomposition, decompose, decompose_to_rank
 
 _RANKS_TRIED = 10
@@ -91,9 +91,10 @@ class RobustSynth(Method[SynthFit]):
             raise ValueError("Give ridge or lasso, not both.")
         self.universal = isinstance(threshold, str) and threshold == "universal"
         self.rank = rank if rank is None or isinstance(rank, jax.Array) else check_count("rank", rank)
-        self.threshold = None if self.universal else _non_negative("threshold", threshold, several=False)
-        self.ridge = _non_negative("ridge", ridge, several=True)
-        self.lasso = None if isinstance(lasso, bool) else _non_negative("lasso", lasso, several=True)
+        given = None if self.universal else threshold
+        self.threshold = check_penalty("threshold", given, from_zero=True, single='"universal"')
+        self.ridge = check_penalty("ridge", ridge, from_zero=True)
+        self.lasso = None if isinstance(lasso, bool) else check_penalty("lasso", lasso, from_zero=True)
         self.rescale = bool(check_choice("rescale", rescale, (True, False)))
         self.missing = check_choice("missing", missing, ("impute", "zero"))
         self.noise = check_choice("noise", noise, ("robust", "independent", "paper"))
@@ -154,15 +155,9 @@ class RobustSynth(Method[SynthFit]):
         )
         kept = jnp.arange(scores.shape[1]) < rank
         components = Components(scores * kept, loadings * kept, penalty)
-        fit = fit_treated(
-            partial(fit_unit, sparse=self.sparse, noise=self.noise, block=self.block),
-            components,
-            pool,
-            scores @ components.loadings.T,
-            found,
-            level=self.level,
-            student=self.noise != "paper",
-        )
+        fit_one = partial(fit_unit, sparse=self.sparse, noise=self.noise, block=self.block)
+        denoised, student = scores @ components.loadings.T, self.noise != "paper"
+        fit = fit_treated(fit_one, components, pool, denoised, found, level=self.level, student=student)
         params = fit.params | {
             "rank": rank,
             "lasso" if self.sparse else "ridge": penalty * factor**2,
@@ -196,7 +191,9 @@ class RobustSynth(Method[SynthFit]):
         if not self.universal:
             return self.rank
         visit = partial(_noise_variance, detrended=self.noise != "paper")
-        variance = for_selected(visit, jax.lax.stop_gradient(pool), pool.treated)[0] / pool.treated.sum()
+        variance = (
+            loops.for_selected(visit, jax.lax.stop_gradient(pool), pool.treated)[0] / pool.treated.sum()
+        )
         share = pool.observed_share if self.missing == "zero" else 1
         rows = pool.covered.sum() if self.block == 1 else pool.starts.min() // self.block
         spread = jnp.maximum(rows, pool.donors.sum()) * (variance * share + share * (1 - share)) / self.block
@@ -211,21 +208,3 @@ def _noise_variance(pool: DonorPool, unit: Array, *, detrended: bool) -> tuple[A
     pairs = target.training[1:] & target.training[:-1]
     steps = jnp.sum(jnp.diff(target.outcome) ** 2 * pairs) / jnp.maximum(2 * pairs.sum(), 1)
     return jnp.where(detrended & pairs.any(), steps, sample_variance(target)), None
-
-
-def _non_negative(name: str, value: Any, *, several: bool) -> Any:
-    """Plain numbers are checked here. Arrays may be traced, so the fit checks them."""
-    if value is None:
-        return None
-    leaves = jax.tree.leaves(value)
-    if any(isinstance(leaf, jax.Array) for leaf in leaves):
-        array, valid = jnp.asarray(value), True
-    else:
-        array = np.asarray(value)  # type: ignore[assignment]
-        valid = array.dtype.kind in "iuf" and bool(np.all(np.isfinite(array) & (array >= 0)))
-    if not valid or array.ndim > several or not array.size:
-        choices = "or a list of them" if several else 'or "universal"'
-        raise ValueError(f"{name} must be a number of at least 0, {choices}; got {value!r}.")
-    if isinstance(array, jax.Array):
-        return array
-    return tuple(map(float, array)) if array.ndim else float(array)

@@ -14,7 +14,7 @@ from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.methods.synth.donors import DonorPool, Target
 from jaxcausal.methods.synth.errors import Variances, autocorrelation
 from jaxcausal.methods.synth.fit import SynthFit
-from jaxcausal_kernels.compiler.selected import for_selected
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 
 
@@ -106,7 +106,7 @@ def fit_treated(
     Units share donors and shocks, so their errors are added at the mean correlation of their residuals.
     """
     common = pool.covered & (jnp.arange(len(pool.covered)) < pool.starts.min())
-    sums, rows = for_selected(partial(_visit, fit_unit), (inputs, pool, common), pool.treated)
+    sums, rows = loops.for_selected(partial(_visit, fit_unit), (inputs, pool, common), pool.treated)
     now, long_run = sums["residual_spread"].correlation(_residual_variances(sums["residual"], common))
 
     def restored(values: Array, known: Array) -> Array:

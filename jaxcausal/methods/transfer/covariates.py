@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcausal.core.padding import real_units
 from jaxcausal.core.panel import Panel, stack_covariates
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, psd_inverse, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean
 
@@ -55,7 +56,7 @@ def propensity_score(panel: Panel, names: Sequence[str]) -> Float[Array, " unit"
         )
         return coefficients + psd_inverse(curvature) @ (design.T @ (treated - score) - ridge * coefficients)
 
-    score = jax.nn.sigmoid(design @ jax.lax.fori_loop(0, 15, newton, jnp.zeros_like(design[0])))
+    score = jax.nn.sigmoid(design @ loops.fori_loop(0, 15, newton, jnp.zeros_like(design[0])))
     return jnp.where(real[:, 0], score, jnp.nan)
 
 

@@ -1,7 +1,8 @@
 """What the rest of the library knows about Causal Transfer."""
 
 from jaxcausal.core import registry
-from jaxcausal.core.description import Description
+from jaxcausal.core.description import SAMPLED, Compilation, Description
+from jaxcausal.core.panel import Panel
 from jaxcausal.methods.transfer.fit import TransferFit
 from jaxcausal.methods.transfer.method import CausalTransfer
 from jaxcausal.methods.transfer.posterior import DynamicPosterior
@@ -20,6 +21,17 @@ def _derived(method: CausalTransfer) -> list[str]:
 
 def _season_lengths(method: CausalTransfer) -> tuple[float, float]:
     return method.baseline_seasons or 1, method.effect_seasons or 1
+
+
+def _padded_axes(method: CausalTransfer, _: Panel) -> tuple[str, ...]:
+    """NUTS magnifies rounding, and the others here draw or fit something for every cell or unit."""
+    is_exact = method.inference != "nuts" and method.filter == "kalman" and not method.unit_states
+    return ("time", "unit") if is_exact else ()
+
+
+def _least_optimisation(method: CausalTransfer) -> int:
+    draws = method.inference not in ("laplace", "mle") or method.estimand == "sarte"
+    return int(draws or method.filter != "kalman")
 
 
 registry.add(
@@ -51,6 +63,10 @@ registry.add(
         questions=(*QUESTIONS, "forecast"),
         prepare="jaxcausal.methods.transfer.preparation:prepare",
         settle="jaxcausal.methods.transfer.preparation:with_default_baseline",
+        no_derivative=lambda method: (
+            SAMPLED if method.inference == "nuts" or method.filter == "particle" else None
+        ),
+        compilation=Compilation(least_optimisation=_least_optimisation, padded_axes=_padded_axes),
         presenter="jaxcausal.methods.transfer.presenter:TransferPresenter",
     ),
 )

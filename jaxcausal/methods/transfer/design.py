@@ -18,10 +18,10 @@ from jaxcausal.core.padding import real_units, time_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.methods.transfer.covariates import pre_period_window
 from jaxcausal.methods.transfer.settings import Model
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.call import Target
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 from jaxcausal_kernels.linalg.masks import fold, masked_mean, varies
+from jaxcausal_kernels.platforms import Target
 
 _SLAB_ELEMENTS = 2**20  # For each fit, or for a whole batch on a TPU, which pads them.
 

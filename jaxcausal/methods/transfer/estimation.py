@@ -14,6 +14,7 @@ from jaxcausal.methods.transfer.likelihood import Likelihood, build_likelihood
 from jaxcausal.methods.transfer.options import Options
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.methods.transfer.start import Start, centre, residuals
+from jaxcausal_kernels import loops
 
 _CONSTRAINTS = {"noise_sd": "positive", "baseline_sd": "nonnegative", "effect_sd": "nonnegative"}
 _ROUNDS, _REWEIGHTINGS = 3, 6
@@ -61,11 +62,11 @@ def estimate(method: Options, model: Model, design: Design, key: PRNGKeyArray) -
             working, weights = _reweight(method, model, design, state[0], paths, params, number == 0)
             return state[0].with_data(design.columns, working, lax.stop_gradient(paths)), working, weights
 
-        found = solve(*lax.fori_loop(0, _REWEIGHTINGS, reweight, (likelihood, working, ones)))
+        found = solve(*loops.fori_loop(0, _REWEIGHTINGS, reweight, (likelihood, working, ones)))
         return (found.likelihood, found.optimum.params, found.working), found
 
     likelihood, start = centre(likelihood, design, working)
-    rounds = lax.scan(one_round, (likelihood, start.params, working), jnp.arange(_ROUNDS))[1]
+    rounds = loops.inner_scan(one_round, (likelihood, start.params, working), jnp.arange(_ROUNDS))[1]
     return jax.tree.map(lambda leaf: leaf[-1], rounds)
 
 
@@ -101,7 +102,7 @@ def _reweight(
     error = jnp.where(design.used, design.outcome - model.mean(design.centre + design.spread * fitted), 0)
     size = jnp.abs(error) * jnp.sqrt(design.weights) / likelihood.noise_sd(params)
     # Outliers inflate the first noise estimate, so the first round takes its scale from the median.
-    median = jnp.nanmedian(jnp.where(design.used & (size > 0), lax.stop_gradient(size), jnp.nan))
+    median = jnp.nanmedian(jnp.where(design.used & (size > 0), size, jnp.nan))
     size = size / jnp.where(first_round, median / _NORMAL_MAD, 1)
     weights = effective_count = jnp.ones_like(size)
     if method.noise_df is not None:  # The E-step for Student t noise (Lange, Little and Taylor 1989).

@@ -15,7 +15,7 @@ from jaxcausal.methods.transfer.blocks import Block, each_block, total
 from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean, unit_shares
 from jaxcausal.methods.transfer.design import Columns, Design, Working, at_time, map_time
 from jaxcausal.methods.transfer.likelihood import Likelihood
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.masks import shares_of
 from jaxcausal_kernels.structured.chain import Chain, chain_covs, chain_means, running_moments
 
@@ -147,13 +147,11 @@ def excess_variance(
     terms = len(design.columns.baseline) + len(design.columns.effect)
     df = jnp.maximum(count - terms, count / 2)
     small_sample = (count + 1) / df
-    excess = jax.tree.map(
-        lambda x, pair: jnp.maximum(
-            small_sample * x.var(axis=0, ddof=1) - (pair[0] - pair[1]) / (2 * step), 0
-        ),
-        resampled,
-        stretched,
-    )
+
+    def beyond_model(draws: Array, pair: Array) -> Array:
+        return jnp.maximum(small_sample * draws.var(axis=0, ddof=1) - (pair[0] - pair[1]) / (2 * step), 0)
+
+    excess = jax.tree.map(beyond_model, resampled, stretched)
     return excess, df
 
 

@@ -20,7 +20,7 @@ from jaxcausal.methods.transfer.contrast import build_contrast
 from jaxcausal.methods.transfer.design import build_design
 from jaxcausal.methods.transfer.posterior import RegressionPosterior
 from jaxcausal.methods.transfer.sampled import CellDraw
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, precise
 
 Covariates = Mapping[str, ArrayLike]
@@ -102,7 +102,7 @@ class TransferFit(RegressionFit):
     posterior: dict[str, Array] | None
     diagnostics: Diagnostics | None
 
-    _axes: ClassVar[dict[str, Any]] = {"coefficients": "time"}
+    _axes: ClassVar[dict[str, Any]] = {"coefficients": "time", "weights": "time unit", "propensity": "unit"}
 
     def forecast(
         self,

@@ -15,7 +15,7 @@ from jaxcausal.methods.transfer.design import Columns, Design, Working, at_time,
 from jaxcausal.methods.transfer.faults import factor
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.methods.transfer.states import Side
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise, symmetric
 from jaxcausal_kernels.linalg.products import matmul, product
 from jaxcausal_kernels.structured.chain import Chain, Dynamics, chain_means
@@ -159,7 +159,7 @@ def _settling_time(columns: Columns, used: Bool[Array, "time unit"]) -> Int[Arra
 
     first = (used & (columns.dose != 0)).any(axis=1)
     blank = jnp.zeros((len(columns.effect),) * 2, columns.dose.dtype)
-    return loops.whole(partial(lax.while_loop, unsettled, add))((jnp.argmax(first), blank))[0]
+    return loops.whole(partial(loops.while_loop, unsettled, add))((jnp.argmax(first), blank))[0]
 
 
 def _prior_volume(likelihood: Likelihood, design: Design) -> Float[Array, ""]:

@@ -23,7 +23,7 @@ from jaxcausal.methods.transfer.options import Options
 from jaxcausal.methods.transfer.posterior import DynamicPosterior, new_seed
 from jaxcausal.methods.transfer.settings import PRE_OUTCOME, PROPENSITY, Model, expand_factors
 from jaxcausal.methods.transfer.start import centre, residuals
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, precise
 
 
@@ -95,19 +95,6 @@ class CausalTransfer(Options):
         named = [name for name in (self.weights, self.clusters) if name]
         return (*model.baseline, *model.effect, *expand_factors(self.propensity, derived), *named)
 
-    def _padded_axes(self, panel: Panel) -> Sequence[str]:
-        """NUTS magnifies rounding, and the others here draw or fit something for every cell or unit."""
-        return (
-            ()
-            if self.inference == "nuts" or self.filter != "kalman" or self.unit_states
-            else ("time", "unit")
-        )
-
-    def _least_optimisation(self) -> int:
-        return int(
-            self.inference not in ("laplace", "mle") or self.filter != "kalman" or self.estimand == "sarte"
-        )
-
     def _derive(self, panel: Panel) -> tuple[Panel, Model]:
         """The panel with the covariates that are built from it, and the regression on them."""
         baseline, effect = list(self.baseline), list(self.effect)
@@ -148,11 +135,9 @@ class CausalTransfer(Options):
         search_key, sample_key, seed_key = jax.random.split(key, 3)
         found = estimate(self, model, design, search_key)
         points, samples = uncertainty.parameter_sets(self, found, sample_key)
-        params = (
-            found.optimum.params
-            if samples is None
-            else jax.tree.map(lambda x: x.mean((0, 1)), samples.posterior)
-        )
+        params = found.optimum.params
+        if samples is not None:
+            params = jax.tree.map(lambda x: x.mean((0, 1)), samples.posterior)
         params = params | {"noise_sd": found.likelihood.noise_sd(params)}
         noise_df = None if self.noise_df is None else jnp.asarray(self.noise_df, dtype)
         regression = DynamicPosterior(
@@ -205,12 +190,11 @@ class CausalTransfer(Options):
     def _propensity_fault(self, panel: Panel, given: tuple[str, ...]) -> Fault:
         names = expand_factors(self.propensity, panel)
         early = covariates.before_treatment(panel).at[0].set(True)[:, None]
-        unknown = [
-            ((jnp.isnan(panel.covariates[name]) | ~early).all(axis=0) & real_units(panel)).any()
-            if name in names
-            else False
-            for name in given
-        ]
+
+        def is_unknown(name: str) -> Array:
+            return ((jnp.isnan(panel.covariates[name]) | ~early).all(axis=0) & real_units(panel)).any()
+
+        unknown = [name in names and is_unknown(name) for name in given]
         return fault(Status.MISSING_COVARIATE, jnp.array(unknown, bool))
 
 

@@ -43,13 +43,8 @@ def unscented_paths(
 ) -> Float[Array, "draw time state"]:
     ((_, dynamics, _),), (chain,) = likelihood.problems(params), likelihood.chains(params)
     (baseline, _), (effect, _) = likelihood.sides.values()
-    first = jnp.concatenate(
-        [
-            jnp.broadcast_to(jnp.arange(len(weights))[:, None] == 0, (len(weights), baseline.size)),
-            jnp.broadcast_to(likelihood.effect_age[:, None] == 0, (len(weights), effect.size)),
-        ],
-        axis=1,
-    )
+    ages = (jnp.arange(len(weights)), baseline.size), (likelihood.effect_age, effect.size)
+    first = jnp.hstack([jnp.broadcast_to(age[:, None] == 0, (len(weights), size)) for age, size in ages])
     offset = jnp.where(first, chain_means(chain), dynamics.offset)
     cov = jax.vmap(jnp.diag)(jnp.where(first, 0, dynamics.variance))
     cov += jnp.where(first[:, :, None] & first[:, None], _WIDENING * chain_covs(chain), 0)
@@ -97,13 +92,7 @@ def particle_paths(
             + working.precision[t] * ((working.values[t] - fitted(state, t)) * design.spread / noise) ** 2 / 2
         )
 
-    guide = NonlinearStateSpace(
-        lambda state, t: transition[t] @ state + shift[t],
-        fitted,
-        _next(cov),
-        design.weights,
-        chain.offset[0],
-        cov[0],
-    )
+    moments = _next(cov), design.weights, chain.offset[0], cov[0]
+    guide = NonlinearStateSpace(lambda state, t: transition[t] @ state + shift[t], fitted, *moments)
     data = jnp.where(design.used, design.outcome, jnp.nan)
     return likelihood.paths[0] + particle_smoother(guide, data, key, particles, draws, log_density=log_ratio)

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxcausal.core import estimate
@@ -31,6 +30,7 @@ from jaxcausal.methods.transfer.sampled import (
 )
 from jaxcausal.methods.transfer.settings import Model
 from jaxcausal.methods.transfer.start import centre
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.structured.chain import Chain, chain_covs, chain_path
 
 
@@ -71,7 +71,7 @@ class RegressionPosterior(eqx.Module):
             return mean, running[1] + (drawn - running[0]) * (drawn - mean)
 
         zero = jnp.zeros((2, *dose.shape), dose.dtype)
-        mean, squares = lax.fori_loop(0, self.draws, add, (zero, zero))
+        mean, squares = loops.fori_loop(0, self.draws, add, (zero, zero))
         if sampler.has_centre:
             cells = sampler.draw(jnp.asarray(sampler.draws), self.key(0))
             mean = jnp.stack(expected_outcomes(self.model, design, cells, dose))
@@ -113,7 +113,11 @@ class DynamicPosterior(RegressionPosterior):
     filter: str = eqx.field(static=True)
     particles: int = eqx.field(static=True)
 
-    _axes: ClassVar[dict[str, Any]] = {"working": ("time unit", "time unit", "unit")}
+    _axes: ClassVar[dict[str, Any]] = {
+        "working": ("time unit", "time unit", "unit"),
+        "weights": "time unit",
+        "clusters": "unit",
+    }
 
     def _grown(self, design: Design) -> _Grown:
         """Added times and units have no data, and a new unit has the typical noise."""
@@ -158,11 +162,9 @@ class DynamicPosterior(RegressionPosterior):
         working, params, points = self._grown(design)
         blocks, paths = likelihood.blocks, None
         if self.filter == "unscented":
-            weights = (
-                jnp.ones_like(design.outcome)
-                if self.weights is None
-                else _pad_like(self.weights, design.outcome)
-            )
+            weights = jnp.ones_like(design.outcome)
+            if self.weights is not None:
+                weights = _pad_like(self.weights, design.outcome)
             paths = nonlinear.unscented_paths(
                 self.model, design, weights, likelihood, params, self.key(4), self.draws
             )
@@ -189,13 +191,8 @@ class DynamicPosterior(RegressionPosterior):
                     jax.random.normal(k, x.shape, x.dtype)
                     for k, x in zip(keys, likelihood.paths, strict=True)
                 ]
-                states = each_block(
-                    lambda _, chain, path, normal: path + chain_path(chain, normal),
-                    blocks,
-                    likelihood.chains(own),
-                    likelihood.paths,
-                    tuple(normals),
-                )
+                by_block = likelihood.chains(own), likelihood.paths, tuple(normals)
+                states = each_block(lambda _, chain, path, z: path + chain_path(chain, z), blocks, *by_block)
             else:
                 states = (likelihood.smoothed(own)[0] + errors[number],)
             return CellDraw(*cell_values(blocks, design.columns, states), likelihood.noise_sd(own))

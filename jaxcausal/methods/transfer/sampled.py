@@ -14,9 +14,9 @@ from jaxcausal.core.estimate import Estimate
 from jaxcausal.methods.transfer.contrast import Contrast, is_estimable, observed_mean
 from jaxcausal.methods.transfer.design import Design
 from jaxcausal.methods.transfer.settings import Model
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws.rows import by_row
-from jaxcausal_kernels.linalg.basics import divide
+from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 from jaxcausal_kernels.linalg.masks import shares_of
 
 _CELLS_AT_ONCE = 2**17  # Of all the draws that an accelerator makes together for one fit.
@@ -82,12 +82,9 @@ def summarise_draws(
         cells = sampler.draw(inputs[0], cell_key)
         untreated, treated = expected = expected_outcomes(model, design, cells, contrast.dose)
         counterfactual = (shown * untreated).sum(axis=1)
-        gap_sd = jnp.sqrt((shown**2 * cells.noise_sd**2 / design.weights).sum(axis=1))
-        gap = (
-            jnp.nan_to_num(observed)
-            - counterfactual
-            + gap_sd * jax.random.normal(gap_key, gap_sd.shape, dtype)
-        )
+        gap_sd = safe_sqrt((shown**2 * cells.noise_sd**2 / design.weights).sum(axis=1))
+        gap_noise = gap_sd * jax.random.normal(gap_key, gap_sd.shape, dtype)
+        gap = jnp.nan_to_num(observed) - counterfactual + gap_noise
         if contrast.kind != "population":
             untreated, treated = imputed_outcomes(design, sampler, cells, expected, noise_key)
         change = treated - untreated

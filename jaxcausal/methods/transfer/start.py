@@ -13,6 +13,7 @@ from jaxcausal.methods.transfer.blocks import Block, cell_values, coefficients, 
 from jaxcausal.methods.transfer.design import Design, Working
 from jaxcausal.methods.transfer.likelihood import Likelihood
 from jaxcausal.methods.transfer.states import Side
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.structured.chain import chain_covs, chain_means, noise_variances
 from jaxcausal_kernels.structured.information import posterior_chain
@@ -75,7 +76,7 @@ def centre(likelihood: Likelihood, design: Design, working: Working) -> tuple[Li
         return params | again, (pilot.paths, Start(noise.params | start, noise.scale | scale, noise.exact))
 
     first = _pilot_params(fixed, _sampling_variances(fixed, held_design, held))
-    paths, start = jax.tree.map(lambda x: x[-1], lax.scan(improve, first, length=_ROUNDS)[1])
+    paths, start = jax.tree.map(lambda x: x[-1], loops.inner_scan(improve, first, length=_ROUNDS)[1])
     # The information form cannot hold noiseless data, and a lone series' optimum can lie there.
     least = start.params["noise_sd"].min() * (1e-4 if design.spread.dtype == jnp.float64 else 1e-2)
     likelihood = likelihood.with_data(design.columns, working, paths)

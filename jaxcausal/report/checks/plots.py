@@ -36,11 +36,8 @@ def _gaps(
 
 def placebo_in_space(result: Any, ranked: pd.DataFrame, data: Dataset) -> "Figure":
     figure, (gaps, ranks) = canvas.new_figure(2, height=3.1, height_ratios=(3, 2))
-    name = (
-        canvas.literal(wording.names(data, data.ever_treated), 30)
-        if data.ever_treated.sum() == 1
-        else "Actual"
-    )
+    is_alone = data.ever_treated.sum() == 1
+    name = canvas.literal(wording.names(data, data.ever_treated), 30) if is_alone else "Actual"
     _gaps(gaps, result.actual.gap, result.placebos.gap[result.used], (name, "Placebos"), data)
     scaled = result.actual.pre_rmse > 0
     heights = ranked["ratio" if scaled else "post_rmse"]
@@ -57,11 +54,8 @@ def placebo_in_space(result: Any, ranked: pd.DataFrame, data: Dataset) -> "Figur
         ranks.set_xlabel("rank")
     ranks.margins(x=0.01)
     ranks.grid(axis="x", visible=False)
-    canvas.heading(
-        ranks,
-        f"Root mean squared gap under treatment{', over that before' if scaled else ''} "
-        f"({formats.p_statement(result.p_value)})",
-    )
+    measure = f"Root mean squared gap under treatment{', over that before' if scaled else ''}"
+    canvas.heading(ranks, f"{measure} ({formats.p_statement(result.p_value)})")
     return figure
 
 

@@ -196,24 +196,12 @@ def _plot(result: Shortlist, data: Dataset, target: float) -> "Figure":
     x, curves = 100 * result.effects, result.power.min(axis=1)
     for rank, color in zip(range(len(curves)), canvas.COLORS, strict=False):
         label = canvas.literal(f"{rank + 1}. {wording.names(data, result.cells[rank] > 0)}", 44)
-        axes.plot(
-            x,
-            curves[rank, result.duration],
-            color=color,
-            linewidth=1.2 if rank else 2.4,
-            label=label,
-            zorder=3 - bool(rank),
-        )
+        curve, width = curves[rank, result.duration], 1.2 if rank else 2.4
+        axes.plot(x, curve, color=color, linewidth=width, label=label, zorder=3 - bool(rank))
     others = np.delete(np.arange(len(result.durations)), result.duration)
     for column, style in zip(others, (":", "--", "-."), strict=False):
-        axes.plot(
-            x,
-            curves[0, column],
-            style,
-            color=canvas.BLUE,
-            linewidth=1,
-            label=f"1. for {counted(int(result.durations[column]), data.timeline.period)}",
-        )
+        label = f"1. for {counted(int(result.durations[column]), data.timeline.period)}"
+        axes.plot(x, curves[0, column], style, color=canvas.BLUE, linewidth=1, label=label)
     axes.axhline(target, color=canvas.INK, linewidth=0.7)
     axes.set(xlabel="lift, %", ylabel="power", ylim=(-0.03, 1.03), xlim=(0, x[-1]))
     figure.legend(loc="outside lower left", frameon=False, fontsize=9)

@@ -84,10 +84,8 @@ def _pad(operand: Entries, fill: Entries, *, padding_config: Any) -> Entries:
         moved = np.moveaxis(operand, axis, 0)
         places = low + np.arange(len(moved)) * (between + 1)
         length = low + high + len(moved) + max(len(moved) - 1, 0) * between
-        padded, inside = (
-            np.broadcast_to(fill, (length, *moved.shape[1:])).copy(),
-            (places >= 0) & (places < length),
-        )
+        padded = np.broadcast_to(fill, (length, *moved.shape[1:])).copy()
+        inside = (places >= 0) & (places < length)
         padded[places[inside]] = moved[inside]
         operand = np.moveaxis(padded, 0, axis)
     return operand

@@ -1,12 +1,15 @@
 """Reading JAX's intermediate form. What differs between JAX's releases is kept here."""
 
+import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend import core, source_info_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.source_info_util import current_name_stack, user_context
 
-WHOLE = "whole_loop"  # The name of the primitive in `call`.
+WHOLE = "whole_loop"  # The name of the primitive in `primitive`.
 # Each entry of the result depends on the same entry of each operand.
 ELEMENTWISE = frozenset(
     """abs add add_any and atan2 bitcast_convert_type clamp convert_element_type copy cos div eq erf erf_inv
@@ -29,18 +32,18 @@ REDUCTIONS = {
 }
 
 
-def trace(function: Callable[..., Any], *arguments: Any) -> tuple[core.Jaxpr, list[Any], Any]:
+def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Jaxpr, list[Any], Any]:
     """A jaxpr whose first inputs are what `function` closes over, those values, and the result's shapes."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, consts = closed.jaxpr, list(closed.consts)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     source = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    return core.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, source), consts, shapes
+    return Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, source), consts, shapes
 
 
 def run(jaxpr: Any, *arguments: Any) -> list[Any]:
     """Evaluate a jaxpr, closed or not."""
-    return core.jaxpr_as_fun(jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, ()))(*arguments)
+    return jaxpr_as_fun(jaxpr if hasattr(jaxpr, "consts") else ClosedJaxpr(jaxpr, ()))(*arguments)
 
 
 def interpret(
@@ -55,12 +58,12 @@ def interpret(
     values |= zip(jaxpr.invars, arguments, strict=True)
 
     def read(atom: Any) -> Any:
-        return constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else values[atom]
+        return constant(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
         source = equation.source_info  # Kept for profiles and error messages.
-        names = source_info_util.current_name_stack() + source.name_stack
-        with source_info_util.user_context(source.traceback, name_stack=names):
+        names = current_name_stack() + source.name_stack
+        with user_context(source.traceback, name_stack=names):
             values |= zip(equation.outvars, apply(equation, [*map(read, equation.invars)]), strict=True)
     return [*map(read, jaxpr.outvars)]
 
@@ -75,7 +78,7 @@ def bind(equation: Any, *operands: Any, **changes: Any) -> list[Any]:
 def within(equation: Any) -> Iterator[Any]:
     """The equation, and all those in its loops, branches and calls."""
     yield equation
-    for jaxpr in core.jaxprs_in_params(equation.params):
+    for jaxpr in jaxprs_in_params(equation.params):
         for inner in jaxpr.eqns:
             yield from within(inner)
 
@@ -101,3 +104,20 @@ def while_operands(equation: Any, operands: Sequence[Any]) -> tuple[list[Any], l
     """What a loop's condition and its body close over, and what it carries."""
     tested, shared = equation.params["cond_nconsts"], equation.params["body_nconsts"]
     return list(operands[:tested]), list(operands[tested:][:shared]), list(operands[tested + shared :])
+
+
+def calls_batched_lapack(traced: Any) -> bool:
+    """Of what a jitted function's `trace` returns."""
+
+    def batch(call: Any) -> int:
+        # The first operand of a tridiagonal solve is a diagonal, and every other one's a matrix.
+        own_axes = 1 if call.primitive.name == "tridiagonal_solve" else 2
+        return math.prod(call.invars[0].aval.shape[:-own_axes])
+
+    calls = itertools.chain.from_iterable(map(within, traced.jaxpr.eqns))
+    return any(call.primitive.name in LAPACK and batch(call) > 1 for call in calls)
+
+
+def unbatched(value: Any) -> Any:
+    """The whole batch, for a value under `vmap`."""
+    return unbatched(value.val) if type(value).__name__ == "BatchTracer" else value

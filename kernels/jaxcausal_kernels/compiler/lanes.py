@@ -53,11 +53,9 @@ class Lanes(NamedTuple):
         def match(x: Array, has: bool, wants: bool) -> Array:
             if has == wants:
                 return x
-            return (
-                lax.broadcast_in_dim(x, (*jnp.shape(x), self.size), range(jnp.ndim(x)))
-                if wants
-                else x[..., 0]
-            )
+            if not wants:
+                return x[..., 0]
+            return lax.broadcast_in_dim(x, (*jnp.shape(x), self.size), range(jnp.ndim(x)))
 
         return list(itertools.starmap(match, zip(values, flags, wanted, strict=True)))
 
@@ -98,11 +96,9 @@ class Lanes(NamedTuple):
 
     def _extended(self, equation: Any, values: list[Array], flags: Flags) -> list[Array] | None:
         """The operation itself with one more axis, where that is all it takes."""
-        name, params, bind = (
-            equation.primitive.name,
-            equation.params,
-            functools.partial(jaxprs.bind, equation),
-        )
+        name = equation.primitive.name
+        params = equation.params
+        bind = functools.partial(jaxprs.bind, equation)
         shape = (*equation.outvars[0].aval.shape, self.size)
 
         def with_lanes(count: int | None = None) -> list[Array]:

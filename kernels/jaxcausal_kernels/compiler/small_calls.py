@@ -12,19 +12,21 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.extend import core
-from jax.interpreters import mlir
+from jax.extend.core import jaxprs_in_params
+from jax.interpreters.mlir import lower_fun
 from jaxtyping import Array
 
 from jaxcausal_kernels.compiler import jaxprs
+from jaxcausal_kernels.platforms import LIBRARY_SIZE
 
 NEEDED = jax.__version_info__[:2] == (0, 10)
-# XLA hands reductions of this many elements to a library.
-LIBRARY_SIZE = 4096
+if NEEDED:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
 _INLINE = jaxprs.ELEMENTWISE | frozenset(
     """broadcast_in_dim closed_call concatenate cond custom_jvp_call dynamic_slice dynamic_update_slice gather
-    iota jit lt_to optimization_barrier pad platform_index reshape rev scan slice split squeeze stack tile
-    transpose unstack unvmap_all unvmap_any unvmap_max while""".split()  # noqa: SIM905
+    iota jit lt_to optimization_barrier pad platform_index pvary reshape rev scan slice split squeeze stack
+    tile transpose unstack unvmap_all unvmap_any unvmap_max while""".split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset([*jaxprs.REDUCTIONS, "reduce", "argmax", "argmin"])
 
@@ -37,13 +39,14 @@ def is_wanted() -> bool:
 
 def accepts(jaxpr: Any, accepts_call: Callable[[Any], bool]) -> bool:
     """Whether the emitter can take every equation. `accepts_call` answers for a nested `loops.whole`."""
-    return all(
-        accepts_call(equation)
-        if equation.primitive.name == jaxprs.WHOLE
-        else _is_inline(equation)
-        and all(accepts(inner, accepts_call) for inner in core.jaxprs_in_params(equation.params))
-        for equation in jaxpr.eqns
-    )
+
+    def is_accepted(equation: Any) -> bool:
+        if equation.primitive.name == jaxprs.WHOLE:
+            return accepts_call(equation)
+        inner = jaxprs_in_params(equation.params)
+        return _is_inline(equation) and all(accepts(x, accepts_call) for x in inner)
+
+    return all(map(is_accepted, jaxpr.eqns))
 
 
 def _is_inline(equation: Any) -> bool:
@@ -63,17 +66,17 @@ def _is_inline(equation: Any) -> bool:
 
 
 def lower(function: Callable[..., list[Array]], context: Any, *arguments: Any) -> Any:
-    from jax.experimental.xla_metadata import set_xla_metadata
-
     def tagged(*inputs: Array) -> list[Array]:
         # The emitter aborts on a parameter that optimisation leaves unused. So each is also returned, and
         # a barrier keeps constants from being folded into the call.
-        inputs = lax.optimization_barrier(inputs)
+        # Within `shard_map`, one barrier would give them all one type.
+        groups = [(x,) for x in inputs] if jax.sharding.get_abstract_mesh().manual_axes else [inputs]
+        inputs = sum(map(lax.optimization_barrier, groups), ())
         outputs, _ = jax.jit(lambda *values: (function(*values), values))(*inputs)
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
     token = _inside_tagged_call.set(True)
     try:
-        return mlir.lower_fun(tagged, multiple_results=True)(context, *arguments)
+        return lower_fun(tagged, multiple_results=True)(context, *arguments)
     finally:
         _inside_tagged_call.reset(token)

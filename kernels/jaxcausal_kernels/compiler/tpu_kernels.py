@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxcausal_kernels.compiler import entries, jaxprs
+from jaxcausal_kernels.platforms import warn_of_plain
 
 _SHORTEST = 16
 _ROWS, _COLUMNS = 8, 128  # Of a vector register.
@@ -34,12 +35,26 @@ def evaluate(jaxpr: Any, *arguments: Array, interpret: bool) -> list[Array]:
         if inner := jaxprs.callee(equation):
             return evaluate(inner, *operands, interpret=interpret)
         is_long = equation.primitive.name == "scan" and equation.params["length"] >= _SHORTEST
-        if not is_long or (listing := _listing(equation.params["jaxpr"])) is None:
+        # A kernel's types do not say what varies from device to device, as `shard_map` by default requires.
+        suits = is_long and not any(x.aval.manual_axis_type.varying for x in equation.outvars) and _pallas()
+        if not suits or (listing := _listing(equation.params["jaxpr"])) is None:
             return jaxprs.bind(equation, *operands)
         scan = _merging_batches(functools.partial(_scan, equation, listing, interpret))
         return [x[..., 0] for x in scan(*(jnp.asarray(x)[..., None] for x in operands))]
 
     return jaxprs.interpret(jaxpr, arguments, apply, lambda value, _: value)
+
+
+@functools.cache
+def _pallas() -> Any:
+    """It is slow to import, so only a TPU's program finds out whether it still has what a kernel needs."""
+    try:
+        from jax.experimental import pallas
+        from jax.experimental.pallas import BlockSpec, CostEstimate, pallas_call, program_id, tpu, when  # noqa: F401
+        from jax.experimental.pallas.tpu import CompilerParams  # noqa: F401
+    except Exception as error:
+        return warn_of_plain("Pallas kernels", error)
+    return pallas, tpu
 
 
 @functools.lru_cache(maxsize=256)
@@ -77,9 +92,7 @@ def _merging_batches(function: Callable[..., list[Array]]) -> Callable[..., list
 
 def _scan(equation: Any, listing: entries.Listing, interpret: bool, *operands: Array) -> list[Array]:
     """The grid is (group of lanes, time). What is carried stays in its result's block from time to time."""
-    from jax.experimental import pallas
-    from jax.experimental.pallas import tpu
-
+    pallas, tpu = _pallas()
     length, lanes = equation.params["length"], operands[0].shape[-1]
     rows = min(-(-lanes // _COLUMNS), _ROWS)
     groups = -(-lanes // (rows * _COLUMNS))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jax import lax
-from jax.extend import core
+from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
 
 from jaxcausal_kernels.compiler import jaxprs
@@ -65,6 +65,6 @@ def _size(jaxpr: Any) -> int:
         name, params = equation.primitive.name, equation.params
         if name == "while" or (name == "scan" and params["length"] > _SHORT_LOOP):
             return _MAX_EQUATIONS
-        inner = sum(map(_size, core.jaxprs_in_params(params)))
+        inner = sum(map(_size, jaxprs_in_params(params)))
         total += inner * params["length"] if name == "scan" else inner or 1
     return total

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.products import combine, matmul
 from jaxcausal_kernels.linalg.whitening import restrict, whitener
 
@@ -76,7 +76,7 @@ def update_precision(
         return jnp.where(others[:, None], jnp.where(others, current, row[:, None]), row), None
 
     inputs = (nodes, graph, normal, chi_square)
-    return lax.cond(
+    return loops.cond(
         exact,
         lambda: loops.scan(add_factor, jnp.zeros_like(precision), inputs)[0],
         lambda: loops.scan(redraw_row, precision, inputs)[0],

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float32, PRNGKeyArray, UInt32
 
-from jaxcausal_kernels.compiler.indexing import for_range
+from jaxcausal_kernels import loops
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ANGLE_BITS = 12
@@ -75,7 +75,7 @@ def _in_halves(half: Callable[[Array], Array]) -> Array:
     def fill(i: Array, joined: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(joined, half(i), i * size, 0)
 
-    return for_range(0, 2, fill, blank)
+    return loops.for_range(0, 2, fill, blank)
 
 
 @jax.jit

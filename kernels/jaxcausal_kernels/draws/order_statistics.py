@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 
 # After this many interpolations every other step is a bisection, which bounds the cost of odd shapes.
 _TRUSTED_STEPS = 6
@@ -93,7 +93,7 @@ def _by_search(
             lambda rank: _search(keys, low, high, mean + sd * scores[rank], rank, scores), ranks
         )
 
-    return lax.scan(search_row, None, (rows, means, sds))[1]
+    return loops.inner_scan(search_row, None, (rows, means, sds))[1]
 
 
 def _search(
@@ -117,7 +117,7 @@ def _search(
         return step + 1, *(jnp.where(count >= rank, a, b) for a, b in zip(*kept, strict=True))
 
     start: tuple[Array, ...] = jnp.int32(0), low, jnp.int32(1), high, jnp.int32(len(keys))
-    _, low, first, high, _ = lax.while_loop(is_open, narrow, start)
+    _, low, first, high, _ = loops.while_loop(is_open, narrow, start)
     return _to_values(jnp.where(first >= rank, low, high), scores.dtype)
 
 

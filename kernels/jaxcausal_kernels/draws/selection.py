@@ -15,8 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Float32, UInt32
 
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.indexing import first_set, for_each, for_range, store, where
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws.order_statistics import largest
 
 
@@ -119,15 +118,15 @@ def _sweep_sparsely(
             share = lax.dynamic_index_in_dim(earlier, j, axis=1) * inverse
             return jnp.where((index == column) | (j == column), 0, row) - share * earlier
 
-        table, row, inverse = _pivot(table, j, for_range(0, steps, catch_up, row_of(j)), normals[j])
-        return table, steps + 1, store(pivots, Pivots(j, row, inverse), steps)
+        table, row, inverse = _pivot(table, j, loops.for_range(0, steps, catch_up, row_of(j)), normals[j])
+        return table, steps + 1, loops.store(pivots, Pivots(j, row, inverse), steps)
 
     def step(state: _Search) -> _Search:
-        swept = for_each(state.pending, pivot, state.swept)
-        j = lax.cond(
+        swept = loops.for_each(state.pending, pivot, state.swept)
+        j = loops.cond(
             state.vacancy,
             _refill,
-            lambda *given: first_set((index >= state.offered) & _flips(*given)),
+            lambda *given: loops.first_set((index >= state.offered) & _flips(*given)),
             *_odds(swept[0], log_prior_odds),
             state.included,
             uniforms,
@@ -136,7 +135,7 @@ def _sweep_sparsely(
         return _Search(swept, state.included ^ (index == j), index == j, jnp.bool_(False), offered)
 
     start = _Search((table, jnp.uint32(0), room), included, included, vacancy, jnp.uint32(0))
-    (table, _, room), included, *_ = lax.while_loop(lambda state: state.offered <= count, step, start)
+    (table, _, room), included, *_ = loops.while_loop(lambda state: state.offered <= count, step, start)
     return included, table, room
 
 
@@ -157,18 +156,18 @@ def _sweep_densely(
     def pivot_if(wanted: Array, j: Array, swept: tuple[_Table, Array]) -> tuple[_Table, Array]:
         table, row, inverse = _pivot(swept[0], j, swept[1][j], normals[j])
         rows = jnp.where((index[:, None, None] == j) | (index == j), 0, swept[1])
-        return where(wanted, (table, rows - (row * inverse).T[:, :, None] * row), swept)
+        return loops.where(wanted, (table, rows - (row * inverse).T[:, :, None] * row), swept)
 
     def offer(j: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
         swept, included = state
         flip = _flips(*_odds(swept[0], log_prior_odds), included, uniforms)[j]
         return pivot_if(flip, j, swept), included ^ (flip & (index == j))
 
-    swept = for_range(
+    swept = loops.for_range(
         0, count, lambda j, old: pivot_if(included[j], j, old), (table, jax.vmap(row_of)(index))
     )
     new = jnp.where(vacancy, _refill(*_odds(swept[0], log_prior_odds), included, uniforms), count)
-    swept, included = for_range(
+    swept, included = loops.for_range(
         0, count, offer, (pivot_if(new < count, new, swept), included | (index == new))
     )
     return included, swept[0], room
@@ -185,13 +184,13 @@ def choose(weights: Float32[Array, " option"], uniform: Float32[Array, ""]) -> U
 
     def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         total = carry[0] + weights[i]
-        return total, store(carry[1], total, i)
+        return total, loops.store(carry[1], total, i)
 
     def in_turn(weights: Array) -> Array:  # On a CPU, `cumsum` cannot be part of a loop compiled whole.
-        return for_range(0, len(weights), add, (jnp.float32(0), jnp.zeros_like(weights)))[1]
+        return loops.for_range(0, len(weights), add, (jnp.float32(0), jnp.zeros_like(weights)))[1]
 
     running = loops.whole(in_turn, loops.on_devices(jnp.cumsum))(weights)
-    return first_set((running >= uniform * running[-1]) & (weights > 0))
+    return loops.first_set((running >= uniform * running[-1]) & (weights > 0))
 
 
 def _odds(table: _Table, log_prior_odds: Array) -> tuple[Array, Array]:
@@ -209,10 +208,8 @@ def _pivot(
 
     An entering coefficient is drawn, and moves the others. One that leaves conditions them on its being zero.
     """
-    pivot, is_j = (
-        lax.dynamic_index_in_dim(table.diagonal, j, axis=1),
-        lax.iota(jnp.uint32, row.shape[-1]) == j,
-    )
+    pivot = lax.dynamic_index_in_dim(table.diagonal, j, axis=1)
+    is_j = lax.iota(jnp.uint32, row.shape[-1]) == j
     row, inverse = jnp.where(is_j, -jnp.sign(pivot), row), 1 / pivot
     drawn = jnp.where(pivot[0] > 0, table.score[j] + normal * jnp.sqrt(jnp.abs(pivot[0])), table.draw[j])
     swept = _Table(

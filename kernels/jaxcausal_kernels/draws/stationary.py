@@ -15,11 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.call import Target
-from jaxcausal_kernels.compiler.indexing import where
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.products import matmul
 from jaxcausal_kernels.linalg.whitening import whitener
+from jaxcausal_kernels.platforms import Target
 
 _SHORTEST_STEP = 0.1
 _LONGEST_STEP = 5.0
@@ -113,7 +112,7 @@ def _step(
 ) -> tuple[_Position, None]:
     proposal = make_stable(old[0].parameters + step.move, old[0].reflect ^ step.flip, size)
     proposed = log_density(proposal)
-    return where(step.log_uniform < proposed - old[1], (proposal, proposed), old), None
+    return loops.where(step.log_uniform < proposed - old[1], (proposal, proposed), old), None
 
 
 def _steps_at_once(

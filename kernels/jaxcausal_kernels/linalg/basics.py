@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.products import matmul
 
 Arguments = ParamSpec("Arguments")

@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, precise, safe_sqrt
 from jaxcausal_kernels.linalg.svt import decompose
 
@@ -68,5 +68,5 @@ def complete(
         return (jnp.where(seen | ~inside, data, guess), divide(scaled, values, values > 0)), None
 
     floors = first.values[0] ** 2 * _COOLING ** jnp.arange(3, _STEPS + 3, dtype=dtype)
-    (filled, _), _ = lax.scan(refine, (data, first.loadings), floors)
+    (filled, _), _ = loops.inner_scan(refine, (data, first.loadings), floors)
     return jnp.where(seen, matrix, jnp.where(inside, mean + spread * filled, 0))

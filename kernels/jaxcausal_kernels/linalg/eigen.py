@@ -4,10 +4,9 @@ import random
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.compiler.selected import update_if
+from jaxcausal_kernels import loops
 
 _MAX_ROUNDS = 10  # About the cost of the whole decomposition at 100 rows.
 _POWER = 3  # Products a round. More would lose components far smaller than the first.
@@ -38,7 +37,7 @@ def iterate_subspace(
     def one_round(state: tuple[Array, _Ritz]) -> tuple[Array, _Ritz]:
         rounds, (values, block, _) = state
         # The shift centres the unwanted values on zero, which speeds their decay.
-        block = lax.fori_loop(0, _POWER, lambda _, block: scaled @ block - values[-1] / 2 * block, block)
+        block = loops.fori_loop(0, _POWER, lambda _, block: scaled @ block - values[-1] / 2 * block, block)
         basis = jnp.linalg.qr(block)[0]
         image = scaled @ basis
         values, rotation = eigenpairs(basis.T @ image)
@@ -59,7 +58,7 @@ def iterate_subspace(
         [[generator.random() - 0.5 for _ in range(len(wanted))] for _ in range(len(gram))], gram.dtype
     )
     start = _Ritz(jnp.zeros_like(block[0]), block, jnp.zeros_like(trace))
-    values, vectors, error = lax.while_loop(is_promising, one_round, (jnp.zeros_like(trace), start))[1]
+    values, vectors, error = loops.while_loop(is_promising, one_round, (jnp.zeros_like(trace), start))[1]
     return values * trace, vectors, error <= 1
 
 
@@ -77,8 +76,8 @@ def leading_eigenpairs(
         return values, values[: len(wanted)], vectors[:, : len(wanted)]
 
     leading, vectors, exact = iterate_subspace(gram, wanted)
-    values, leading, vectors = update_if(
+    values, leading, vectors = loops.update_if(
         decompose_whole, ~exact, gram, (jnp.zeros_like(gram[0]), leading, vectors)
     )
-    values = update_if(lambda gram, _: eigenpairs(gram)[0], exact, gram, values)
+    values = loops.update_if(lambda gram, _: eigenpairs(gram)[0], exact, gram, values)
     return values, jnp.where(wanted, leading, 0), jnp.where(wanted, vectors, 0)

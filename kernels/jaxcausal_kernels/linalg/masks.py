@@ -1,10 +1,9 @@
 """Summaries of the entries that a mask selects."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 
 
 def masked_mean(values: Array, mask: Array, axis: int | None = None) -> Array:
@@ -33,6 +32,6 @@ def running_sums(values: Float[Array, "row *column"]) -> Float[Array, "row *colu
     """`cumsum` down the rows. On a CPU the loop both compiles and runs several times sooner."""
 
     def in_turn(values: Array) -> Array:
-        return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
+        return loops.inner_scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
 
     return loops.whole(in_turn, loops.on_devices(lambda values: jnp.cumsum(values, axis=0)))(values)

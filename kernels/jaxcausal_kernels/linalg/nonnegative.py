@@ -6,11 +6,12 @@ columns up to date by rank-one changes, so a step needs no factorisation and the
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, precise, safe_sqrt
 
 
@@ -60,7 +61,7 @@ def _solve(columns: Float[Array, "column row"], target: Float[Array, " row"]) ->
         return state._replace(weights=state.weights * active, active=active, inverse=inverse)
 
     def step(state: _State) -> _State:
-        state = lax.cond(state.settled, add, lambda same: same, state)
+        state = loops.cond(state.settled, add, lambda same: same, state)
         trial, residual = project(state.inverse, target)
         trial = jnp.where(state.active, trial, 0)
         blocked = state.active & (trial < 0)
@@ -70,11 +71,11 @@ def _solve(columns: Float[Array, "column row"], target: Float[Array, " row"]) ->
         state = state._replace(
             weights=weights, residual=residual, settled=~blocked.any(), steps=state.steps + 1
         )
-        return lax.cond(state.settled, lambda same, _: same, drop, state, first)
+        return loops.cond(state.settled, lambda same, _: same, drop, state, first)
 
     flags = map(jnp.asarray, (True, False, 0))
     start = _State(jnp.zeros_like(columns[:, 0]), index < 0, jnp.zeros_like(columns), target, *flags)
-    return lax.while_loop(
+    return loops.while_loop(
         lambda state: ~state.done & (state.steps < 50 + 10 * min(columns.shape)), step, start
     )
 
@@ -85,10 +86,28 @@ def nonnegative_least_squares(design: Float[Array, "row column"], target: Float[
     lengths = lax.stop_gradient(jnp.sqrt(jnp.sum(design**2, axis=0)))
     columns = divide(design, lengths, lengths > 0).T
     state = loops.whole(_solve)(*lax.stop_gradient((columns, target)))
-    # A Newton step on the active columns is zero at the solution, and has the solution's derivative.
-    newton = state.inverse @ ((columns @ (target - state.weights @ columns)) @ state.inverse)
-    weights = state.weights + (newton - lax.stop_gradient(newton))
+    weights = _with_derivatives(columns, target, state)
     return Solution(divide(weights, lengths, lengths > 0), state.done)
+
+
+@jax.custom_jvp
+def _with_derivatives(columns: Array, target: Array, solved: _State) -> Float[Array, " column"]:
+    return solved.weights
+
+
+@_with_derivatives.defjvp
+@precise
+def _weights_jvp(primals: tuple[Array, Array, _State], tangents: tuple) -> tuple[Array, Array]:
+    """The normal equations of the active columns go on holding. This rule can be differentiated in turn."""
+    columns, target, solved = primals
+    weights, active = _with_derivatives(*primals), jnp.where(solved.active[:, None], columns, 0)
+    imbalance = jax.jvp(lambda x, y: x @ (y - weights @ x), (columns, target), tangents[:2])[1]
+    return weights, lax.custom_linear_solve(
+        lambda move: active @ (move @ active),
+        jnp.where(solved.active, imbalance, 0),
+        lambda _, right: solved.inverse @ (right @ solved.inverse),
+        symmetric=True,
+    )
 
 
 def last_axis_vector(like: Array) -> Array:

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.call import Target
-from jaxcausal_kernels.compiler.small_calls import LIBRARY_SIZE
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.platforms import LIBRARY_SIZE, Target
 
 # Beyond these sizes a library product is faster.
 _MAX_TERMS = 16

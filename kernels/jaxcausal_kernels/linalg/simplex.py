@@ -12,7 +12,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.compiler.selected import update_if
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, precise
 from jaxcausal_kernels.linalg.nonnegative import Solution, last_axis_vector, nonnegative_least_squares
 
@@ -59,7 +59,7 @@ def evenest_simplex_fit(
     nearest = jnp.min(jnp.where(allowed & (squares > 0), squares, jnp.inf))
     ridge = lax.stop_gradient(_TIE_BREAK * jnp.where(nearest < jnp.inf, nearest, 1))
     is_tied = jnp.sum((design @ sparse.weights - target) ** 2) <= ridge
-    return update_if(_break_tie, is_tied, (design, target, allowed, ridge), sparse)
+    return loops.update_if(_break_tie, is_tied, (design, target, allowed, ridge), sparse)
 
 
 def _break_tie(problem: tuple, sparse: Solution) -> Solution:
@@ -116,7 +116,7 @@ def _positive_set(design: Array, target: Array) -> _Dual:
     start = _Dual(
         target, design.any(axis=0), jnp.full((), jnp.inf, design.dtype), *map(jnp.asarray, (False, 0))
     )
-    return lax.while_loop(lambda state: ~state.done & (state.steps < _MAX_NEWTON_STEPS), step, start)
+    return loops.while_loop(lambda state: ~state.done & (state.steps < _MAX_NEWTON_STEPS), step, start)
 
 
 def _with_unit_ridge(design: Float[Array, "row column"], target: Float[Array, " row"]) -> Solution:

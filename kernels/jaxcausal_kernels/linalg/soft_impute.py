@@ -5,12 +5,15 @@ Mazumder, Hastie and Tibshirani (2010), with Nesterov's momentum and the restart
 (2015).
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, precise
 from jaxcausal_kernels.linalg.svt import decompose
 
@@ -45,25 +48,38 @@ class _State(NamedTuple):
     steps: Array
 
 
+def _shrink(
+    filled: Array, seen: Array, threshold: Array, leading: Callable[[Array], tuple[Array, Array, Array]]
+) -> tuple[Array, Array, Array]:
+    """The best fit of a matrix with no gaps, with its singular values and loadings."""
+    rows, columns = seen.any(axis=1, keepdims=True), seen.any(axis=0)
+    row_count, column_count = (jnp.maximum(x.sum(dtype=filled.dtype), 1) for x in (rows, columns))
+    row_means, column_means = filled.sum(axis=1, keepdims=True) / column_count, filled.sum(axis=0) / row_count
+    effects = row_means + column_means - row_means.sum() / row_count
+    values, scores, loadings = leading(jnp.where(rows & columns, filled - effects, 0))
+    shrunk = jnp.maximum(values - threshold, 0)
+    low_rank = (scores * divide(shrunk, values, values > 0)) @ loadings.T
+    return jnp.where(rows & columns, effects + low_rank, 0), shrunk, loadings
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(4,))
 @precise
 def soft_impute(
     matrix: Float[Array, "row column"],
     seen: Bool[Array, "row column"],
     threshold: Float[Array, ""],
     start: Completion,
-    tolerance: ArrayLike,
+    tolerance: float,
 ) -> Completion:
     """Lower the threshold from that of `start`, and go on until a step is `tolerance` times it.
 
     Rows and columns with nothing seen take no part.
     """
-    rows, columns, width = seen.any(axis=1, keepdims=True), seen.any(axis=0), len(start.values)
-    inside, dtype = rows & columns, matrix.dtype
-    row_count, column_count = (jnp.maximum(x.sum(dtype=dtype), 1) for x in (rows, columns))
+    inside, width, dtype = seen.any(axis=1, keepdims=True) & seen.any(axis=0), len(start.values), matrix.dtype
     matrix = jnp.where(seen, matrix, 0)
     rounding = 64 * jnp.finfo(dtype).eps * jnp.sqrt(jnp.sum(matrix**2))
 
-    def leading(centred: Array, guess: Array) -> tuple[Array, Array, Array]:
+    def leading(guess: Array, centred: Array) -> tuple[Array, Array, Array]:
         if width == min(matrix.shape):
             return decompose(centred, width)
         # One step of subspace iteration follows the components as the filled entries move.
@@ -73,15 +89,8 @@ def soft_impute(
 
     def step(state: _State) -> _State:
         filled = jnp.where(seen, matrix, jnp.where(inside, state.ahead, 0))
-        row_means, column_means = (
-            filled.sum(axis=1, keepdims=True) / column_count,
-            filled.sum(axis=0) / row_count,
-        )
-        effects = row_means + column_means - row_means.sum() / row_count
-        values, scores, loadings = leading(jnp.where(inside, filled - effects, 0), state.now.loadings)
         current = jnp.maximum(threshold, _COOLING * state.now.threshold)
-        shrunk = jnp.maximum(values - current, 0)
-        fitted = jnp.where(inside, effects + (scores * divide(shrunk, values, values > 0)) @ loadings.T, 0)
+        fitted, shrunk, loadings = _shrink(filled, seen, current, partial(leading, state.now.loadings))
         # Only the entries that are filled in carry over to the next step.
         moved, change = (
             jnp.where(seen | ~inside, 0, fitted - old) for old in (state.ahead, state.now.fitted)
@@ -95,4 +104,33 @@ def soft_impute(
 
     first = start._replace(converged=~(threshold < start.threshold))
     state = _State(first, start.fitted, jnp.zeros((), dtype), jnp.asarray(0))
-    return lax.while_loop(lambda state: ~state.now.converged & (state.steps < _MAX_STEPS), step, state).now
+    return loops.while_loop(lambda state: ~state.now.converged & (state.steps < _MAX_STEPS), step, state).now
+
+
+@soft_impute.defjvp
+@precise
+def _soft_impute_jvp(tolerance: float, primals: tuple, tangents: tuple) -> tuple[Completion, Completion]:
+    """The gaps go on holding what is fitted there. Shrinking is a proximal map, so this is symmetric."""
+    (matrix, seen, threshold, start), found = primals, soft_impute(*primals, tolerance)
+    gaps = ~seen & seen.any(axis=1, keepdims=True) & seen.any(axis=0)
+    filled = jnp.where(seen, matrix, jnp.where(gaps, found.fitted, 0))
+
+    def leading(centred: Array) -> tuple[Array, Array, Array]:
+        values, scores, loadings = decompose(centred, len(start.values))
+        return values[: len(start.values)], scores, loadings
+
+    move = jax.linearize(lambda x, level: _shrink(x, seen, level, leading), filled, threshold)[1]
+
+    def unexplained(change: Array) -> Array:
+        return change - gaps * move(gaps * change, jnp.zeros_like(threshold))[0]
+
+    given = jnp.where(seen, tangents[0], 0)
+    right = gaps * move(given, tangents[2])[0]
+    change = jax.lax.custom_linear_solve(unexplained, right, _conjugate_gradients, symmetric=True)
+    fitted, values, loadings = move(given + gaps * change, tangents[2])
+    return found, Completion(fitted, values, loadings, tangents[2], tangents[3].converged)
+
+
+def _conjugate_gradients(operator: Callable[[Array], Array], right: Array) -> Array:
+    """On its own, JAX's cannot be transposed."""
+    return jax.scipy.sparse.linalg.cg(operator, right, tol=jnp.finfo(right.dtype).eps ** 0.6)[0]

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.call import Target
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, precise
 from jaxcausal_kernels.linalg.eigen import eigenpairs, leading_eigenpairs
 from jaxcausal_kernels.linalg.jacobi import right_singular_pairs, triangular_factor
 from jaxcausal_kernels.linalg.products import transposed
+from jaxcausal_kernels.platforms import Target
 
 _BLOCK_ENTRIES = 50_000
 _CUSOLVER_BATCHED = 32  # Above this many rows or columns, its SVD goes matrix by matrix.
@@ -56,7 +56,7 @@ def _gram(tall: Float[Array, "row column"]) -> Float[Array, "column column"]:
 
     if count == 1:
         return product(tall)
-    return jax.lax.fori_loop(0, count, add, jnp.zeros((columns, columns), tall.dtype))
+    return loops.fori_loop(0, count, add, jnp.zeros((columns, columns), tall.dtype))
 
 
 def _by_library(tall: Array) -> tuple[Array, Array]:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.call import Target
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.products import product
+from jaxcausal_kernels.platforms import Target
 
 _MOST_WRITTEN_OUT = 6
 

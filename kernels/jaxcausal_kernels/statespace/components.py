@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.statespace.model import StateSpace
 
 
@@ -44,6 +45,7 @@ class Component(eqx.Module):
             x for x, rank in ((self.transition, 2), (self.loadings, 1), (self.state_var, 1)) if x.ndim > rank
         ]
 
+    @loops.on_any_mesh
     def __add__(self, other: "Component") -> "Component":
         if repeated := dict(self.parts).keys() & dict(other.parts).keys():
             raise ValueError(f"Two components are named {min(repeated)!r}. Give one of them another name.")
@@ -153,6 +155,7 @@ def level(sd: ArrayLike = 1.0, *, name: str = "level") -> Component:
     return _component(name, jnp.ones((1, 1)), jnp.ones(1), jnp.asarray(sd), (True,))
 
 
+@loops.on_any_mesh
 def local_linear_trend(
     level_sd: ArrayLike = 1.0, slope_sd: ArrayLike = 1.0, *, name: str = "trend"
 ) -> Component:
@@ -173,6 +176,7 @@ def local_linear_trend(
     return _component(name, jnp.array([[1, 1], [0, 1]]), jnp.array([1, 0]), sd, (True, True))
 
 
+@loops.on_any_mesh
 def stationary_slope_trend(
     level_sd: ArrayLike = 1.0, slope_sd: ArrayLike = 1.0, *, persistence: ArrayLike, name: str = "trend"
 ) -> Component:
@@ -195,6 +199,7 @@ def stationary_slope_trend(
     return _component(name, transition, jnp.array([1, 0, 0]), sd, (True, True, False))
 
 
+@loops.on_any_mesh
 def dummy_seasons(
     seasons: int, sd: ArrayLike = 1.0, *, duration: int = 1, times: int | None = None, name: str = "seasons"
 ) -> Component:
@@ -226,6 +231,7 @@ def dummy_seasons(
     return _component(name, transition, jnp.eye(size)[0], sd, (True,) + (False,) * (size - 1))
 
 
+@loops.on_any_mesh
 def trigonometric_seasons(
     period: float, harmonics: int, sd: ArrayLike = 1.0, *, name: str | None = None
 ) -> Component:
@@ -295,6 +301,7 @@ def dynamic_regression(
     return _regression(regressors, sd, True, name)
 
 
+@loops.on_any_mesh
 def _regression(regressors: ArrayLike, sd: ArrayLike, noisy: bool, name: str) -> Component:
     regressors = jnp.asarray(regressors)
     if regressors.ndim != 2:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise
 from jaxcausal_kernels.statespace.diffuse import flat_posterior, widen
 from jaxcausal_kernels.statespace.forward import forward

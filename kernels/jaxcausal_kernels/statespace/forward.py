@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcausal_kernels.compiler.selected import update_if
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.statespace import parallel, recursions
 from jaxcausal_kernels.statespace.diffuse import FlatPosterior, flat_posterior
 from jaxcausal_kernels.statespace.model import StateSpace
@@ -60,22 +60,16 @@ def forward(
         # Computed again for each use, it could round differently in each. A CPU's compiler drops a barrier
         # before it fuses, but not a loop.
         first = jax.lax.optimization_barrier(jax.lax.stop_gradient(first))
-        path = (
-            update_if(lambda first, _: first, jnp.isfinite(first).any(), first, path)
-            if in_parallel
-            else first
-        )
+        is_found = jnp.isfinite(first).any()
+        path = loops.update_if(lambda first, _: first, is_found, first, path) if in_parallel else first
         steps = recentre(steps, path, model.diffuse)
         means = passes(in_parallel).filter_means(steps, gains)
     flat_mean = solve_flat(means.innovation)
 
     residual = means.innovation[..., 0] + loadings @ flat_mean[:, 0]
     counted = gains.precision != 0
-    terms = (
-        math.log(2 * math.pi)
-        - jnp.log(jnp.where(counted, gains.precision, 1))
-        + gains.precision * residual**2
-    )
+    log_precision = jnp.log(jnp.where(counted, gains.precision, 1))
+    terms = math.log(2 * math.pi) - log_precision + gains.precision * residual**2
     total = -(jnp.where(counted, terms, 0).sum() + posterior.log_determinant) / 2
     contradicted = (
         steps.seen & ~counted & (jnp.abs(residual) > float(jnp.finfo(size.dtype).eps) ** 0.5 * size)

@@ -7,11 +7,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.derivatives import without_derivative
 from jaxcausal_kernels.linalg import basics as linalg
 from jaxcausal_kernels.statespace.nonlinear import NonlinearStateSpace, over_time
 
@@ -44,6 +44,7 @@ def _pick(weights: Float[Array, " particle"], uniform: Array) -> Int[Array, "...
     return jnp.minimum(jnp.searchsorted(total, uniform * total[-1], side="right"), len(weights) - 1)
 
 
+@loops.on_any_mesh_with_closures
 @linalg.precise
 def particle_filter(
     model: NonlinearStateSpace,
@@ -96,10 +97,13 @@ def particle_filter(
     means = jnp.broadcast_to(model.initial_mean, (particles, len(model.initial_mean)))
     start = (means, model.initial_cov, jnp.full(particles, -math.log(particles), dtype))
     inputs = (jnp.arange(len(data)), data, jax.random.split(key, len(data)))
-    states, log_weights, mean, effective, evidence = loops.scan(step, start, inputs)[1]
+    found = loops.scan(step, start, inputs)[1]
+    reason = "resampling jumps with the parameters, and a gradient would miss that. Use unscented_filter"
+    states, log_weights, mean, effective, evidence = without_derivative(found, "particle_filter", reason)
     return Particles(states, log_weights, mean, effective, evidence.sum())
 
 
+@loops.on_any_mesh_with_closures
 @linalg.precise
 def particle_smoother(
     model: NonlinearStateSpace,
@@ -138,8 +142,8 @@ def particle_smoother(
         # Where there is no noise only a particle's own parent can precede it, up to rounding.
         pivots = jnp.maximum(pivots, eps * means.var(axis=0) + (8 * eps) ** 2 * (means**2).mean(axis=0))
         whiten = linalg.divide(linalg.invert_unit_lower(lower).T, linalg.safe_sqrt(pivots), pivots > 0)
-        # A loop over the states, as a caller's `jit` may keep the fusion that `compiler.options` avoids.
-        distance = lax.scan(
+        # A loop over the states, as a caller's `jit` may keep the fusion that `platforms` avoids.
+        distance = loops.inner_scan(
             lambda total, pair: (total + (pair[0][:, None] - pair[1]) ** 2, None),
             jnp.zeros((draws, particles), data.dtype),
             ((later @ whiten).T, (means @ whiten).T),

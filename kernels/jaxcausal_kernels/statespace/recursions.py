@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, symmetric
 from jaxcausal_kernels.linalg.products import matmul
 from jaxcausal_kernels.statespace.steps import Steps, at
@@ -47,7 +47,7 @@ def update_cov(predicted: Array, design: Array, variance: Array, seen: Array) ->
             cov = symmetric(cov - (cov @ row - noise * gain)[:, None] * gain)
         return cov, (gain, precision)
 
-    cov, (gain, precision) = lax.scan(observe, predicted, (design, variance, seen))
+    cov, (gain, precision) = loops.inner_scan(observe, predicted, (design, variance, seen))
     # Rounding must not leave a trace of variance in a state that noiseless data have pinned down.
     pinned = jnp.any(seen & (variance == 0)) & (jnp.diagonal(cov) <= tolerance * prior_var)
     cov = cov - lax.stop_gradient(jnp.where(pinned[:, None] | pinned, cov, 0))
@@ -62,7 +62,7 @@ def update_mean(predicted: Array, design: Array, gain: Array, values: Array) -> 
         innovation = value - row @ mean
         return mean + row_gain[:, None] * innovation, innovation
 
-    return Means(predicted, *lax.scan(observe, predicted, (design, gain, values)))
+    return Means(predicted, *loops.inner_scan(observe, predicted, (design, gain, values)))
 
 
 def predict_cov(cov: Array, transition: Array, state_cov: Array) -> Array:
@@ -100,7 +100,7 @@ def r_recursion(score: Array, design: Array, gain: Array, weighted_innovation: A
         row, row_gain, weighted = inputs
         return score + row[:, None] * (weighted - row_gain @ score), None
 
-    return lax.scan(observe, score, (design, gain, weighted_innovation), reverse=True)[0]
+    return loops.inner_scan(observe, score, (design, gain, weighted_innovation), reverse=True)[0]
 
 
 def n_recursion(information: Array, design: Array, gain: Array, precision: Array) -> Array:
@@ -111,7 +111,7 @@ def n_recursion(information: Array, design: Array, gain: Array, precision: Array
         half = matrix - (matrix @ row_gain)[:, None] * row
         return half - row[:, None] * (row_gain @ half - weight * row), None
 
-    return lax.scan(observe, information, (design, gain, precision), reverse=True)[0]
+    return loops.inner_scan(observe, information, (design, gain, precision), reverse=True)[0]
 
 
 def later_scores(steps: Steps, gains: Gains, means: Means) -> Float[Array, "time state column"]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise, psd_root, safe_sqrt
 from jaxcausal_kernels.linalg.products import matmul
 from jaxcausal_kernels.statespace.forward import forward

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise, symmetric
 from jaxcausal_kernels.statespace.diffuse import widen
 from jaxcausal_kernels.statespace.forward import Forward, forward, passes

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import basics as linalg
 from jaxcausal_kernels.statespace import recursions
 from jaxcausal_kernels.statespace.filtering import Filtered, kalman_filter
@@ -67,6 +67,7 @@ def unscented_model(model: NonlinearStateSpace, observations: ArrayLike) -> Stat
     return StateSpace(**linear, initial_mean=model.initial_mean, initial_cov=model.initial_cov)
 
 
+@loops.on_any_mesh_with_closures
 def unscented_filter(model: NonlinearStateSpace, observations: ArrayLike) -> Filtered:
     """The unscented Kalman filter.
 
@@ -84,6 +85,7 @@ def unscented_filter(model: NonlinearStateSpace, observations: ArrayLike) -> Fil
     return kalman_filter(unscented_model(model, observations), observations)
 
 
+@loops.on_any_mesh_with_closures
 def unscented_smoother(model: NonlinearStateSpace, observations: ArrayLike) -> Smoothed:
     """The unscented Rauch-Tung-Striebel smoother.
 

@@ -7,11 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.call import Target
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.platforms import Target
 
 _SHORTEST = 64  # Fewer times save too few kernels.
 _MOST_STATES = 48  # A stretch's `F` costs their cube a step.
@@ -37,7 +36,7 @@ def affine_scan(
     transition_of, transition_consts = loops.closure(transition, one)
 
     def in_sequence(consts: tuple[Any, Any], start: Array, inputs: PyTree) -> PyTree:
-        return lax.scan(partial(step_of, consts[0]), start, inputs)[1]
+        return loops.inner_scan(partial(step_of, consts[0]), start, inputs)[1]
 
     def in_stretches(consts: tuple[Any, Any], start: Array, inputs: PyTree) -> PyTree:
         functions = partial(step_of, consts[0]), partial(transition_of, consts[1])
@@ -46,11 +45,8 @@ def affine_scan(
     def alternative(target: Target) -> Callable[..., PyTree] | None:
         has_room = target.platform == "gpu" and target.lanes <= loops.FULL_LANES["gpu"]
         # Reverse mode would store each stretch's matrices at every step.
-        return (
-            in_stretches
-            if has_room and not target.differentiated and times >= _SHORTEST and states <= _MOST_STATES
-            else None
-        )
+        suits = not target.differentiated and times >= _SHORTEST and states <= _MOST_STATES
+        return in_stretches if has_room and suits else None
 
     return loops.whole(in_sequence, alternative)((step_consts, transition_consts), start, inputs)
 

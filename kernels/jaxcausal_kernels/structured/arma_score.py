@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any, unvmap_max
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise
 from jaxcausal_kernels.linalg.products import transposed
 from jaxcausal_kernels.structured import arma
@@ -75,7 +74,7 @@ def _filter(ar: Array, column: Array, columns: Array, count: Array) -> _Forward:
 
     def moving(carry: tuple[Any, ...]) -> Array:
         time, now, *_ = carry
-        return unvmap_any((time < count) & (jnp.square(now.change).sum() > negligible))
+        return loops.any_lane((time < count) & (jnp.square(now.change).sum() > negligible))
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         time, now, history, log_det = carry
@@ -85,9 +84,9 @@ def _filter(ar: Array, column: Array, columns: Array, count: Array) -> _Forward:
 
     first = arma.Chandrasekhar.first(ar, column)
     history = jax.tree.map(lambda row: jnp.broadcast_to(row, (times + 1, *row.shape)), first)
-    longest = unvmap_max(count)
+    longest = loops.largest_of_lanes(count)
     start = jnp.zeros_like(longest), first, history, jnp.zeros((), ar.dtype)
-    settled, last, history, log_det = lax.while_loop(moving, advance, start)
+    settled, last, history, log_det = loops.while_loop(moving, advance, start)
 
     def predict(time: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         state, errors = carry
@@ -95,7 +94,7 @@ def _filter(ar: Array, column: Array, columns: Array, count: Array) -> _Forward:
         return arma.advance(state, ar, gain, error), _write(errors, jnp.where(time < count, error, 0), time)
 
     blank = jnp.zeros((size, width), ar.dtype), jnp.zeros_like(columns)
-    errors = lax.fori_loop(jnp.zeros_like(longest), longest, predict, blank)[1]
+    errors = loops.fori_loop(jnp.zeros_like(longest), longest, predict, blank)[1]
     steady = jnp.maximum(count - settled, 0).astype(ar.dtype)
     return _Forward(history, settled, log_det + steady * jnp.log(last.variance), errors)
 
@@ -106,7 +105,7 @@ def _pull_back(
 ) -> tuple[Array, Array]:
     """A name that starts with `by_` is the deviance's derivative with respect to that thing."""
     history, settled, size = forward.history, forward.settled, len(ar)
-    longest = unvmap_max(count)
+    longest = loops.largest_of_lanes(count)
 
     def by_variance_at(time: Array, error: Array, variance: Array) -> Array:
         return ((time < count) - error**2 / (noise * variance)) / variance
@@ -137,9 +136,9 @@ def _pull_back(
         return by_now, by_ar + more
 
     zeros, origin = jnp.zeros_like(ar), jnp.zeros_like(longest)
-    start = zeros, jnp.zeros(len(errors) + size, ar.dtype), zeros, zeros[0], zeros
-    _, by_predictions, by_ar, by_variance, by_gain = lax.fori_loop(origin, longest, undo_prediction, start)
+    start: tuple[Array, ...] = zeros, jnp.zeros(len(errors) + size, ar.dtype), zeros, zeros[0], zeros
+    _, by_predictions, by_ar, by_variance, by_gain = loops.fori_loop(origin, longest, undo_prediction, start)
     by_settled = arma.Chandrasekhar(by_variance, by_gain, zeros)
-    by_first, by_ar = lax.fori_loop(origin, settled, undo_advance, (by_settled, by_ar))
+    by_first, by_ar = loops.fori_loop(origin, settled, undo_advance, (by_settled, by_ar))
     more, by_column = jax.vjp(arma.Chandrasekhar.first, ar, column)[1](by_first)
     return by_ar + more, by_column

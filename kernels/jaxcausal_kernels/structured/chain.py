@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import psd_root
 from jaxcausal_kernels.linalg.products import combine, matmul
 from jaxcausal_kernels.structured.affine import affine_scan
@@ -103,11 +103,8 @@ def running_moments(
         weights = loadings(t) if weights is None else weights
         with_past, with_now = matmul(transition, with_past), matmul(cov, weights)
         own = (weights * with_now).sum(axis=0)
-        return with_past + with_now, (
-            combine(mean, weights),
-            own,
-            own + 2 * (weights * with_past).sum(axis=0),
-        )
+        added = own + 2 * (weights * with_past).sum(axis=0)
+        return with_past + with_now, (combine(mean, weights), own, added)
 
     times = lax.iota(jnp.uint32, len(covs))
     zero = jnp.zeros(jax.eval_shape(loadings, times[0]).shape, covs.dtype)

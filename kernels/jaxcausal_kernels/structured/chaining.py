@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.indexing import store
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.structured.arma import resize
 
@@ -56,12 +55,13 @@ def _row_by_row(table: Array, penalties: Array, used: Array, scored: Array, colu
         def rotate(j: Array, inner: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             (factor, pivots, errors), *moving = inner
             own, pivot, row, weight = _rotate(j, factor[j], pivots[j], *moving)
-            return store(inner[0], (own, pivot, errors[j] + scored[time] * row[-1] ** 2), j), row, weight
+            error = errors[j] + scored[time] * row[-1] ** 2
+            return loops.store(inner[0], (own, pivot, error), j), row, weight
 
         row = jnp.broadcast_to(table[time][:, None], state[0].shape[1:])
-        return lax.fori_loop(0, columns * used[time], rotate, (state, row, jnp.ones_like(penalties)))[0]
+        return loops.fori_loop(0, columns * used[time], rotate, (state, row, jnp.ones_like(penalties)))[0]
 
-    return lax.fori_loop(0, len(table), absorb, _blank(table, penalties))[2]
+    return loops.fori_loop(0, len(table), absorb, _blank(table, penalties))[2]
 
 
 def _in_waves(table: Array, penalties: Array, used: Array, scored: Array, columns: Array) -> Array:
@@ -81,5 +81,5 @@ def _in_waves(table: Array, penalties: Array, used: Array, scored: Array, column
     entering = jnp.where(used[:, None], table, 0)[..., None], used, used & scored
     entering = jax.tree.map(lambda x: resize(x.astype(table.dtype), len(table) + len(index) - 1), entering)
     idle = jnp.zeros_like(factor), jnp.zeros_like(pivots), jnp.zeros_like(pivots[:, :1])
-    errors = lax.scan(step, (factor, pivots, errors, idle), entering)[0][2]
+    errors = loops.inner_scan(step, (factor, pivots, errors, idle), entering)[0][2]
     return jnp.where(index[:, None] < columns, errors, 0)

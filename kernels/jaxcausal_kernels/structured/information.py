@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise, symmetric
 from jaxcausal_kernels.linalg.products import combine, matmul, product_by_rows
 from jaxcausal_kernels.structured.affine import affine_scan
@@ -115,7 +115,7 @@ def _eliminate(gram: Array, dynamics: Dynamics, weight: Array) -> _Elimination:
             return update(matrix, row, i, variance, 1 / pivot), pivot
 
         inputs = lax.iota(jnp.uint32, size - 1), variances[:-1]
-        return lax.scan(integrate, information, inputs, unroll=size <= 9)
+        return loops.inner_scan(integrate, information, inputs, unroll=size <= 9)
 
     integrated = loops.whole(
         partial(integrate_all, _overwriting), loops.on_devices(partial(integrate_all, _masking))

@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.indexing import for_range, store
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws.order_statistics import mean_and_squares
 from jaxcausal_kernels.linalg.basics import psd_root
 from jaxcausal_kernels.linalg.products import weighted_sum
@@ -104,12 +103,13 @@ def one_step_forecasts(
         precision = jnp.where(seen, 1 / variance, 0)
         mean = model.move(t, mean + cross * precision * jnp.where(seen, series[t] - forecast, 0))
         centre, squares = mean_and_squares(forecast)
-        moments = store(moments, (centre, squares / len(variance) + mean_and_squares(variance)[0]), t)
+        moments = loops.store(moments, (centre, squares / len(variance) + mean_and_squares(variance)[0]), t)
         return States(mean, model.next_cov(t, cov, cross, precision)), moments
 
     @loops.whole
     def run() -> tuple:
-        return for_range(0, stop, step, (model.first_states(), (jnp.zeros_like(series),) * 2), len(series))
+        start = model.first_states(), (jnp.zeros_like(series),) * 2
+        return loops.for_range(0, stop, step, start, len(series))
 
     states, (means, variances) = run()
     return means, variances, states
@@ -138,10 +138,8 @@ def simulator(
     `normals(t, n)` gives n standard normals a lane.
     """
     shock_var = [] if model.shock_var is None else [model.shock_var]
-    sds, noisy = (
-        jnp.sqrt(jnp.vstack([model.state_var, model.observation_var, *shock_var])),
-        len(model.state_var),
-    )
+    sds = jnp.sqrt(jnp.vstack([model.state_var, model.observation_var, *shock_var]))
+    noisy = len(model.state_var)
 
     def step(states: Float[Array, "state lane"], t: Array) -> tuple[Array, Float[Array, " lane"]]:
         noise = sds * normals(t, len(sds)).astype(sds.dtype)

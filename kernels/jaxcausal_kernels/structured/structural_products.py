@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.indexing import for_range, store
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.products import weighted_sum
 from jaxcausal_kernels.structured.structural import Lanes, States
 
@@ -55,8 +54,8 @@ def whitened_products(
         progress = _Progress(model.first_states(count), jnp.ones(lanes, dtype), jnp.zeros(lanes, jnp.int32))
         start = progress, jnp.zeros((count, count, lanes), dtype)
         if count <= _SUMMED_COLUMNS:
-            return for_range(0, stop, add_time, start, len(seen))
-        return for_range(0, (stop + _BLOCK - 1) // _BLOCK, add_block, start, -(-len(seen) // _BLOCK))
+            return loops.for_range(0, stop, add_time, start, len(seen))
+        return loops.for_range(0, (stop + _BLOCK - 1) // _BLOCK, add_block, start, -(-len(seen) // _BLOCK))
 
     (states, mantissa, exponent), products = run()
     return jnp.log(mantissa) + math.log(2) * exponent.astype(dtype), products, states
@@ -90,21 +89,21 @@ def _block_products(
 
     def forward(i: Array, carry: tuple) -> tuple:
         progress, step = _advance(model, columns, seen, first + i, carry[0])
-        return progress, store(carry[1], (step.innovation * step.precision, step.gain), i)
+        return progress, loops.store(carry[1], (step.innovation * step.precision, step.gain), i)
 
     @loops.whole
     def solve() -> tuple[_Progress, Array, Array]:
         room = jnp.ones((_BLOCK, count, lanes), mean.dtype), jnp.ones((_BLOCK, size, lanes), mean.dtype)
-        after, (weighted, gains) = for_range(0, length, forward, (before, room), _BLOCK)
+        after, (weighted, gains) = loops.for_range(0, length, forward, (before, room), _BLOCK)
 
         def backward(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             i = length - 1 - done
             score = adjoint.move(first + i, carry[0])
             row = weighted[i] - (gains[i][:, None] * score).sum(axis=0)
-            return score + model.loadings[first + i][:, None, None] * row, store(carry[1], row, i)
+            return score + model.loadings[first + i][:, None, None] * row, loops.store(carry[1], row, i)
 
         blank = jnp.zeros_like(mean), jnp.zeros_like(weighted)
-        score, solved = for_range(0, length, backward, blank, _BLOCK)
+        score, solved = loops.for_range(0, length, backward, blank, _BLOCK)
         return after, score, solved.reshape(_BLOCK, -1)
 
     after, score, solved = solve()

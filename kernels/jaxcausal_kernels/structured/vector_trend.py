@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import symmetric
 from jaxcausal_kernels.linalg.products import product
 from jaxcausal_kernels.linalg.whitening import restrict, whiten, whitener

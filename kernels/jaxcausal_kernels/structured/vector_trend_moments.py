@@ -6,19 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcausal_kernels.compiler import loops
-from jaxcausal_kernels.compiler.small_calls import LIBRARY_SIZE
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise, symmetric
 from jaxcausal_kernels.linalg.products import product
-from jaxcausal_kernels.structured.vector_trend import (
-    Gains,
-    VectorTrend,
-    advance,
-    advance_transposed,
-    observe,
-    scores,
-    spread,
-)
+from jaxcausal_kernels.platforms import LIBRARY_SIZE
+from jaxcausal_kernels.structured import vector_trend
+from jaxcausal_kernels.structured.vector_trend import Gains, VectorTrend, advance, advance_transposed, observe
 
 
 class Moments(NamedTuple):
@@ -60,7 +53,8 @@ def expected_moments(
         weighted = _rows_times(gain, moved)
         inner = jnp.eye(series, dtype=later.dtype) + _rows_times(gain, weighted.T)
         noise = product(standardise.T, product(inner, standardise))
-        change = spread(spread(noise, states).T - 2 * product(standardise.T, weighted), states)
+        half = vector_trend.spread(noise, states).T - 2 * product(standardise.T, weighted)
+        change = vector_trend.spread(half, states)
         information = jnp.stack([noise, *(later[block, block] for block in blocks)])
         return symmetric(moved + change), (information, slope_cov, informed_rows[:, slopes])
 
@@ -69,7 +63,7 @@ def expected_moments(
     information, slope_cov, coupling = loops.scan(
         step, jnp.zeros((states, states), innovation.dtype), inputs, reverse=True
     )[1]
-    state_scores, score = scores(model, gains, innovation)
+    state_scores, score = vector_trend.scores(model, gains, innovation)
     excess = jnp.einsum("tsi,tsj->sij", score, score) - information.sum(axis=0)
     counts = informed.sum(axis=0).astype(excess.dtype)[:, None, None]
     moving = informed[:, 2, None]

@@ -8,27 +8,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir
-from jax.interpreters import partial_eval as pe
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
+from jax.interpreters.ad import Zero, is_undefined_primal, primitive_jvps, primitive_transposes
+from jax.interpreters.batching import primitive_batchers
+from jax.interpreters.mlir import lower_fun, register_lowering
+from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
 from jaxtyping import Array
 
+from jaxcausal_kernels import platforms
 from jaxcausal_kernels.compiler import jaxprs, small_calls, tpu_kernels, unrolling
 from jaxcausal_kernels.compiler.dependence import Flags, result_flags
 from jaxcausal_kernels.compiler.lanes import Lanes
-from jaxcausal_kernels.compiler.options import CPU_OPTIONS
-
-
-class Target(NamedTuple):
-    """What a call is compiled for."""
-
-    platform: str  # "cpu", "gpu", "tpu" or "other".
-    lanes: int  # How many members all the `vmap`s around it make.
-    differentiated: bool
-
-
-# From a target to another function with the same arguments and results, or to None.
-Alternative = Callable[[Target], Callable[..., Any] | None]
+from jaxcausal_kernels.platforms import Alternative, Target, assumed_platform
 
 
 class _Batch(NamedTuple):
@@ -42,9 +33,10 @@ def call(
     function: Callable[..., Any], arguments: Sequence[Any], alternative: Alternative | None = None
 ) -> Any:
     jaxpr, consts, shapes = jaxprs.trace(function, *arguments)
-    if jaxpr.effects:
-        return function(*arguments)
     leaves, structure = jax.tree.flatten(tuple(arguments))
+    # The rules below do not say how a result is split over a mesh's explicit axes.
+    if jaxpr.effects or any(jax.typeof(x).sharding.mesh.explicit_axes for x in (*consts, *leaves)):
+        return function(*arguments)
     skipped = len(consts)
 
     def on_leaves(target: Target) -> Callable[..., list[Array]] | None:
@@ -64,17 +56,18 @@ def _shapes(variables: Sequence[Any], batches: Sequence[_Batch]) -> list[Any]:
     ]
 
 
-def _result_shapes(*_: Any, jaxpr: core.Jaxpr, batches: Sequence[_Batch], **__: Any) -> list[Any]:
+def _result_shapes(*_: Any, jaxpr: Jaxpr, batches: Sequence[_Batch], **__: Any) -> list[Any]:
     return _shapes(jaxpr.outvars, [_Batch(size, result_flags(jaxpr, flags)) for size, flags in batches])
 
 
 @lru_cache(maxsize=512)
-def _expand(
-    platform: str, purpose: str, jaxpr: core.Jaxpr, batches: tuple[_Batch, ...], alternative: Any
-) -> Any:
-    """The whole batch's jaxpr. `purpose` is to "differentiate", "transpose", "compile" or "emulate" it."""
+def _expand(platform: str, purpose: str, jaxpr: Jaxpr, batches: tuple[_Batch, ...], alternative: Any) -> Any:
+    """The whole batch's jaxpr. `purpose` is to "differentiate", "transpose", "compile" or "emulate" it.
+
+    To "partition" it is to compile it for XLA to split among devices, which it cannot do to a Pallas kernel.
+    """
     target = Target(platform, math.prod(size for size, _ in batches), purpose == "differentiate")
-    other, final = alternative and alternative(target), purpose in ("compile", "emulate")
+    other, final = alternative and alternative(target), purpose in ("compile", "partition", "emulate")
     expanded: Any = jaxpr
     shapes = _shapes(jaxpr.invars, ())
     with jax.default_matmul_precision("highest"):
@@ -83,7 +76,7 @@ def _expand(
                 expanded = jax.make_jaxpr(other)(*shapes)
         elif final and platform == "gpu":
             expanded = jax.make_jaxpr(partial(unrolling.evaluate, jaxpr))(*shapes)
-        elif final and platform == "tpu" and batches:
+        elif final and platform == "tpu" and batches and purpose != "partition":
             expanded = jax.make_jaxpr(partial(tpu_kernels.evaluate, jaxpr, interpret=purpose == "emulate"))(
                 *shapes
             )
@@ -96,14 +89,9 @@ def _expand(
     return expanded
 
 
-# `with assumed_platform("gpu"):` has derivatives and the CPU itself take that platform's forms. Tests and
-# `bench.devices` use it. Compiled code is kept apart for each value.
-assumed_platform = jax.make_user_context(None)
-
-
 def _evaluate(platform: str | None, purpose: str, *arguments: Array, **params: Any) -> list[Array]:
     """With no platform given, as when differentiating, the default one is the best guess."""
-    platform = platform or assumed_platform.value or jax.default_backend()
+    platform = platform or assumed_platform.value or platforms.default_platform()
     return jaxprs.run(_expand(platform, purpose, **params), *arguments)
 
 
@@ -111,15 +99,18 @@ def _lower(platform: str, context: Any, *arguments: Any, **params: Any) -> Any:
     if platform == "cpu" and assumed_platform.value not in (None, "cpu"):
         function = partial(_evaluate, None, "emulate", **params)
     else:
-        function = partial(_evaluate, platform, "compile", **params)
+        is_split = platform == "tpu" and _is_partitioned(context.module_context.axis_context)
+        function = partial(_evaluate, platform, "partition" if is_split else "compile", **params)
         if platform == "cpu" and small_calls.is_wanted() and _is_small(**params):
             return small_calls.lower(function, context, *arguments)
-    return mlir.lower_fun(function, multiple_results=True)(context, *arguments)
+    return lower_fun(function, multiple_results=True)(context, *arguments)
 
 
-def form_on_cpu(equation: Any) -> Any:
-    """The jaxpr that a CPU compiles for one of these calls."""
-    return _expand("cpu", "compile", **equation.params)
+def _is_partitioned(axes: Any) -> bool:
+    """Within `shard_map` over all of a mesh's axes, each device has a program of its own."""
+    if hasattr(axes, "manual_axes") and axes.manual_axes:
+        return set(axes.manual_axes) != set(axes.mesh.axis_names)
+    return getattr(axes, "num_devices", 1) > 1
 
 
 def _is_small(**params: Any) -> bool:
@@ -135,7 +126,7 @@ def _call_with(
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[Any, Any]:
-    moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+    moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, Zero)}
 
     def linearize(values: Sequence[Array]) -> Any:
         def inexact_outputs(replaced: dict[int, Array]) -> Any:
@@ -147,12 +138,12 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tu
     # Two calls, so that reverse mode can keep the first and transpose the second.
     linear, outputs = call(linearize, [primals])
     moved = call(lambda function, values: function(values), [linear, moving])
-    return outputs, [moved.get(i, ad.Zero(jax.typeof(x).to_tangent_aval())) for i, x in enumerate(outputs)]
+    return outputs, [moved.get(i, Zero(jax.typeof(x).to_tangent_aval())) for i, x in enumerate(outputs)]
 
 
 def _transpose(cotangents: Sequence[Any], *arguments: Any, **params: Any) -> list[Any]:
-    linear = {i: x.aval for i, x in enumerate(arguments) if ad.is_undefined_primal(x)}
-    given = {i: x for i, x in enumerate(cotangents) if not isinstance(x, ad.Zero)}
+    linear = {i: x.aval for i, x in enumerate(arguments) if is_undefined_primal(x)}
+    given = {i: x for i, x in enumerate(cotangents) if not isinstance(x, Zero)}
 
     def used_outputs(replaced: dict[int, Array]) -> dict[int, Array]:
         outputs = _call_with("transpose", params, arguments, replaced)
@@ -175,13 +166,13 @@ def _batch(arguments: Sequence[Array], axes: Sequence[Any], **params: Any) -> tu
 
 
 def _drop_unused(used_outputs: list[bool], *rest: Any) -> tuple[list[bool], Any]:
-    equation = next(x for x in rest if isinstance(x, core.JaxprEqn))  # Its place depends on JAX's release.
+    equation = next(x for x in rest if isinstance(x, JaxprEqn))  # Its place depends on JAX's release.
     if not any(used_outputs):
         return [False] * len(equation.invars), None
     params, kept = equation.params, list(itertools.compress(equation.outvars, used_outputs))
     alternative = params["alternative"]
     # An alternative may read what the call's own form does not.
-    jaxpr, used_inputs = pe.dce_jaxpr(params["jaxpr"], used_outputs, instantiate=alternative is not None)
+    jaxpr, used_inputs = dce_jaxpr(params["jaxpr"], used_outputs, instantiate=alternative is not None)
     batches = tuple(
         _Batch(size, tuple(itertools.compress(flags, used_inputs))) for size, flags in params["batches"]
     )
@@ -204,18 +195,19 @@ def _with_fewer_results(alternative: Alternative, used: Flags, target: Target) -
 
 
 def _run_at_once(*arguments: Array, **params: Any) -> list[Array]:
+    options = platforms.compiler_options(platforms.platform_of(arguments)) or None
     with jax.disable_jit(False):
-        return jax.jit(partial(_call_p.bind, **params), compiler_options=CPU_OPTIONS or None)(*arguments)
+        return jax.jit(partial(_call_p.bind, **params), compiler_options=options)(*arguments)
 
 
-_call_p = core.Primitive(jaxprs.WHOLE)
+_call_p = Primitive(jaxprs.WHOLE)
 _call_p.multiple_results = True
 _call_p.def_impl(_run_at_once)
 _call_p.def_abstract_eval(_result_shapes)
-mlir.register_lowering(_call_p, partial(_lower, "other"))
+register_lowering(_call_p, partial(_lower, "other"))
 for _platform in ("cpu", "gpu", "tpu"):
-    mlir.register_lowering(_call_p, partial(_lower, _platform), platform=_platform, cacheable=False)
-ad.primitive_jvps[_call_p] = _jvp
-ad.primitive_transposes[_call_p] = _transpose
-batching.primitive_batchers[_call_p] = _batch
-pe.dce_rules[_call_p] = _drop_unused
+    register_lowering(_call_p, partial(_lower, _platform), platform=_platform)
+primitive_jvps[_call_p] = _jvp
+primitive_transposes[_call_p] = _transpose
+primitive_batchers[_call_p] = _batch
+dce_rules[_call_p] = _drop_unused

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, UInt32
 
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels.loops import flow
+from jaxcausal_kernels.loops.door import on_devices, whole
 
 Tree = TypeVar("Tree")
 
@@ -26,12 +27,12 @@ def for_each(flags: Bool[Array, " n"], body: Callable[[Array, Tree], Tree], star
     def step(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
         return first_set(flags & (index > state[0])), body(*state)
 
-    return lax.while_loop(lambda state: state[0] < len(flags), step, (first_set(flags), start))[1]
+    return flow.while_loop(lambda state: state[0] < len(flags), step, (first_set(flags), start))[1]
 
 
 def sum_selected(flags: Bool[Array, " n"], term: Callable[[Array], Array], start: Array) -> Array:
     """`start` plus `term(j)` for each flag that is set. An accelerator takes all terms at once, masked."""
-    term_of, consts = loops.closure(term, jnp.uint32(0))
+    term_of, consts = flow.closure(term, jnp.uint32(0))
 
     def in_turn(consts: list[Array], flags: Array, start: Array) -> Array:
         return for_each(flags, lambda j, total: total + term_of(consts, j), start)
@@ -40,9 +41,7 @@ def sum_selected(flags: Bool[Array, " n"], term: Callable[[Array], Array], start
         terms = jax.vmap(lambda j, flag: jnp.where(flag, term_of(consts, j), 0))
         return start + terms(lax.iota(jnp.uint32, len(flags)), flags).sum(axis=0)
 
-    return loops.whole(in_turn, lambda target: None if target.platform == "cpu" else at_once)(
-        consts, flags, start
-    )
+    return whole(in_turn, lambda target: None if target.platform == "cpu" else at_once)(consts, flags, start)
 
 
 def for_range(
@@ -59,20 +58,20 @@ def for_range(
     """
     if isinstance(first, int) and isinstance(stop, int):  # As a scan it can be differentiated in reverse.
         counted = jnp.uint32(first), start
-        return lax.scan(lambda x, _: ((x[0] + 1, body(*x)), None), counted, length=stop - first)[0][1]
+        return flow.inner_scan(lambda x, _: ((x[0] + 1, body(*x)), None), counted, length=stop - first)[0][1]
     if most is None:
-        return lax.fori_loop(jnp.uint32(first), jnp.uint32(stop), body, start)
-    body_of, consts = loops.closure(body, jnp.uint32(0), start)
+        return flow.fori_loop(jnp.uint32(first), jnp.uint32(stop), body, start)
+    body_of, consts = flow.closure(body, jnp.uint32(0), start)
 
     def exactly(consts: list[Array], first: Array, stop: Array, start: Tree) -> Tree:
-        return lax.fori_loop(first, stop, partial(body_of, consts), start)
+        return flow.fori_loop(first, stop, partial(body_of, consts), start)
 
     def masked(consts: list[Array], first: Array, stop: Array, start: Tree) -> Tree:
         return for_range(
             0, most, lambda i, old: where((first <= i) & (i < stop), body_of(consts, i, old), old), start
         )
 
-    return loops.whole(exactly, loops.on_devices(masked))(consts, jnp.uint32(first), jnp.uint32(stop), start)
+    return whole(exactly, on_devices(masked))(consts, jnp.uint32(first), jnp.uint32(stop), start)
 
 
 def where(chosen: Bool[Array, ""], new: Tree, old: Tree) -> Tree:

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from jaxcausal_kernels.compiler.indexing import store
+from jaxcausal_kernels.loops import flow
+from jaxcausal_kernels.loops.indexing import store
 
 Visit = Callable[[Any, Array], tuple[PyTree, PyTree]]
 
@@ -38,7 +38,7 @@ def _loop(visit: Visit, shared: PyTree, selected: Array) -> tuple[PyTree, PyTree
 
     total, row = _zeros(visit, shared)
     rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(selected), *leaf.shape)), row)
-    return lax.while_loop(lambda state: state[0].any(), step, (selected, total, rows))[1:]
+    return flow.while_loop(lambda state: state[0].any(), step, (selected, total, rows))[1:]
 
 
 @_loop.defjvp
@@ -51,10 +51,10 @@ def _loop_jvp(visit: Visit, primals: tuple[PyTree, Array], tangents: tuple[PyTre
 
         @jax.checkpoint
         def step(total: PyTree, index: Array) -> tuple[PyTree, PyTree]:
-            term, row = lax.cond(selected[index], lambda: visit(shared, index), lambda: zeros)
+            term, row = flow.cond(selected[index], lambda: visit(shared, index), lambda: zeros)
             return jax.tree.map(jnp.add, total, term), row
 
-        return lax.scan(step, zeros[0], jnp.arange(len(selected), dtype=jnp.int32))
+        return flow.inner_scan(step, zeros[0], jnp.arange(len(selected), dtype=jnp.int32))
 
     return jax.jvp(every_index, (shared,), (tangents[0],))
 
@@ -64,7 +64,7 @@ def update_if(
     update: Callable[[Any, Any], PyTree], needed: Bool[Array, ""], shared: PyTree, state: PyTree
 ) -> PyTree:
     """`update(shared, state)` if needed, else `state`. Unlike `cond`, a batch with no need pays nothing."""
-    return lax.while_loop(
+    return flow.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros_like(needed), update(shared, carry[1])),
         (needed, state),
@@ -73,5 +73,5 @@ def update_if(
 
 @update_if.defjvp
 def _update_jvp(update: Callable[[Any, Any], PyTree], primals: tuple, tangents: tuple) -> Any:
-    branch = partial(lax.cond, primals[0], update, lambda _, state: state)
+    branch = partial(flow.cond, primals[0], update, lambda _, state: state)
     return jax.jvp(branch, primals[1:], tangents[1:])
