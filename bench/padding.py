@@ -12,10 +12,9 @@ import pandas as pd
 
 import jaxcausal as jc
 from bench import common
+from bench.first import COLUMNS
 from jaxcausal.core import padding, registry
 from jaxcausal.study.fitting import fit_table
-
-COLUMNS = {"outcome": "packs", "time": "year", "unit": "state", "treated": "California", "start": 1989}
 
 
 def ratio(name, table):

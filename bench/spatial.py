@@ -15,7 +15,7 @@ from jaxcausal.methods.spatial.layout import lay_out
 from jaxcausal.methods.spatial.region import select_controls
 from jaxcausal.methods.spatial.sampler import Variant, run_chains
 from jaxcausal.simulate.spatial import spatial_impact
-from jaxcausal_kernels.compiler import loops
+from jaxcausal_kernels import loops
 
 RUNS = 100
 LINE = np.abs(np.subtract.outer(range(5), range(5))) <= 1

@@ -1,7 +1,8 @@
 """Whether each hand-written twin of a library routine pays: whole fits with it, and with the library's."""
 
 import time
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from unittest import mock
 
 import jax
@@ -50,6 +51,7 @@ _JOBS = {
     "CausalImpact": (jc.CausalImpact, _DONORS, 64),
     "C-ARIMA": (*ARIMA, 128),
     'Causal Transfer, "mle"': (partial(TRANSFER[0], inference="mle"), TRANSFER[1], 128),
+    "Causal Transfer": (*TRANSFER, 64),
     "spatial": (
         partial(jc.SpatialImpact, seasons=7, max_treated=5, draws=200, warmup=200, chains=1),
         jc.simulate.spatial_impact,
@@ -88,31 +90,43 @@ _TWINS = {
     "whitening": ("spatial", {"jaxcausal_kernels.linalg.whitening._by_rows": _cholesky}),
     "line search": ('Causal Transfer, "mle"', {"jaxcausal.inference.lbfgs.minimize": _optax_lbfgs}),
 }
+# The primitive's jobs and routes, with plain JAX in its place.
+_PRIMITIVE = product(("C-ARIMA", "Causal Transfer"), ("loop", "vmap"))
 
 
-def measure(job, twin):
+def measure(job, twin, route):
     """Milliseconds a fit, and the CPU seconds of the first call."""
-    for name, routine in _TWINS[twin][1].items() if twin else ():
+    for name, routine in _TWINS[twin][1].items() if twin in _TWINS else ():
         mock.patch(name, routine).start()
     build, simulate, count = _JOBS[job]
     panels = jax.jit(jax.vmap(lambda key: simulate(key).panel))(jax.random.split(KEY, count))
-    start = time.process_time()
-    jc.fit_many(build(), common.first(panels, 1), KEY)
-    first = time.process_time() - start
-    seconds, fits = common.warm(lambda: jc.fit_many(build(), panels, KEY))
+    with jc.plain(twin == "primitive"):
+        start = time.process_time()
+        jc.fit_many(build(), panels if route == "vmap" else common.first(panels, 1), KEY, route=route)
+        first = time.process_time() - start
+        seconds, fits = common.warm(lambda: jc.fit_many(build(), panels, KEY, route=route))
     assert fits.ok.all()
     return 1e3 * seconds / count, first
 
 
-def twins():
-    ours, rows = {job: common.in_fresh_process("bench.twins", "measure", job, None)[0] for job in _JOBS}, []
-    for twin, (job, _) in _TWINS.items():
-        theirs = common.in_fresh_process("bench.twins", "measure", job, twin)[0]
-        rows.append([twin, job, ours[job][0], *(x / y for x, y in zip(theirs, ours[job], strict=True))])
+def _compare(cases):
+    measured = cache(lambda *arguments: common.in_fresh_process("bench.twins", "measure", *arguments)[0])
+    rows = []
+    for twin, job, route in cases:
+        ours, theirs = measured(job, None, route), measured(job, twin, route)
+        rows.append([twin, job, route, ours[0], *(x / y for x, y in zip(theirs, ours, strict=True))])
     common.print_table(
-        ["twin", "job", "ms a fit", "the library's time over ours", "and its first call"], rows
+        ["twin", "job", "route", "ms a fit", "the library's time over ours", "and its first call"], rows
     )
 
 
+def twins():
+    _compare((twin, job, "loop") for twin, (job, _) in _TWINS.items())
+
+
+def primitive():
+    _compare(("primitive", *case) for case in _PRIMITIVE)
+
+
 if __name__ == "__main__":
-    common.main(twins)
+    common.main(twins, primitive)

@@ -14,8 +14,9 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from jaxcausal_kernels.compiler import jaxprs, loops, unrolling
-from jaxcausal_kernels.compiler.call import assumed_platform
+from jaxcausal_kernels import loops
+from jaxcausal_kernels.compiler import jaxprs, unrolling
+from jaxcausal_kernels.platforms import assumed_platform
 from jaxcausal_kernels.structured import affine
 
 _counts = collections.Counter()
@@ -47,7 +48,9 @@ def _ticked(carry, event):
 
 def _labelled_while(condition, body, start):
     frames = (
-        frame for frame in inspect.stack(0) if "jaxcausal" in frame.filename and "bench" not in frame.filename
+        frame
+        for frame in inspect.stack(0)
+        if "jaxcausal" in frame.filename and "bench" not in frame.filename and "flow.py" not in frame.filename
     )
     callers = [frame for frame, _ in zip(frames, range(2), strict=False)]
     if not callers or Path(callers[0].filename).name == "lanes.py":  # A labelled loop, being rewritten.
