@@ -114,7 +114,9 @@ class MatrixCompletion(Method[CompletionFit]):
             params = {"penalties": scale * penalties, "validation_error": scale**2 * error}
         completion = soft_impute(outcome, seen, path.threshold_of(penalty, seen), start, _TOLERANCE)
         fitted = jnp.where(path.identified(seen), completion.fitted, jnp.nan)
-        params |= {"penalty": scale * penalty, "rank": jnp.sum(completion.values > 0, dtype=jnp.int32)}
+        # At the highest penalty the first value is zero, but for rounding.
+        rank = jnp.sum(completion.values > 1e-6 * penalty, dtype=jnp.int32)
+        params |= {"penalty": scale * penalty, "rank": rank}
 
         faults = [
             fault(Status.INVALID_SETTING, self.penalty is not None and ~(penalties > 0).all()),
