@@ -2,7 +2,9 @@
 
 from jaxcausal_kernels.linalg.svt import threshold_singular_values
 from jaxcausal_kernels.statespace import components
-from jaxcausal_kernels.statespace.filtering import Filtered, Forecast, forecast, kalman_filter, log_likelihood
+from jaxcausal_kernels.statespace.filtering import Filtered, kalman_filter
+from jaxcausal_kernels.statespace.forecasting import Forecast, forecast
+from jaxcausal_kernels.statespace.likelihood import log_likelihood
 from jaxcausal_kernels.statespace.model import StateSpace
 from jaxcausal_kernels.statespace.nonlinear import NonlinearStateSpace
 from jaxcausal_kernels.statespace.particle import Particles, particle_filter, particle_smoother

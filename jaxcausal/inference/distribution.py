@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.distributions import Distribution, biject_to, constraints
 
 from jaxcausal.core.method import check_count
-from jaxcausal_kernels.statespace.filtering import log_likelihood
-from jaxcausal_kernels.statespace.model import StateSpace, split_by_time
+from jaxcausal_kernels.statespace.likelihood import log_likelihood
+from jaxcausal_kernels.statespace.model import StateSpace, fields_by_time
 from jaxcausal_kernels.statespace.sampling import simulate
 
 
@@ -57,12 +57,14 @@ class LinearGaussian(Distribution):
             raise TypeError(f"model must be a StateSpace, got {type(model).__name__}.")
         times = check_count("times", times, 1)
         self.model, batch = model, model.initial_mean.shape[:-1]
-        split_by_time(jax.eval_shape(self._member, 0), times)
+        fields_by_time(jax.eval_shape(self._member, 0), times)
         super().__init__(batch, (times, model.design.shape[-2]), validate_args=validate_args)
 
     def _member(self, place: Array) -> StateSpace:
         batch = self.model.initial_mean.shape[:-1]
-        index = jnp.unravel_index(place, batch) if batch else ()
+        if not batch:
+            return self.model
+        index = jnp.unravel_index(place, batch)
         return jax.tree.map(lambda leaf: leaf[index], self.model)
 
     def _places(self) -> Int[Array, "*batch"]:

@@ -6,18 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxcausal.inference.mle import Optimum, positive_definite
+from jaxcausal.inference.curvature import positive_definite
+from jaxcausal.inference.mle import Optimum
 from jaxcausal.inference.parameters import Params
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise, psd_inverse, psd_root
 
 # Where the likelihood is flat the normal approximation is too wide to mean anything, so its standard
-# deviation is held to this many times the parameter's scale.
+# deviation is held to this many times the parameter's unit.
 _MAX_SPREAD = 10.0
 
 
 def _root(optimum: Optimum, max_spread: float) -> Float[Array, "n n"]:
-    if optimum._curvature is None:
+    if optimum.standard_errors is None:
         raise ValueError("The Laplace step needs an optimum found with standard_errors=True.")
     return psd_root(psd_inverse(positive_definite(optimum._curvature, max_spread**-2)))
 
@@ -26,7 +27,9 @@ def _root(optimum: Optimum, max_spread: float) -> Float[Array, "n n"]:
 def sigma_points(optimum: Optimum, *, max_spread: float = _MAX_SPREAD) -> Params:
     """For p parameters, 2p equally weighted sets with the mean and covariance of the approximation."""
     moves = len(optimum._position) ** 0.5 * _root(optimum, max_spread).T
-    return jax.vmap(optimum._space.params)(optimum._position + jnp.concatenate([moves, -moves]))
+    return jax.vmap(optimum._space.params)(
+        optimum._position + optimum._units * jnp.concatenate([moves, -moves])
+    )
 
 
 def mix(means: Float[Array, "point *shape"], variances: Float[Array, "point *shape"]) -> tuple[Array, Array]:
@@ -58,7 +61,7 @@ def laplace_moments(
         The means and variances of the mixture.
 
     Example:
-        >>> optimum = jc.inference.maximize(lambda p: -((p["x"] - 3) ** 2) / 8, {"x": 0.0}, scale={"x": 2.0})
+        >>> optimum = jc.inference.maximize(lambda p: -((p["x"] - 3) ** 2) / 8, {"x": 0.0})
         >>> [round(float(x)) for x in jc.inference.laplace_moments(optimum, lambda p: (p["x"], jnp.ones(())))]
         [3, 5]
     """

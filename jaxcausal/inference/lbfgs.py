@@ -32,12 +32,25 @@ class Search(NamedTuple):
     stuck: Bool[Array, ""]
 
 
+class Resumed(NamedTuple):
+    """What an earlier search has learnt."""
+
+    direction: Float[Array, " n"]  # Of the first step, unless it is zero.
+    free: Bool[Array, " n"]  # The other coordinates stay where they are.
+
+
+def rounding(value: Float[Array, ""]) -> Float[Array, ""]:
+    """How far two values of the objective can differ by chance."""
+    return 16 * float(jnp.finfo(value.dtype).eps) * jnp.abs(value)
+
+
 def minimize(
     objective: ValueAndGradient,
     start: Float[Array, " n"],
-    max_evaluations: int,
+    max_evaluations: int | Array,
     tolerance: float,
     probes: Float[Array, "probe n"] | None = None,
+    resumed: Resumed | None = None,
 ) -> tuple[Search, Float[Array, "probe n"] | None]:
     """Descend until the last step and the next both promise less than `tolerance`.
 
@@ -49,7 +62,6 @@ def minimize(
 
     preconditioner = optax.scale_by_lbfgs(memory_size=_MEMORY)
     open_bracket = jnp.array([0, jnp.inf], dtype)
-    eps = float(jnp.finfo(dtype).eps)
 
     def advance(search: Search, value: Array, gradient: Array) -> Search:
         position = search.position + search.step * search.direction
@@ -57,14 +69,22 @@ def minimize(
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         slope, new_slope = search.gradient @ search.direction, gradient @ search.direction
         # Once rounding hides the decrease, the slope still shows whether the step overshot.
-        noise = 16 * eps * jnp.abs(search.value)
+        noise = rounding(search.value)
         decreased = value <= search.value + 1e-4 * search.step * slope
         decreased = finite & (decreased | (value <= search.value + noise) & (new_slope <= -0.8 * slope))
         flattened = new_slope >= 0.9 * slope
         accepted = first | decreased & flattened
+        felt, is_led, reach = gradient, jnp.array(False), jnp.asarray(_MAX_MOVE, dtype)
+        if resumed is not None:
+            felt, is_led = jnp.where(resumed.free, gradient, 0), first & resumed.direction.any()
+            reach += 4 * jnp.abs(position).max()  # The units may be far too small.
+            # A search that runs out of trials keeps what it has gained, for the next round to go on from.
+            accepted |= (
+                finite & (search.trials >= _MAX_TRIALS - 4) & (value < search.value - tolerance - noise)
+            )
 
-        update, memory = preconditioner.update(gradient, search.memory, position)
-        direction = -jnp.asarray(update)
+        update, memory = preconditioner.update(felt, search.memory, position)
+        direction = -jnp.asarray(update) if resumed is None else jnp.where(is_led, resumed.direction, -update)
         promised = -(gradient @ direction) / 2
         enough = jnp.maximum(tolerance, noise / 64)
         settled = (promised <= enough) & (search.value - value <= enough + noise) & ~first
@@ -73,11 +93,11 @@ def minimize(
             value=value,
             gradient=gradient,
             direction=direction,
-            step=jnp.minimum(1, _MAX_MOVE / jnp.abs(direction).max()),
+            step=jnp.minimum(1, reach / jnp.abs(direction).max()),
             bracket=open_bracket,
             trials=jnp.zeros_like(search.trials),
             memory=memory,
-            converged=finite & (settled | (gradient == 0).all()),
+            converged=finite & (settled | (felt == 0).all() & ~is_led),
             stuck=~finite,
         )
 

@@ -1,25 +1,26 @@
 """Maximum likelihood, entirely inside `jit`, with gradients by implicit differentiation."""
 
+import dataclasses
+import hashlib
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.core.status import Status
-from jaxcausal.inference import lbfgs
+from jaxcausal.inference.curvature import invert
 from jaxcausal.inference.parameters import Constraint, ParameterSpace, Params
+from jaxcausal.inference.solving import Settings, Solution, solve
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg.basics import precise, psd_inverse, safe_sqrt, symmetric
-from jaxcausal_kernels.statespace import filtering
+from jaxcausal_kernels.linalg.basics import precise, safe_sqrt
+from jaxcausal_kernels.statespace import likelihood
 from jaxcausal_kernels.statespace.model import StateSpace
 
-# A direction flatter than this, in scaled units, is one that the data do not determine.
-_FLAT = 1e-6
 _START_SPREAD = 5.0
 
 
@@ -28,7 +29,7 @@ class Optimum(eqx.Module):
 
     Attributes:
         params, log_likelihood: Where it is, and how high.
-        standard_errors: Of the parameters; None unless asked for.
+        standard_errors: None unless asked for. Infinite for a parameter that the data do not determine.
         status: As on a fit.
         evaluations: How many the search took.
 
@@ -45,11 +46,12 @@ class Optimum(eqx.Module):
     evaluations: Int[Array, ""]
     _space: ParameterSpace
     _position: Float[Array, " n"]
-    _curvature: Float[Array, "n n"] | None
+    _units: Float[Array, " n"]
+    _curvature: Float[Array, "n n"]  # In those units. It is read only if there are standard errors.
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        """Whether the search converged."""
+        """Whether the slope and the curvature there are those of a maximum."""
         return self.status == int(Status.OK)
 
 
@@ -79,10 +81,9 @@ def fit_mle(
     """
     data = jnp.asarray(observations)
     start = {name: jnp.asarray(value, jnp.result_type(data, float)) for name, value in start.items()}
-    return maximize(lambda params: filtering.log_likelihood(build(params), data), start, **options)
+    return maximize(lambda params: likelihood.log_likelihood(build(params), data), start, **options)
 
 
-@precise
 def maximize(
     log_likelihood: Callable[[Params], Float[Array, ""]],
     start: Mapping[str, ArrayLike],
@@ -102,9 +103,9 @@ def maximize(
         start: A first guess at each parameter, which gives its shape and type.
         constraints: For each parameter that has one, "positive", "nonnegative" (for a standard deviation,
             whose optimum may be zero) or an open interval `(low, high)`.
-        scale: A guess at each standard error. Good guesses save most of the iterations.
+        scale: A guess at each standard error. Good guesses save iterations; bad ones are corrected.
         starts, key: Further starts are scattered at random around the first.
-        standard_errors: Whether to find the curvature too.
+        standard_errors: Whether to give them.
         max_evaluations: For each start.
         tolerance: The search stops when the log-likelihood gains less.
 
@@ -115,105 +116,95 @@ def maximize(
         >>> round(float(jc.inference.maximize(lambda p: -((p["x"] - 3) ** 2) / 8, {"x": 0.0}).params["x"]))
         3
     """
+    space = ParameterSpace(start, constraints or {}, scale or {})
+    return search(
+        log_likelihood, space, starts, key, standard_errors, max_evaluations, tolerance, rescale=True
+    )
+
+
+@precise
+def search(
+    log_likelihood: Callable[[Params], Float[Array, ""]],
+    space: ParameterSpace,
+    starts: int = 1,
+    key: PRNGKeyArray | None = None,
+    standard_errors: bool = True,
+    max_evaluations: int = 500,
+    tolerance: float = 1e-7,
+    *,
+    rescale: bool,
+) -> Optimum:
+    """`maximize`. Without `rescale` the end is not checked, so start and scales must come from the data."""
     if starts < 1 or (starts > 1 and key is None):
         raise ValueError(f"starts must be 1, or more than 1 with a key; got starts={starts}.")
     # The maximum does not depend on where the search began.
-    space = lax.stop_gradient(ParameterSpace(start, constraints or {}, scale or {}))
-    origin = jnp.zeros_like(space.origin)
+    space = lax.stop_gradient(space)
+    origin = space.origin
     negated, closure = loops.closure(lambda x: -log_likelihood(space.params(x)).astype(origin.dtype), origin)
     objective = jax.jit(jax.value_and_grad(lambda position, closure: negated(closure, position)))
 
     origins = origin[None]
     if key is not None and starts > 1:
         scattered = _START_SPREAD * jax.random.normal(key, (starts - 1, len(origin)), origin.dtype)
-        origins = jnp.concatenate([origins, scattered])
-    settings = _Settings(objective, max_evaluations, tolerance, standard_errors)
-    position, value, curvature, converged, evaluations = _solve(settings, origins, closure)
-
-    status = jnp.where(jnp.isfinite(value), int(Status.NOT_CONVERGED), int(Status.NUMERICAL_FAILURE))
-    status = jnp.where(converged > 0, int(Status.OK), status).astype(jnp.int32)
-    errors = None
-    if standard_errors:
-        cov = psd_inverse(positive_definite(curvature, _FLAT))
-        errors = jax.tree.map(
-            lambda jacobian: safe_sqrt(((jacobian @ cov) * jacobian).sum(axis=-1)),
-            jax.jacfwd(space.params)(position),
-        )
-    evaluations = evaluations.astype(jnp.int32)
-    return Optimum(space.params(position), errors, -value, status, evaluations, space, position, curvature)
+        origins = jnp.concatenate([origins, origin + space.scale * scattered])
+    settings = Settings(objective, max_evaluations, tolerance, standard_errors, rescale)
+    if loops.is_traced():
+        return _optimum(settings, origins, space, closure)
+    text = objective.lower(origin, closure).as_text()
+    known = objective if "callback" in text else _Known(hashlib.sha256(text.encode()).digest(), objective)
+    return _compiled_optimum(settings._replace(objective=known), origins, space, closure)
 
 
-def positive_definite(curvature: Float[Array, "n n"], floor: ArrayLike) -> Float[Array, "n n"]:
-    """Raise eigenvalues to `floor`. The correction is held constant: eigenvectors lack stable gradients."""
-    values, vectors = loops.whole(jnp.linalg.eigh)(lax.stop_gradient(jnp.nan_to_num(curvature)))
-    return curvature + (vectors * jnp.maximum(floor - values, 0)) @ vectors.T
+@dataclasses.dataclass(frozen=True)
+class _Known:
+    """An objective that is known by its program, so that an equal call compiles nothing.
 
-
-class _Settings(NamedTuple):
-    objective: Callable[..., tuple[Array, Array]]
-    max_evaluations: int
-    tolerance: float
-    curvature: bool
-
-
-def _probes(position: Array) -> Float[Array, "probe n"]:
-    """Moves for a Hessian by differences of the gradient, which needs no further compiled code.
-
-    Double precision allows so short a move that one side is enough.
+    Knowing it by the caller's function would miss a new lambda, and overlook a changed global.
     """
-    moves = jnp.eye(len(position), dtype=position.dtype)
-    return 1e-4 * moves if position.dtype == jnp.float64 else 0.1 * jnp.concatenate([moves, -moves])
+
+    digest: bytes
+    objective: Callable[..., tuple[Array, Array]] = dataclasses.field(compare=False)
+
+    def __call__(self, position: Array, closure: list[Array]) -> tuple[Array, Array]:
+        return self.objective(position, closure)
 
 
-def _curvature(gradient: Float[Array, " n"], probed: Float[Array, "probe n"]) -> Float[Array, "n n"]:
-    probes = _probes(gradient)
-    return symmetric(probes.T @ (probed - gradient)) / (probes[:, 0] @ probes[:, 0])
+def _optimum(settings: Settings, origins: Array, space: ParameterSpace, closure: list[Array]) -> Optimum:
+    found = solve(settings, origins, space, closure)
+    status = jnp.where(jnp.isfinite(found.value), int(Status.NOT_CONVERGED), int(Status.NUMERICAL_FAILURE))
+    status = jnp.where(found.converged > 0, int(Status.OK), status).astype(jnp.int32)
+    if settings.rescale and settings.curvature:
+        found = _in_standard_errors(found, space)
+    params, evaluations = space.params(found.position), found.evaluations.astype(jnp.int32)
+    optimum = Optimum(
+        params, None, -found.value, status, evaluations, space, found.position, found.units, found.curvature
+    )
+    if not settings.curvature:
+        return optimum
+    errors = standard_errors_of(covariance(optimum, lambda params: params), params)
+    return dataclasses.replace(optimum, standard_errors=errors)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(settings: _Settings, origins: Float[Array, "start n"], closure: list[Array]) -> tuple[Any, ...]:
-    def search(origin: Array, closure: list[Array], *, in_lanes: bool) -> tuple[Any, ...]:
-        """Within the search's own loop the probes compile to nothing more. As lanes they are all one pass."""
-        probes = _probes(origin)
-
-        def objective(point: Array) -> tuple[Array, Array]:
-            return settings.objective(point, closure)
-
-        in_loop = probes if settings.curvature and not in_lanes else None
-        found, gradients = lbfgs.minimize(
-            objective, origin, settings.max_evaluations, settings.tolerance, in_loop
-        )
-        if settings.curvature and in_lanes:
-            gradients = loops.map_in_lanes(lambda move: objective(found.position + move)[1], probes)
-        curvature = None if gradients is None else _curvature(found.gradient, gradients)
-        counts = (x.astype(origin.dtype) for x in (found.converged, found.evaluations))
-        return found.position, found.value, curvature, *counts
-
-    solve = loops.whole(partial(search, in_lanes=False), loops.on_devices(partial(search, in_lanes=True)))
-    if len(origins) == 1:
-        return solve(origins[0], closure)
-    *found, evaluations = loops.map_in_lanes(lambda origin: solve(origin, closure), origins)
-    values, converged = found[1], found[3] > 0
-    eligible = jnp.where(converged.any(), converged, jnp.isfinite(values))
-    best = jnp.argmin(jnp.where(eligible, values, jnp.inf))
-    return *jax.tree.map(lambda leaf: leaf[best], found), evaluations.sum()
+_compiled_optimum = loops.program(_optimum, static_argnums=0)
 
 
-@_solve.defjvp
-@precise
-def _solve_jvp(settings: _Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    origins, closure = primals
-    position, value, curvature, *counts = _solve(settings._replace(curvature=True), origins, closure)
-    value_change, gradient_change = jax.jvp(
-        partial(settings.objective, position), (closure,), (tangents[1],)
-    )[1]
-    move = -psd_inverse(positive_definite(curvature, _FLAT)) @ gradient_change
+def _in_standard_errors(found: Solution, space: ParameterSpace) -> Solution:
+    """Units for the Laplace step, which goes no further than a few of them.
 
-    def curvature_at(point: Array, closure: list[Array]) -> Array:
-        points = point + jnp.pad(_probes(point), ((1, 0), (0, 0)))
-        gradients = lax.map(lambda x: settings.objective(x, closure)[1], points)
-        return _curvature(gradients[0], gradients[1:])
+    They stay as guessed where the data leave a parameter open, and grow no larger for a logarithm or logit.
+    """
+    errors = jnp.sqrt(jnp.diagonal(invert(lax.stop_gradient(found.curvature)).of(jnp.diag(found.units))))
+    is_kept = ~jnp.isfinite(errors) | ~space.flags("real", "nonnegative") & (errors > space.scale)
+    units = jnp.where(is_kept, space.scale, errors)
+    change = units / found.units
+    return found._replace(units=units, curvature=change[:, None] * found.curvature * change)
 
-    bend = jax.jvp(curvature_at, (position, closure), (move, tangents[1]))[1] if settings.curvature else None
-    solution = (position, value, curvature if settings.curvature else None, *counts)
-    return solution, (move, value_change, bend, *map(jnp.zeros_like, counts))
+
+def covariance(optimum: Optimum, function: Callable[[Params], Params]) -> Float[Array, "k k"]:
+    """Of a function of the parameters, flattened in the order of its names."""
+    jacobian = jax.jacfwd(lambda x: ravel_pytree(function(optimum._space.params(x)))[0])(optimum._position)
+    return invert(optimum._curvature).of(jacobian * optimum._units)
+
+
+def standard_errors_of(cov: Float[Array, "k k"], params: Params) -> Params:
+    return ravel_pytree(params)[1](safe_sqrt(jnp.diagonal(cov)))

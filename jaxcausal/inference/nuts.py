@@ -1,6 +1,7 @@
 """The No-U-Turn sampler, on NumPyro's functional interface, which is imported only when a sampler runs."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -12,9 +13,11 @@ from jaxcausal.core.method import check_count
 from jaxcausal.inference.coordinates import coordinates
 from jaxcausal.inference.diagnostics import MIN_DRAWS, Diagnostics, diagnose
 from jaxcausal.inference.parameters import Params
+from jaxcausal.inference.structures import NOISE, Structural
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise
-from jaxcausal_kernels.statespace import filtering
+from jaxcausal_kernels.statespace import likelihood
+from jaxcausal_kernels.statespace.component import Component
 from jaxcausal_kernels.statespace.model import StateSpace
 from jaxcausal_kernels.statespace.sampling import simulation_smoother
 
@@ -146,7 +149,7 @@ def sample_nuts(
 
 @loops.on_any_mesh_with_closures
 def fit_nuts(
-    build: Callable[[Params], StateSpace],
+    build: Callable[[Params], StateSpace] | Component,
     start: Mapping[str, ArrayLike],
     observations: ArrayLike,
     priors: Mapping[str, "Distribution"],
@@ -162,8 +165,8 @@ def fit_nuts(
     """Sample a state-space model's parameters on its Kalman likelihood, then a path of states for each draw.
 
     Args:
-        build: Makes the model from named parameters.
-        observations: An array (time, series), in which NaN is missing.
+        build: Makes the model from named parameters. Components will do, with the names of `fit_structural`.
+        observations: An array (time, series) or (time,), in which NaN is missing.
         start, priors, key, scale, draws, warmup, chains, target_accept: As for `sample_nuts`.
         states: Whether to draw the paths.
 
@@ -180,9 +183,14 @@ def fit_nuts(
         (4, 50)
     """
     data = jnp.asarray(observations)
+    data = data[:, None] if data.ndim == 1 else data
+    if isinstance(build, Component):
+        if NOISE not in start:
+            raise ValueError(f"With components, start and priors must include {NOISE!r}.")
+        build = partial(Structural.of(build).state_space, times=len(data))
     nuts_key, state_key = jax.random.split(key)
     posterior, diagnostics = sample_nuts(
-        lambda params: filtering.log_likelihood(build(params), data),
+        lambda params: likelihood.log_likelihood(build(params), data),
         {name: jnp.asarray(value, jnp.result_type(data, float)) for name, value in start.items()},
         priors,
         nuts_key,

@@ -1,21 +1,29 @@
-"""Named, constrained parameters as one unconstrained vector with curvature near one."""
+"""Named, constrained parameters as one unconstrained vector."""
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 Constraint = str | tuple[float, float]
 Params = dict[str, Array]
 
 
+def as_floats(values: Any) -> Array:
+    """Observations, also from pandas, in the type that their parameters will take."""
+    array = jnp.asarray(values.to_numpy(float, na_value=math.nan) if hasattr(values, "iloc") else values)
+    return array.astype(jnp.result_type(array, float))
+
+
 def _constrain(constraint: Constraint, free: Array) -> Array:
     if isinstance(constraint, tuple):
         low, high = constraint
-        return low + (high - low) * jax.nn.sigmoid(free)
+        # The slope of `jax.nn.sigmoid` rounds to zero far out, which would hide the way back.
+        return low + (high - low) / (1 + jnp.exp(-free))
     return {"real": lambda x: x, "nonnegative": jnp.abs, "positive": jnp.exp}[constraint](free)
 
 
@@ -27,7 +35,7 @@ def _unconstrain(constraint: Constraint, value: Array) -> Array:
 
 
 class ParameterSpace(eqx.Module):
-    """The map from a position, which is zero at the start, to named parameters."""
+    """The map from a position to named parameters, with the position of the start and a step for each."""
 
     origin: Float[Array, " n"]
     scale: Float[Array, " n"]
@@ -69,10 +77,14 @@ class ParameterSpace(eqx.Module):
         self.layout = tuple(layout)
         self.origin, self.scale = jnp.concatenate(origins), jnp.concatenate(steps)
 
+    def flags(self, *kinds: str) -> Bool[Array, " n"]:
+        """Which coordinates have one of these constraints."""
+        return jnp.array([kind in kinds for _, shape, kind in self.layout for _ in range(math.prod(shape))])
+
     def params(self, position: Float[Array, " n"]) -> Params:
-        free, used, params = self.origin + self.scale * position, 0, {}
+        used, params = 0, {}
         for name, shape, constraint in self.layout:
             size = math.prod(shape)
-            params[name] = _constrain(constraint, free[used : used + size].reshape(shape))
+            params[name] = _constrain(constraint, position[used : used + size].reshape(shape))
             used += size
         return params

@@ -1,9 +1,11 @@
 """A derivative that would be wrong is refused."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
+from jax.custom_derivatives import SymbolicZero
 
 Tree = TypeVar("Tree")
 
@@ -22,3 +24,19 @@ def _refusing(message: str, values: Any) -> Any:
 @_refusing.defjvp
 def _refuse(message: str, primals: Any, tangents: Any) -> Any:
     raise TypeError(message)
+
+
+def is_moving(tangents: Any) -> bool:
+    """Whether any of a custom rule's tangents is not known to be zero."""
+    return any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
+
+
+def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` within such a rule. What does not move stays a constant, and costs no derivative."""
+    leaves, structure = jax.tree.flatten(primals)
+    moves = {i: leaf for i, leaf in enumerate(jax.tree.leaves(tangents)) if is_moving(leaf)}
+
+    def of_moving(moved: dict[int, Any]) -> Any:
+        return function(*jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))

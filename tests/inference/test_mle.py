@@ -7,9 +7,10 @@ from jax.scipy import stats
 
 import jaxcausal as jc
 from jaxcausal.inference import fit_mle, laplace_moments, maximize
-from tests.support import assert_trees_close, stack
+from tests.support import assert_trees_close, count_compilations, stack
 
 SAMPLE = np.random.default_rng(0).normal(3, 2, size=200)
+NILE = sm.datasets.nile.load_pandas().data[["volume"]].to_numpy()
 pytestmark = pytest.mark.quick_compile
 
 
@@ -39,7 +40,7 @@ def fit_normal(sample):
 
 
 def test_nile_variances_are_durbin_and_koopmans():
-    optimum = fit_local_level(sm.datasets.nile.load_pandas().data[["volume"]].to_numpy())
+    optimum = fit_local_level(NILE)
     assert optimum.ok
     variances = [optimum.params["noise"] ** 2, optimum.params["level"] ** 2]
     np.testing.assert_allclose(variances, [15099, 1469.1], rtol=1e-3)
@@ -99,3 +100,80 @@ def test_laplace_adds_the_variance_of_the_estimate():
 def test_a_misspelt_name_is_refused():
     with pytest.raises(ValueError, match="constraints names \\['sigma'\\]"):
         maximize(lambda params: params["sd"], {"sd": 1.0}, constraints={"sigma": "positive"})
+
+
+@pytest.mark.parametrize(
+    ("constraint", "dtype"), [("positive", float), ("nonnegative", float), ("positive", np.float32)]
+)
+def test_no_start_of_any_size_gives_a_wrong_answer(constraint, dtype):
+    @jax.jit
+    def fit(sds):
+        start = {"level": sds[0], "noise": sds[1]}
+        return fit_mle(local_level, start, NILE.astype(dtype), constraints=dict.fromkeys(start, constraint))
+
+    starts = np.vstack([[100, 0.1], 10 ** np.random.default_rng(0).uniform(-2, 6, (200, 2))])
+    fits = stack([fit(start) for start in starts.astype(dtype)])
+    assert fits.ok.all()
+    np.testing.assert_allclose(fits.log_likelihood, -633.4646, atol=2e-3, rtol=0)
+    np.testing.assert_allclose(fits.standard_errors["level"], 16.70, rtol=0.03)
+
+
+def test_a_tiny_or_zero_start_caps_neither_the_search_nor_the_error():
+    def factor_model(params):
+        noise = jnp.ones(2)
+        return jc.kernels.StateSpace(
+            transition=[[0.5]],
+            design=params["loadings"],
+            state_var=[1.0],
+            observation_var=noise,
+            initial_cov=[[4 / 3]],
+        )
+
+    y = jc.kernels.simulate(factor_model({"loadings": [[1.0], [2.0]]}), jax.random.key(0), 100)[1]
+    fit = jax.jit(lambda start: fit_mle(factor_model, {"loadings": start}, y))
+    best = fit(np.array([[1.0], [2.0]]))
+    for start in ([[1.0], [1e-5]], [[0.0], [0.0]], [[1e4], [1e-9]]):
+        found = fit(np.array(start))
+        assert found.ok
+        assert_trees_close(
+            (found.log_likelihood, found.standard_errors), (best.log_likelihood, best.standard_errors), 1e-3
+        )
+
+    optimum = maximize(lambda params: -((params["b"] - 5) ** 2) / 2, {"b": 1e-3})
+    assert optimum.standard_errors["b"] == pytest.approx(1)
+    assert laplace_moments(optimum, lambda params: (params["b"], jnp.zeros(())))[1] == pytest.approx(1)
+
+
+def test_what_the_data_leave_open_has_an_infinite_error_and_no_maximum_is_a_status():
+    optimum = maximize(
+        lambda p: -((p["a"] + p["b"] - 3) ** 2) - (p["c"] - 1) ** 2 / 2, dict.fromkeys("abc", 0.5)
+    )
+    assert optimum.ok
+    assert_trees_close(optimum.standard_errors, {"a": np.inf, "b": np.inf, "c": 1.0}, 1e-6)
+    assert not maximize(lambda params: params["x"], {"x": 1.0}).ok
+
+
+def test_a_variance_can_end_at_its_bound_while_the_others_go_on():
+    def log_likelihood(params):
+        return -3 * params["var"] - (params["x"] - 2 - params["var"]) ** 2
+
+    optimum = maximize(log_likelihood, {"var": 1.0, "x": 50.0}, constraints={"var": "nonnegative"})
+    assert optimum.ok
+    assert_trees_close(optimum.params, {"var": 0.0, "x": 2.0}, atol=3e-3)
+
+
+def test_an_equal_call_compiles_nothing_and_a_changed_function_is_noticed():
+    settings = {"target": 3.0}
+
+    def fit(sample):
+        return maximize(lambda p: -((p["x"] - settings["target"] * sample.mean()) ** 2), {"x": 0.0}).params[
+            "x"
+        ]
+
+    samples = jnp.ones(4), 2 * jnp.ones(4)
+    fit(samples[0])
+    with count_compilations() as compiled:
+        found = fit(samples[1])
+    assert compiled == [] and found == pytest.approx(6)
+    settings["target"] = 4.0
+    assert fit(samples[1]) == pytest.approx(8)

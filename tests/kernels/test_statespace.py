@@ -58,6 +58,8 @@ def test_filter_and_forecast_match_the_dense_gaussian():
         design @ cov[t, :, t] @ design.mT + model.observation_cov[8:],
         mean[8:],
         cov[t, :, t],
+        np.einsum("hs,sai,sitj,tbj,ht->hab", np.tri(4), design, cov[8:, :, 8:], design, np.tri(4))
+        + model.observation_cov[8:].cumsum(axis=0),
     )
     assert_trees_close(ahead, expected)
 

@@ -39,6 +39,22 @@ def optimum(y):
     return jnp.stack([found.params["sd"], found.standard_errors["sd"], found.log_likelihood])
 
 
+def long_seasonal(y):
+    """Long enough for the diffuse states to be folded in."""
+    parts = kernels.components.level(1 + jnp.tanh(y[0, 0]) / 2) + kernels.components.dummy_seasons(3, 0.5)
+    return kernels.log_likelihood(parts.state_space(1.0), jnp.tile(y, (6, 1)))[None]
+
+
+def structural(y):
+    fit = inference.fit_structural(kernels.components.level(), y[:, 0])
+    return jnp.stack([fit.params["level_sd"], fit.forecast(2).upper[1], fit.components["level"].value[3]])
+
+
+def factors(y):
+    noise = np.random.default_rng(2).normal(size=(len(y), 4))
+    return inference.fit_factors(jnp.sin(y) + noise / 3).factors.value[3]
+
+
 SMOOTH = {
     "likelihood": lambda y: kernels.log_likelihood(model(y), y)[None],
     "filter": lambda y: kernels.kalman_filter(model(y), y).mean[-1],
@@ -48,8 +64,10 @@ SMOOTH = {
     "simulation": lambda y: kernels.simulate(model(y), KEY, 5)[1][-1],
     "simulation smoother": lambda y: kernels.simulation_smoother(model(y), y, KEY)[0, 3],
     "unscented": lambda y: kernels.unscented_smoother(nonlinear(), y).mean[3],
+    "long likelihood": long_seasonal,
     "maximum": optimum,
 }
+FITS = {"structural": structural, "factors": factors}
 SAMPLED = {
     "particles": lambda y: kernels.particle_smoother(nonlinear(), y, KEY, 50, 2)[0, 3],
     "nuts": lambda y: inference.fit_nuts(
@@ -63,7 +81,7 @@ def each(functions):
 
 
 @pytest.mark.parametrize("way", WAYS)
-@each(SMOOTH | SAMPLED)
+@each(SMOOTH | FITS | SAMPLED)
 def test_it_gives_the_tuned_calls_results(function, way):
     expected = np.stack([jax.jit(function)(y) for y in SERIES])
     if function is SAMPLED["nuts"] and way is in_shard_map:
@@ -79,12 +97,22 @@ def test_two_derivatives_match_finite_differences(function, modes):
     assert_two_derivatives_match(jax.jit(lambda step: function(SERIES[0] + step * SERIES[1])), modes)
 
 
+@each(FITS)
+def test_a_fits_gradient_matches_finite_differences(function):
+    along = jax.jit(jax.value_and_grad(lambda step: function(SERIES[0] + step * SERIES[1]).sum()))
+    np.testing.assert_allclose(along(0.0)[1], (along(0.003)[0] - along(-0.003)[0]) / 0.006, rtol=0.02)
+
+
 def test_every_component_is_built_on_an_explicit_mesh():
     def likelihood(y):
         parts, sd = kernels.components, jnp.exp(y[0, 0])
         whole = parts.level(sd) + parts.stationary_slope_trend(0.1, sd, persistence=1 / (1 + sd))
         whole += parts.dummy_seasons(3, sd, duration=2, times=24) + parts.trigonometric_seasons(5, 1, sd)
         whole += parts.dynamic_regression(y[::-1], sd) + parts.static_regression(y**2, name="fixed")
+        whole += (
+            parts.damped_trend(sd, damping=1 / (2 + sd), name="damped") + parts.cycle(3 + sd, 0.5).fixed()
+        )
+        whole += parts.arma([1 / (2 + sd)], [sd]) + parts.autoregressive([0.5], sd)
         return kernels.log_likelihood(whole.state_space(sd, initial_sd=sd), y)[None]
 
     np.testing.assert_allclose(on_an_explicit_mesh(likelihood, SERIES), [likelihood(y) for y in SERIES])

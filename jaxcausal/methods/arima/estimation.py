@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.core.status import Fault, Status, fault, first_fault
-from jaxcausal.inference.mle import Optimum, maximize
+from jaxcausal.inference.mle import Optimum, search
+from jaxcausal.inference.parameters import ParameterSpace
 from jaxcausal.methods.arima import factors, likelihood, objective
 from jaxcausal.methods.arima.orders import Family
 from jaxcausal.methods.arima.series import Series, Unit, lagged
@@ -48,7 +49,9 @@ def maximize_likelihood(
         return value - _idle_penalty(series, terms, params["angles"])
 
     scale = jnp.maximum(series.fitted_rows, 1).astype(start.dtype) ** -0.5
-    return maximize(log_likelihood, {"angles": start}, scale={"angles": scale}, **options)
+    return search(
+        log_likelihood, ParameterSpace({"angles": start}, {}, {"angles": scale}), **options, rescale=False
+    )
 
 
 def criteria(series: Series, terms: Int[Array, "*batch 4"], scaled_log_likelihood: Array) -> dict[str, Array]:

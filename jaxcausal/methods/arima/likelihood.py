@@ -39,7 +39,7 @@ class Filtered(NamedTuple):
     unknowns: Float[Array, "time unknown"]
     undetermined: Bool[Array, " time"]
     ar: Float[Array, " state"]
-    gains: arma.Gains
+    gains: arma.OneStepCovs
 
 
 def _sums(errors: Array, variance: Array, fitted: Array, count: Array) -> Sums:

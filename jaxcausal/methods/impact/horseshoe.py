@@ -16,7 +16,8 @@ from jaxcausal.methods.impact.counterfactual import Draws, filter_draws
 from jaxcausal.methods.impact.priors import Priors
 from jaxcausal.methods.impact.series import Series
 from jaxcausal.methods.impact.structure import Structure
-from jaxcausal_kernels.statespace.forward import forward
+from jaxcausal_kernels.statespace.forward import forward, refined
+from jaxcausal_kernels.statespace.steps import prepare
 from jaxcausal_kernels.structured.structural import draw_states
 
 _SLAB_SD = 2.0  # Of the largest standardised coefficients.
@@ -42,14 +43,14 @@ def sample_horseshoe(
         """The log density, the coefficients' prior s.d., and in that unit their precision root and score."""
         params, log_prior = priors.locate(point["free"])
         model = structure.component(params, series).state_space(params["observation_sd"], initial_sd=1.0)
-        run = forward(model, series.outcome[:, None], False, design[:, None])
-        log_density = run.log_likelihood + log_prior.sum()
+        run = forward(refined(prepare(model, series.outcome[:, None], design[:, None]))[0])
+        log_density = run.log_likelihood() + log_prior.sum()
         if not count:
             return log_density, *[jnp.zeros(0, dtype)] * 3
         shrunk = sparsity * params["observation_sd"] * point["global"] * point["local"]
         sd = _SLAB_SD * shrunk / jnp.hypot(_SLAB_SD, shrunk)
-        innovations = run.means.innovation[:, 0]
-        products = sd[:, None] * ((innovations[:, 1:] * run.gains.precision).T @ innovations)
+        innovations = run.innovations.value[:, 0]
+        products = sd[:, None] * ((innovations[:, 1:] * run.innovations.precision).T @ innovations)
         root = jnp.linalg.cholesky(products[:, 1:] * sd + jnp.eye(count, dtype=dtype))
         score = solve_triangular(root, products[:, 0], lower=True)
         return log_density + score @ score / 2 - jnp.log(jnp.diagonal(root)).sum(), sd, root, score

@@ -15,7 +15,8 @@ from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.impact.series import Series
 from jaxcausal_kernels.statespace import components
 from jaxcausal_kernels.statespace.components import Component
-from jaxcausal_kernels.structured.structural import Lanes, dummy_season_frame, trigonometric_frame
+from jaxcausal_kernels.statespace.seasons import dummy_season_frame, trigonometric_frame
+from jaxcausal_kernels.structured.structural import Lanes
 
 _TREND_PARAMETERS = {
     "level": ("level_sd",),
@@ -107,7 +108,7 @@ class Structure:
         if self.trend != "level":
             still = jnp.eye(trend.size, dtype=regressors.dtype)
             transition = jnp.where(series.begun[:, None, None], trend.transition, still)
-            trend = dataclasses.replace(trend, transition=transition)
+            trend = dataclasses.replace(trend, transition=transition, _layout=None)
         parts = [trend]
         if self.seasons > 1:
             sd, times = params["seasons_sd"], len(regressors)

@@ -6,7 +6,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal_kernels.structured.vector_trend import Gains, VectorTrend, innovations
+from jaxcausal_kernels.structured.vector_trend import VectorTrend, WhitenedGains, innovations
 
 _VAGUE = 100.0
 
@@ -19,7 +19,7 @@ def initial_variances(units: int, seasons: int | None, stationary: bool, dtype: 
 
 def cross_products(
     model: VectorTrend,
-    gains: Gains,
+    gains: WhitenedGains,
     values: Float[Array, "time unit"],
     design: Float[Array, "time unit slot"],
 ) -> Float[Array, "1+unit*slot 1+unit*slot"]:

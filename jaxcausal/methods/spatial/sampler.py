@@ -17,9 +17,9 @@ from jaxcausal_kernels.draws.stationary import Stable, diagonal_stable, update_s
 from jaxcausal_kernels.linalg.products import matmul
 from jaxcausal_kernels.linalg.whitening import restrict, whitener
 from jaxcausal_kernels.structured.vector_trend import (
-    Gains,
     Path,
     VectorTrend,
+    WhitenedGains,
     draw_path,
     filter_gains,
     run_forward,
@@ -118,15 +118,15 @@ def run_chains(
     return loops.map_in_lanes(run_chain, (jnp.asarray(spreads, target.values.dtype), numbers)).unpack()
 
 
-def with_gains(target: Target, state: State) -> tuple[State, Gains]:
+def with_gains(target: Target, state: State) -> tuple[State, WhitenedGains]:
     """A sampler's position. It needs no covariances of the trend, which would be most of what it carries."""
     gains = filter_gains(trend_model(target, state), target.seen)
     return state, gains._replace(trend_cov=gains.trend_cov[:, :0])
 
 
 def run_round(
-    target: Target, position: tuple[State, Gains], key: PRNGKeyArray, variant: Variant
-) -> tuple[tuple[State, Gains], Packed]:
+    target: Target, position: tuple[State, WhitenedGains], key: PRNGKeyArray, variant: Variant
+) -> tuple[tuple[State, WhitenedGains], Packed]:
     """Draw the coefficients, then sweep a few times. Each sweep gives a `Draw`."""
     state, gains = position
     sources, units = state.covs.shape[:2]
@@ -151,7 +151,9 @@ def run_round(
     if not variant.plug_in:
         state = state._replace(shift=_draw_shift(target, trend_model(target, state), gains, shift_normal))
 
-    def sweep(position: tuple[State, Gains], noise: _Noise) -> tuple[tuple[State, Gains], Packed]:
+    def sweep(
+        position: tuple[State, WhitenedGains], noise: _Noise
+    ) -> tuple[tuple[State, WhitenedGains], Packed]:
         state, gains = position
         model = trend_model(target, state)
         explained = regression.fitted(target.design, state.shift)
@@ -170,7 +172,7 @@ def run_round(
     return loops.inner_scan(sweep, (state, gains), noise)
 
 
-def _draw_shift(target: Target, model: VectorTrend, gains: Gains, normal: Array) -> Array:
+def _draw_shift(target: Target, model: VectorTrend, gains: WhitenedGains, normal: Array) -> Array:
     values = target.values - drift_path(model, len(target.values))
     products = regression.cross_products(model, gains, values, target.design)
     products = products.at[0, 1:].add(-target.estimate / target.slab_variance)

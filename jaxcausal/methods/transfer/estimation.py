@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcausal.inference.mle import Optimum, maximize
-from jaxcausal.inference.parameters import Params
+from jaxcausal.inference.mle import Optimum, search
+from jaxcausal.inference.parameters import ParameterSpace, Params
 from jaxcausal.methods.transfer.design import Design, Working
 from jaxcausal.methods.transfer.likelihood import Likelihood, build_likelihood
 from jaxcausal.methods.transfer.options import Options
@@ -34,16 +34,15 @@ class Estimation(NamedTuple):
 def estimate(method: Options, model: Model, design: Design, key: PRNGKeyArray) -> Estimation:
     def solve(likelihood: Likelihood, working: Working, weights: Array | None) -> Estimation:
         likelihood, start = centre(likelihood, design, working)
-        optimum = maximize(
+        optimum = search(
             likelihood,
-            start.params,
-            constraints=_CONSTRAINTS,
-            scale=start.scale,
+            ParameterSpace(start.params, _CONSTRAINTS, start.scale),
             starts=method.starts,
             key=key,
             standard_errors=method.inference != "mle",
             max_evaluations=500 + 20 * likelihood.count.size,
             tolerance=1e-5,
+            rescale=False,
         )
         return Estimation(likelihood, optimum, start, working, weights)
 

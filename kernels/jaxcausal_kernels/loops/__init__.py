@@ -10,6 +10,6 @@ from .door import all_lanes, any_lane, compiler, is_plain, largest_of_lanes, on_
 from .flow import closure, cond, fori_loop, inner_scan, while_loop
 from .indexing import first_set, for_each, for_range, join_blocks, store, sum_selected, where
 from .mapping import FULL_LANES, first_shapes, grouped, map_in_lanes, map_keeping_last, room_for, ungrouped
-from .meshes import on_any_mesh, on_any_mesh_with_closures, varying_axes
+from .meshes import has_tracer, on_any_mesh, on_any_mesh_with_closures, varying_axes
 from .programs import Program, is_traced, program, run_by
 from .selected import for_selected, update_if

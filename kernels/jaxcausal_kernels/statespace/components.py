@@ -4,138 +4,69 @@ Standard deviations default to one, so a caller that scales the noise itself can
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.statespace.model import StateSpace
+from jaxcausal_kernels.statespace.component import Component, Term
+from jaxcausal_kernels.statespace.seasons import rotations
+from jaxcausal_kernels.statespace.stationary import stationary_cov, stationary_var
+from jaxcausal_kernels.statespace.transitions import Block, Layout
+
+__all__ = [
+    "Component",
+    "arma",
+    "autoregressive",
+    "cycle",
+    "damped_trend",
+    "dummy_seasons",
+    "dynamic_regression",
+    "level",
+    "local_linear_trend",
+    "static_regression",
+    "stationary_slope_trend",
+    "trigonometric_seasons",
+]
 
 
-class Component(eqx.Module):
-    """States that add `loadings[t] @ x[t]` to a series, with `x[t + 1] = transition[t] @ x[t] + noise`.
-
-    Arrays have a time axis only if they vary.
-
-    Attributes:
-        transition, loadings: As in that equation.
-        state_var: The variances of the independent noises.
-        noisy: Flags the states that have one.
-        parts: The name and the number of states of each block of a sum.
-
-    Example:
-        >>> (jc.kernels.components.level() + jc.kernels.components.dummy_seasons(7)).parts
-        (('level', 1), ('seasons', 6))
-    """
-
-    transition: Float[Array, "*time state state"]
-    loadings: Float[Array, "*time state"]
-    state_var: Float[Array, "*time state"]
-    noisy: tuple[bool, ...] = eqx.field(static=True)
-    parts: tuple[tuple[str, int], ...] = eqx.field(static=True)
-
-    @property
-    def size(self) -> int:
-        """The number of states."""
-        return len(self.noisy)
-
-    def _varying(self) -> list[Array]:
-        return [
-            x for x, rank in ((self.transition, 2), (self.loadings, 1), (self.state_var, 1)) if x.ndim > rank
-        ]
-
-    @loops.on_any_mesh
-    def __add__(self, other: "Component") -> "Component":
-        if repeated := dict(self.parts).keys() & dict(other.parts).keys():
-            raise ValueError(f"Two components are named {min(repeated)!r}. Give one of them another name.")
-
-        def widen(block: Array, before: int, after: int) -> Array:
-            return jnp.pad(block, [(0, 0)] * (block.ndim - 1) + [(before, after)])
-
-        spans = {len(x) for part in (self, other) for x in part._varying()}
-        if len(spans) > 1:
-            raise ValueError(f"The components cover different numbers of times: {sorted(spans)}.")
-        rows = widen(self.transition, 0, other.size), widen(other.transition, self.size, 0)
-        return Component(
-            _join(*rows, axis=-2),
-            _join(self.loadings, other.loadings, axis=-1),
-            _join(self.state_var, other.state_var, axis=-1),
-            self.noisy + other.noisy,
-            self.parts + other.parts,
-        )
-
-    def state_space(
-        self,
-        observation_sd: ArrayLike,
-        *,
-        initial_mean: ArrayLike = 0.0,
-        initial_sd: ArrayLike | None = None,
-        offset: ArrayLike | None = None,
-    ) -> StateSpace:
-        """The model of a series that is these components, a known offset, and noise.
-
-        Args:
-            observation_sd: Of that noise.
-            initial_mean, initial_sd: The first states are independent normals or, with no `initial_sd`,
-                diffuse.
-            offset: One value, or one for each time.
-
-        Returns:
-            The model.
-
-        Example:
-            >>> jc.kernels.components.level(0.5).state_space(1.0).diffuse
-            (True,)
-        """
-        ones = jnp.ones(self.size, self.state_var.dtype)
-        return StateSpace(
-            transition=self.transition,
-            design=self.loadings[..., None, :],
-            state_var=self.state_var,
-            observation_var=jnp.square(observation_sd)[..., None],
-            observation_offset=None if offset is None else jnp.asarray(offset)[..., None],
-            initial_mean=ones * initial_mean,
-            initial_cov=None if initial_sd is None else jnp.diag(ones * jnp.square(initial_sd)),
-            diffuse=initial_sd is None,
-        )
-
-    def contributions(
-        self, states: Float[Array, "*draw time state"]
-    ) -> dict[str, Float[Array, "*draw time"]]:
-        """What each named part adds to the series.
-
-        Args:
-            states: Of shape (..., time, state), such as a smoother's means.
-
-        Returns:
-            A series for each part's name.
-
-        Example:
-            >>> jc.kernels.components.level().contributions(jnp.ones((3, 1)))["level"].tolist()
-            [1.0, 1.0, 1.0]
-        """
-        weighted, start, shares = states * self.loadings, 0, {}
-        for name, size in self.parts:
-            shares[name] = weighted[..., start : start + size].sum(axis=-1)
-            start += size
-        return shares
-
-
-def _join(first: Array, second: Array, axis: int) -> Array:
-    """Concatenate along a state axis, giving both a time axis if either has one."""
-    span = first.shape[:axis] or second.shape[:axis]
-    return jnp.concatenate([jnp.broadcast_to(x, span + x.shape[axis:]) for x in (first, second)], axis)
+def _term(
+    make: Callable[..., Component],
+    name: str,
+    params: dict[str, Any],
+    slope: tuple[int, ...] = (),
+    **options: Any,
+) -> Term:
+    """The type follows the parameters, so constants cannot widen a float32 model."""
+    by_time = {"regressors": jnp.asarray(options.pop("regressors"))} if "regressors" in options else {}
+    params = {argument: jnp.asarray(value) for argument, value in params.items()}
+    dtype = jnp.result_type(float, *params.values(), *by_time.values())
+    params, by_time = jax.tree.map(lambda value: value.astype(dtype), (params, by_time))
+    return Term(params, by_time, make, tuple(options.items()), name, slope)
 
 
 def _component(
-    name: str, transition: Array, loadings: Array, sd: Array, noisy: tuple[bool, ...]
+    term: Term,
+    blocks: list[Block],
+    transition: Any,
+    loadings: Any,
+    sd: Any,
+    noisy: tuple[bool, ...],
+    start_cov: Array | None = None,
+    stationary: tuple[bool, ...] = (),
 ) -> Component:
-    # The type follows the standard deviations, so constants cannot widen a float32 model.
-    dtype = jnp.result_type(float, sd)
-    state_var = jnp.where(jnp.array(noisy, bool), jnp.square(sd), 0)
-    transition, loadings, state_var = (x.astype(dtype) for x in (transition, loadings, state_var))
-    return Component(transition, loadings, state_var, noisy, ((name, len(noisy)),))
+    dtype = jnp.result_type(*jax.tree.leaves(term))
+    state_var = jnp.where(jnp.array(noisy, bool), jnp.square(jnp.asarray(sd)), 0)
+    transition, loadings, state_var = (
+        jnp.asarray(x).astype(dtype) for x in (transition, loadings, state_var)
+    )
+    layout = Layout(tuple(block for block in blocks if block.size)).of((transition, loadings, state_var))
+    parts, stationary = ((term.name, len(noisy)),), stationary or (start_cov is not None,) * len(noisy)
+    return Component(transition, loadings, state_var, noisy, parts, start_cov, stationary, layout, (term,))
 
 
 def level(sd: ArrayLike = 1.0, *, name: str = "level") -> Component:
@@ -152,7 +83,7 @@ def level(sd: ArrayLike = 1.0, *, name: str = "level") -> Component:
         >>> jc.kernels.components.level(0.5).state_var.tolist()
         [0.25]
     """
-    return _component(name, jnp.ones((1, 1)), jnp.ones(1), jnp.asarray(sd), (True,))
+    return _component(_term(level, name, {"sd": sd}), [Block("identity", 1)], [[1]], [1], sd, (True,))
 
 
 @loops.on_any_mesh
@@ -172,8 +103,36 @@ def local_linear_trend(
         >>> jc.kernels.components.local_linear_trend(0.5, 0.1).transition.tolist()
         [[1.0, 1.0], [0.0, 1.0]]
     """
-    sd = jnp.stack([jnp.asarray(level_sd), jnp.asarray(slope_sd)])
-    return _component(name, jnp.array([[1, 1], [0, 1]]), jnp.array([1, 0]), sd, (True, True))
+    term = _term(local_linear_trend, name, {"level_sd": level_sd, "slope_sd": slope_sd}, slope=(1,))
+    return _component(term, [Block("pairs", 2)], [[1, 1], [0, 1]], [1, 0], [level_sd, slope_sd], (True, True))
+
+
+@loops.on_any_mesh
+def damped_trend(
+    level_sd: ArrayLike = 1.0, slope_sd: ArrayLike = 1.0, *, damping: ArrayLike = 0.9, name: str = "trend"
+) -> Component:
+    """A level whose slope dies away, so that its forecasts flatten.
+
+    Args:
+        level_sd, slope_sd: Of their shocks.
+        damping: The share of the slope that lasts a step, below 1.
+        name: The part's name in `contributions`.
+
+    Returns:
+        The component. Its states are the level and the slope, which is stationary.
+
+    Example:
+        >>> jc.kernels.components.damped_trend(damping=0.5).state_space(1.0).diffuse
+        (True, False)
+    """
+    term = _term(
+        damped_trend, name, {"level_sd": level_sd, "slope_sd": slope_sd, "damping": damping}, slope=(1,)
+    )
+    start = jnp.diag(jnp.stack([0, stationary_var(term.params["damping"], term.params["slope_sd"] ** 2)]))
+    blocks, transition = [Block("pairs", 2, has_parameters=True)], [[1, 1], [0, damping]]
+    return _component(
+        term, blocks, transition, [1, 0], [level_sd, slope_sd], (True, True), start, (False, True)
+    )
 
 
 @loops.on_any_mesh
@@ -194,9 +153,30 @@ def stationary_slope_trend(
         >>> jc.kernels.components.stationary_slope_trend(persistence=0.8).noisy
         (True, True, False)
     """
-    sd = jnp.stack([jnp.asarray(level_sd), jnp.asarray(slope_sd), jnp.zeros_like(slope_sd)])
-    transition = jnp.array([[1, 1, 0], [0, persistence, 1 - jnp.asarray(persistence)], [0, 0, 1]])
-    return _component(name, transition, jnp.array([1, 0, 0]), sd, (True, True, False))
+    params = {"level_sd": level_sd, "slope_sd": slope_sd, "persistence": persistence}
+    transition = [[1, 1, 0], [0, persistence, 1 - jnp.asarray(persistence)], [0, 0, 1]]
+    term, blocks = (
+        _term(_reverting_trend, name, params, slope=(1, 2)),
+        [Block("dense", 3, has_parameters=True)],
+    )
+    return _component(term, blocks, transition, [1, 0, 0], [level_sd, slope_sd, 0], (True, True, False))
+
+
+def _reverting_trend(*, name: str, **params: Array) -> Component:
+    """`stationary_slope_trend` for a fit, with the slope's stationary deviation as its second state.
+
+    With a diffuse slope as well, the likelihood would grow without bound as the persistence nears one.
+    """
+    persistence, sd = params["persistence"], [params["level_sd"], params["slope_sd"], 0]
+    start = jnp.diag(jnp.stack([0, stationary_var(persistence, params["slope_sd"] ** 2), 0]))
+    term, blocks = (
+        _term(_reverting_trend, name, params, slope=(1, 2)),
+        [Block("dense", 3, has_parameters=True)],
+    )
+    transition = [[1, 1, 1], [0, persistence, 0], [0, 0, 1]]
+    return _component(
+        term, blocks, transition, [1, 0, 0], sd, (True, True, False), start, (False, True, False)
+    )
 
 
 @loops.on_any_mesh
@@ -221,14 +201,20 @@ def dummy_seasons(
     """
     if seasons < 2 or duration < 1:
         raise ValueError(f"seasons must be at least 2 and duration at least 1, got {seasons} and {duration}.")
-    size = seasons - 1
+    size, term = (
+        seasons - 1,
+        _term(dummy_seasons, name, {"sd": sd}, seasons=seasons, duration=duration, times=times),
+    )
     transition, sd = jnp.eye(size, k=-1).at[0].set(-1), jnp.asarray(sd)
     if duration > 1:
         if times is None:
             raise ValueError("A duration above 1 needs times, the length of the series.")
         ends = (jnp.arange(times) % duration == duration - 1)[:, None]
         transition, sd = jnp.where(ends[..., None], transition, jnp.eye(size)), jnp.where(ends, sd, 0)
-    return _component(name, transition, jnp.eye(size)[0], sd, (True,) + (False,) * (size - 1))
+    blocks = [
+        Block("pausing" if duration > 1 and size > 1 else "companion", size, period=seasons * (duration == 1))
+    ]
+    return _component(term, blocks, transition, jnp.eye(size)[0], sd, (True,) + (False,) * (size - 1))
 
 
 @loops.on_any_mesh
@@ -253,15 +239,109 @@ def trigonometric_seasons(
     if not 1 <= harmonics <= period / 2:
         raise ValueError(f"harmonics must lie between 1 and half the period {period}, got {harmonics}.")
     size = 2 * harmonics - (2 * harmonics == period)
-    rows = [[0.0] * (2 * harmonics) for _ in range(2 * harmonics)]
-    for j in range(0, 2 * harmonics, 2):
-        angle = math.pi * (j + 2) / period
-        rows[j][j : j + 2] = math.cos(angle), math.sin(angle)
-        rows[j + 1][j : j + 2] = -math.sin(angle), math.cos(angle)
-    transition, loadings = jnp.array(rows)[:size, :size], jnp.arange(size) % 2 == 0
-    return _component(name or f"cycle_{period:g}", transition, loadings, jnp.asarray(sd), (True,) * size)
+    transition = block_diag(*jnp.array(rotations(period, harmonics)))[:size, :size]
+    loadings = jnp.arange(size) % 2 == 0
+    term = _term(
+        trigonometric_seasons, name or f"cycle_{period:g}", {"sd": sd}, period=period, harmonics=harmonics
+    )
+    blocks = [
+        Block("pairs", size - size % 2, period=0 if jnp.ndim(sd) else period),
+        Block("diagonal", size % 2),
+    ]
+    return _component(term, blocks, transition, loadings, sd, (True,) * size)
 
 
+@loops.on_any_mesh
+def cycle(
+    period: ArrayLike, damping: ArrayLike = 0.9, sd: ArrayLike = 1.0, *, name: str = "cycle"
+) -> Component:
+    """A damped stochastic cycle (Harvey 1989), such as a business cycle.
+
+    Args:
+        period: In steps, above 2.
+        damping: The share of the amplitude that lasts a step. Below 1 the cycle is stationary. With the plain
+            number 1 it is undamped and starts diffuse, and a fit leaves the damping alone.
+        sd: Of its shocks.
+        name: The part's name in `contributions`.
+
+    Returns:
+        The component. It has two states.
+
+    Example:
+        >>> round(float(jc.kernels.components.cycle(12.0, 0.6).state_space(1.0).initial_cov[0, 0]), 4)
+        1.5625
+    """
+    if not loops.has_tracer(period, damping) and not (float(period) > 2 and 0 <= float(damping) <= 1):  # type: ignore[arg-type]
+        raise ValueError(f"period must be above 2 and damping between 0 and 1, got {period} and {damping}.")
+    if isinstance(damping, int | float) and damping == 1:
+        term, start = _term(cycle, name, {"period": period, "sd": sd}, damping=1), None
+    else:
+        term = _term(cycle, name, {"period": period, "damping": damping, "sd": sd})
+        start = jnp.diag(jnp.full(2, stationary_var(term.params["damping"], term.params["sd"] ** 2)))
+    cos, sin = (wave(2 * math.pi / term.params["period"]) * damping for wave in (jnp.cos, jnp.sin))
+    blocks = [Block("pairs", 2, has_parameters=True)]
+    return _component(term, blocks, [[cos, sin], [-sin, cos]], [1, 0], sd, (True, True), start)
+
+
+@loops.on_any_mesh
+def autoregressive(coefficients: ArrayLike, sd: ArrayLike = 1.0, *, name: str = "ar") -> Component:
+    """A stationary autoregression. Coefficients that are not stationary give a likelihood of zero.
+
+    Args:
+        coefficients: One for each lag.
+        sd: Of its shocks.
+        name: The part's name in `contributions`.
+
+    Returns:
+        The component. Its states are the latest values.
+
+    Example:
+        >>> jc.kernels.components.autoregressive([0.5, 0.2]).transition.tolist()
+        [[0.5, 0.2], [1.0, 0.0]]
+    """
+    term = _term(autoregressive, name, {"coefficients": _lags("coefficients", coefficients), "sd": sd})
+    return _arma(term, term.params["coefficients"], term.params["coefficients"][:0])
+
+
+@loops.on_any_mesh
+def arma(ar: ArrayLike, ma: ArrayLike, sd: ArrayLike = 1.0, *, name: str = "arma") -> Component:
+    """A stationary process x[t] = ar[0] x[t - 1] + ... + e[t] + ma[0] e[t - 1] + ...
+
+    Args:
+        ar, ma: A coefficient for each lag. Either may be empty.
+        sd: Of the shocks e.
+        name: The part's name in `contributions`.
+
+    Returns:
+        The component. Its states are the latest values of the autoregression, which `ma` averages.
+
+    Example:
+        >>> jc.kernels.components.arma([0.5], [0.25]).loadings.tolist()
+        [1.0, 0.25]
+    """
+    term = _term(arma, name, {"ar": _lags("ar", ar), "ma": _lags("ma", ma), "sd": sd})
+    return _arma(term, term.params["ar"], term.params["ma"])
+
+
+def _lags(name: str, coefficients: ArrayLike) -> Array:
+    values = jnp.atleast_1d(jnp.asarray(coefficients))
+    if values.ndim != 1:
+        raise ValueError(f"{name} must be a list with a number for each lag, got shape {values.shape}.")
+    return values if len(values) else values.astype(bool)  # An empty list must not set the type.
+
+
+def _arma(term: Term, ar: Float[Array, " p"], ma: Float[Array, " q"]) -> Component:
+    size, sd = max(len(ar), len(ma) + 1), term.params["sd"]
+    transition = jnp.concatenate(
+        [jnp.pad(ar, (0, size - len(ar)))[None], jnp.eye(size - 1, size, dtype=ar.dtype)]
+    )
+    loadings = jnp.concatenate([jnp.ones(1, ma.dtype), jnp.pad(ma, (0, size - 1 - len(ma)))])
+    start = stationary_cov(transition, jnp.pad(sd.reshape(1, 1) ** 2, (0, size - 1)))
+    blocks, noisy = [Block("companion", size, has_parameters=len(ar) > 0)], (True,) + (False,) * (size - 1)
+    return _component(term, blocks, transition, loadings, sd, noisy, start)
+
+
+@loops.on_any_mesh
 def static_regression(
     regressors: Float[ArrayLike, "time regressor"], *, name: str = "regression"
 ) -> Component:
@@ -278,9 +358,10 @@ def static_regression(
         >>> jc.kernels.components.static_regression(jnp.ones((100, 2))).noisy
         (False, False)
     """
-    return _regression(regressors, 0.0, False, name)
+    return _regression(_term(static_regression, name, {}, regressors=regressors))
 
 
+@loops.on_any_mesh
 def dynamic_regression(
     regressors: Float[ArrayLike, "time regressor"], sd: ArrayLike = 1.0, *, name: str = "regression"
 ) -> Component:
@@ -298,14 +379,14 @@ def dynamic_regression(
         >>> jc.kernels.components.dynamic_regression(jnp.ones((100, 2)), 0.5).state_var.tolist()
         [0.25, 0.25]
     """
-    return _regression(regressors, sd, True, name)
+    return _regression(_term(dynamic_regression, name, {"sd": sd}, regressors=regressors))
 
 
-@loops.on_any_mesh
-def _regression(regressors: ArrayLike, sd: ArrayLike, noisy: bool, name: str) -> Component:
-    regressors = jnp.asarray(regressors)
+def _regression(term: Term) -> Component:
+    regressors = term.by_time["regressors"]
     if regressors.ndim != 2:
         raise ValueError(f"regressors must have shape (time, regressor), got {regressors.shape}.")
-    size = regressors.shape[1]
-    sd = jnp.asarray(sd, jnp.result_type(float, regressors, sd))
-    return _component(name, jnp.eye(size), regressors, sd, (noisy,) * size)
+    size, sd = regressors.shape[1], term.params.get("sd", 0)
+    return _component(
+        term, [Block("identity", size)], jnp.eye(size), regressors, sd, ("sd" in term.params,) * size
+    )

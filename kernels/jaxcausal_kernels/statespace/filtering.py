@@ -1,18 +1,16 @@
-"""Likelihood, filter and forecast."""
-
-from functools import partial
+"""The filter."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg.basics import precise
-from jaxcausal_kernels.statespace.diffuse import flat_posterior, widen
-from jaxcausal_kernels.statespace.forward import forward
-from jaxcausal_kernels.statespace.model import StateSpace, observation_noise, split_by_time
-from jaxcausal_kernels.statespace.steps import check_observations
+from jaxcausal_kernels.statespace.diffuse import Moments, beyond_rounding, flat_posterior, resolve
+from jaxcausal_kernels.statespace.entry import entry
+from jaxcausal_kernels.statespace.forward import FilteredStretch, forward, refined, with_columns
+from jaxcausal_kernels.statespace.model import StateSpace, fields_by_time
+from jaxcausal_kernels.statespace.steps import State, check_observations, prepare
+from jaxcausal_kernels.statespace.validity import if_valid
 
 
 class Filtered(eqx.Module):
@@ -22,6 +20,9 @@ class Filtered(eqx.Module):
         mean, cov: The state given the data up to each time.
         predicted_mean, predicted_cov: The state given the data before each time.
         log_likelihood: Of all the data.
+        innovation: Each observation less its forecast from earlier times; NaN where it is missing.
+        innovation_var: The variance of that. It is infinite where the forecast rests on a diffuse state that
+            is not yet determined.
 
     Example:
         >>> jc.kernels.kalman_filter(model, y).cov.shape
@@ -33,48 +34,11 @@ class Filtered(eqx.Module):
     predicted_mean: Float[Array, "time state"]
     predicted_cov: Float[Array, "time state state"]
     log_likelihood: Float[Array, ""]
+    innovation: Float[Array, "time series"] | None = None
+    innovation_var: Float[Array, "time series"] | None = None
 
 
-class Forecast(eqx.Module):
-    """The result of `forecast`.
-
-    Attributes:
-        mean, cov: The future observations, noise included.
-        state_mean, state_cov: The future states.
-
-    Example:
-        >>> jc.kernels.forecast(model, y, 5).cov.shape
-        (5, 1, 1)
-    """
-
-    mean: Float[Array, "step series"]
-    cov: Float[Array, "step series series"]
-    state_mean: Float[Array, "step state"]
-    state_cov: Float[Array, "step state state"]
-
-
-@partial(loops.program, static_argnames="parallel")
-@precise
-def log_likelihood(model: StateSpace, observations: ArrayLike, *, parallel: bool = False) -> Float[Array, ""]:
-    """The log density of the observations. With diffuse states it is that of Durbin and Koopman (2012).
-
-    Args:
-        model: The state-space model.
-        observations: An array (time, series), in which NaN is missing.
-        parallel: Use logarithmic depth, for one long series on an accelerator.
-
-    Returns:
-        A scalar. Data that a noiseless model rules out give minus infinity.
-
-    Example:
-        >>> bool(jc.kernels.log_likelihood(model, y) > jc.kernels.log_likelihood(model, 10 * y))
-        True
-    """
-    return forward(*check_observations(model, observations), parallel).log_likelihood
-
-
-@partial(loops.program, static_argnames="parallel")
-@precise
+@entry("parallel")
 def kalman_filter(model: StateSpace, observations: ArrayLike, *, parallel: bool = False) -> Filtered:
     """Filter the states. A diffuse state has infinite variance until the data determine it.
 
@@ -84,65 +48,48 @@ def kalman_filter(model: StateSpace, observations: ArrayLike, *, parallel: bool 
         parallel: Use logarithmic depth, for one long series on an accelerator.
 
     Returns:
-        The states given the data so far, and the log-likelihood.
+        The states given the data so far, the innovations, and the log-likelihood.
 
     Example:
         >>> jc.kernels.kalman_filter(model, y).mean.shape
         (100, 1)
     """
-    run = forward(*check_observations(model, observations), parallel)
-    innovation, flat = run.means.innovation, run.flat
-    products = (innovation[..., flat] * run.gains.precision[..., None]).mT @ innovation
-    # Entry t sums over the times before t, so one sequence serves the predicted and the filtered states.
-    products = jnp.cumsum(jnp.concatenate([jnp.zeros_like(products[:1]), products]), axis=0)
-    posteriors = jax.vmap(flat_posterior)(products[..., flat])
-    flat_means = -posteriors.cov @ products[..., :1]
+    model, data = check_observations(model, observations)
+    problem, path = refined(prepare(model, data), parallel)
+    run = forward(problem, lambda stretch: _moments(stretch, len(problem.spread)), in_parallel=parallel)
+    filtered, predicted = run.kept
 
-    def moments(columns: Array, cov: Array, times: slice) -> tuple[Array, Array]:
-        mean = run.path + (columns[..., 0] + (columns[..., flat] @ flat_means[times])[..., 0])
-        return mean, jax.vmap(widen)(cov, columns[..., flat], jax.tree.map(lambda x: x[times], posteriors))
-
+    fields = fields_by_time(model, len(data))
+    design, seen = fields["design"], ~jnp.isnan(data)
+    noise = fields.get("observation_var")
+    noise = jnp.diagonal(fields["observation_cov"], axis1=1, axis2=2) if noise is None else noise
+    innovation = jnp.where(seen, data, 0) - fields["observation_offset"]
+    for part in (path[:-1], predicted.mean):  # In turn, so that a large mean cancels first.
+        innovation -= (design * part[:, None]).sum(axis=-1)
+    is_open = beyond_rounding(design, predicted.unknown).any(axis=-1)
     return Filtered(
-        *moments(run.means.filtered, run.gains.filtered_cov, slice(1, None)),
-        *moments(run.means.predicted, run.gains.predicted_cov, slice(None, -1)),
-        run.log_likelihood,
+        path[:-1] + filtered.mean,
+        filtered.wide_cov(),
+        path[:-1] + predicted.mean,
+        predicted.wide_cov(),
+        if_valid(model, data, run.log_likelihood()),
+        jnp.where(seen, innovation, jnp.nan),
+        jnp.where(is_open, jnp.inf, ((design @ predicted.cov) * design).sum(axis=-1) + noise),
     )
 
 
-@partial(loops.program, static_argnames=("steps", "parallel"))
-@precise
-def forecast(model: StateSpace, observations: ArrayLike, steps: int, *, parallel: bool = False) -> Forecast:
-    """Forecast past the data.
+def _moments(stretch: FilteredStretch, flat: int) -> tuple[Moments, Moments]:
+    """The filtered and the predicted states."""
+    _, gains, means, earlier = stretch
+    products = (means.innovation[..., 1:] * gains.precision[..., None]).mT @ means.innovation
+    # Entry t sums over the times before t, so one sequence serves both.
+    posteriors = jax.vmap(flat_posterior)(jnp.cumsum(jnp.concatenate([earlier[None], products]), axis=0))
 
-    Args:
-        model: Its time-varying parts must cover the future times too.
-        observations: An array (time, series), in which NaN is missing.
-        steps: How many times ahead.
-        parallel: Use logarithmic depth, for one long series on an accelerator.
+    def moments(states: State, times: slice) -> Moments:
+        found = jax.vmap(resolve)(states, jax.tree.map(lambda leaf: leaf[times], posteriors))
+        return found._replace(unknown=with_columns(found.unknown, flat))
 
-    Returns:
-        The future observations and states.
-
-    Example:
-        >>> jc.kernels.forecast(model, y, 5).mean.shape
-        (5, 1)
-    """
-    if steps < 1:
-        raise ValueError(f"steps must be at least 1, got {steps}.")
-    model, data = check_observations(model, observations)
-    run = forward(model, jnp.pad(data, ((0, steps), (0, 0)), constant_values=jnp.nan), parallel)
-    constant, varying = split_by_time(model, len(data) + steps)
-
-    def moments(own: dict[str, Array], columns: Array, cov: Array, path: Array) -> Forecast:
-        fields = constant | own
-        design, loadings = fields["design"], columns[:, run.flat]
-        mean = path + run.resolve(columns)[:, 0]
-        return Forecast(
-            design @ mean + fields["observation_offset"],
-            widen(design @ cov @ design.T + observation_noise(fields), design @ loadings, run.posterior),
-            mean,
-            widen(cov, loadings, run.posterior),
-        )
-
-    by_time = (varying, run.means.predicted, run.gains.predicted_cov, run.path)
-    return jax.vmap(moments)(*jax.tree.map(lambda leaf: leaf[-steps:], by_time))
+    return (
+        moments(State(means.filtered, gains.filtered_cov), slice(1, None)),
+        moments(State(means.predicted, gains.predicted_cov), slice(None, -1)),
+    )

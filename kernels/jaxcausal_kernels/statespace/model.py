@@ -1,10 +1,14 @@
 """The linear Gaussian state-space model."""
 
+import copy
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxcausal_kernels.statespace.transitions import Layout
 
 # Axes of each field when it is constant. One more, leading, axis is time.
 _AXES = {
@@ -54,6 +58,7 @@ class StateSpace(eqx.Module):
     initial_mean: Float[Array, " state"]
     initial_cov: Float[Array, "state state"]
     diffuse: tuple[bool, ...] = eqx.field(static=True)
+    _layout: Layout | None = eqx.field(static=True, init=False, repr=False)
 
     def __init__(
         self,
@@ -99,6 +104,7 @@ class StateSpace(eqx.Module):
         if state_var is not None:
             arrays["state_cov"] = arrays["state_var"][..., None] * jnp.eye(states, dtype=dtype)
         self.transition, self.design = arrays["transition"], arrays["design"]
+        self._layout = None
         self.state_cov = arrays["state_cov"]
         self.observation_var = arrays.get("observation_var")
         self.observation_cov = arrays.get("observation_cov")
@@ -126,16 +132,40 @@ def _check_shapes(arrays: dict[str, Array]) -> tuple[int, int]:
     return series, states
 
 
-def split_by_time(model: StateSpace, times: int) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The model's constant fields and its time-varying ones, which must span `times` steps."""
+def fields_by_time(model: StateSpace, times: int) -> dict[str, Array]:
+    """The fields that may vary, with a time axis of length 1 if they do not. The others must span `times`."""
     fields = {name: value for name in _AXES if (value := getattr(model, name)) is not None}
-    varying = {name: value for name, value in fields.items() if value.ndim > len(_AXES[name])}
-    for name, value in varying.items():
-        if len(value) != times:
+    for name, value in fields.items():
+        if value.ndim > len(_AXES[name]) and len(value) != times:
             raise ValueError(f"{name} covers {len(value)} times, but {times} are needed.")
-    return {name: value for name, value in fields.items() if name not in varying}, varying
+    return {name: value if value.ndim > len(_AXES[name]) else value[None] for name, value in fields.items()}
 
 
-def observation_noise(fields: dict[str, Array]) -> Float[Array, "series series"]:
-    """One time's observation covariance, however it was given."""
-    return fields["observation_cov"] if "observation_cov" in fields else jnp.diag(fields["observation_var"])
+def at_times(model: StateSpace, times: slice) -> StateSpace:
+    """The model over some of its times, with the same start."""
+    fields = {name: value for name in _AXES if (value := getattr(model, name)) is not None}
+    return _with(model, **{name: x[times] for name, x in fields.items() if x.ndim > len(_AXES[name])})
+
+
+def starting_from(model: StateSpace, mean: Array, cov: Array) -> StateSpace:
+    return _with(model, initial_mean=mean, initial_cov=cov, diffuse=(False,) * len(mean))
+
+
+def with_diffuse(model: StateSpace, diffuse: tuple[bool, ...]) -> StateSpace:
+    return _with(model, diffuse=diffuse)
+
+
+def structured_arrays(model: StateSpace) -> tuple[Array, ...]:
+    """Those that a layout speaks of."""
+    return model.transition, model.design, model.state_cov, model.state_offset
+
+
+def with_layout(model: StateSpace, layout: Layout | None) -> StateSpace:
+    return _with(model, _layout=layout)
+
+
+def _with(model: StateSpace, **fields: Any) -> StateSpace:
+    changed = copy.copy(model)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed

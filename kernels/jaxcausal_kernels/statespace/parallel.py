@@ -2,7 +2,10 @@
 
 An associative scan gives the state that enters each time; the sequential code's own update then runs on all
 times at once, so missing values and diffuse states need nothing new.
+No record is lean.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +14,24 @@ from jaxtyping import Array, Float
 
 from jaxcausal_kernels.linalg.basics import symmetric
 from jaxcausal_kernels.statespace import recursions
-from jaxcausal_kernels.statespace.recursions import Gains, Means
-from jaxcausal_kernels.statespace.steps import Steps
+from jaxcausal_kernels.statespace.recursions import Gains, Information, Means, Scores
+from jaxcausal_kernels.statespace.steps import Steps, map_times
 
 
-def filter_covs(steps: Steps) -> Gains:
-    transition, state_cov = _over_time(steps, steps.transition), _over_time(steps, steps.state_cov)
-    identity = jnp.eye(len(steps.initial_cov), dtype=transition.dtype)
+def filter_covs(steps: Steps, start: Float[Array, "state state"], lean: bool = False) -> tuple[Array, Gains]:
+    identity = jnp.eye(len(start), dtype=start.dtype)
+    transition = map_times(lambda now: now.transition.move(identity), steps)
+    state_cov = jnp.broadcast_to(steps.state_cov, transition.shape)
+
+    def update(covs: Array) -> Gains:
+        return map_times(recursions.update_cov, covs, steps.design, steps.variance, steps.seen)
+
     # Each time is first filtered as if the previous state were known.
     incoming = jnp.concatenate([jnp.zeros_like(transition[:1]), transition[:-1]])
-    noise = jnp.concatenate([steps.initial_cov[None], state_cov[:-1]])
-    update = jax.vmap(recursions.update_cov)
-    alone = update(noise, steps.design, steps.variance, steps.seen)
-    no_data = jnp.zeros_like(steps.design)
-    response = jax.vmap(recursions.update_mean)(incoming, steps.design, alone.gain, no_data)
+    alone = update(jnp.concatenate([start[None], state_cov[:-1]]))
+    response = map_times(
+        recursions.update_mean, incoming, steps.design, alone.gain, jnp.zeros_like(steps.design)
+    )
     information = response.innovation.mT @ (response.innovation * alone.precision[..., None])
 
     def join(earlier: tuple[Array, ...], later: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -38,61 +45,75 @@ def filter_covs(steps: Steps) -> Gains:
         )
 
     filtered = lax.associative_scan(join, (response.filtered, alone.filtered_cov, information))[1]
-    previous = jnp.concatenate([jnp.zeros_like(filtered[:1]), filtered[:-1]])
-    gains = update(
-        symmetric(incoming @ previous @ incoming.mT + noise), steps.design, steps.variance, steps.seen
-    )
+    predicted = jnp.concatenate([start[None], symmetric(transition @ filtered @ transition.mT + state_cov)])
+    gains = update(predicted[:-1])
     # An observation that the previous state fixes exactly has infinite information, which no element holds.
     lost = jnp.any((alone.precision == 0) & (gains.precision != 0))
-    return jax.tree.map(lambda leaf: jnp.where(lost, jnp.nan, leaf), gains)
+    return jax.tree.map(lambda leaf: jnp.where(lost, jnp.nan, leaf), (predicted[-1], gains))
 
 
-def filter_means(steps: Steps, gains: Gains) -> Means:
-    transition = _over_time(steps, steps.transition)
-    update = jax.vmap(recursions.update_mean)
-    zero = jnp.zeros((len(transition), *steps.initial_mean.shape), transition.dtype)
-    from_data = update(zero, steps.design, gains.gain, steps.values).filtered
-    shifts = jax.vmap(recursions.predict_mean)(from_data, transition, steps.state_offset)
-    predicted = _affine_recursion(_closed_loop(steps, gains), shifts, steps.initial_mean)
-    return update(predicted, steps.design, gains.gain, steps.values)
+def filter_means(
+    steps: Steps, gain: Array, start: Float[Array, "state column"], lean: bool = False
+) -> tuple[Array, Means]:
+    def from_zero(now: Steps, gain: Array) -> Array:
+        filtered = recursions.update_mean(jnp.zeros_like(start), now.design, gain, now.values).filtered
+        return recursions.predict_mean(filtered, now.transition, now.state_offset)
+
+    predicted = _affine_recursion(_closed_loop(steps, gain), map_times(from_zero, steps, gain), start)
+    return predicted[-1], map_times(recursions.update_mean, predicted[:-1], steps.design, gain, steps.values)
 
 
-def later_scores(steps: Steps, gains: Gains, means: Means) -> Float[Array, "time state column"]:
-    zero = jnp.zeros_like(means.filtered)
-    weighted = means.innovation * gains.precision[..., None]
-    own = jax.vmap(recursions.r_recursion)(zero, steps.design, gains.gain, weighted)
-    return _affine_recursion(_closed_loop(steps, gains).mT[::-1], own[::-1], zero[0])[::-1]
+def later_scores(
+    steps: Steps,
+    gain: Array,
+    weighted: Array,
+    mix: Array | None,
+    end: Float[Array, "state column"],
+    lean: bool = False,
+) -> tuple[Array, Scores]:
+    own = map_times(recursions.r_recursion, jnp.zeros_like(end)[None], steps, gain, weighted, None)[0]
+    scores = _affine_recursion(_closed_loop(steps, gain).mT[::-1], own[::-1], end)[::-1]
+    return scores[0], map_times(recursions.r_recursion, scores[1:], steps, gain, weighted, mix)[1]
 
 
-def later_information(steps: Steps, gains: Gains) -> Float[Array, "time state state"]:
-    zero = jnp.zeros_like(gains.filtered_cov)
-    own = jax.vmap(recursions.n_recursion)(zero, steps.design, gains.gain, gains.precision)
+def later_information(
+    steps: Steps,
+    gain: Array,
+    precision: Array,
+    coupling: Array | None,
+    end: Float[Array, "state state"],
+    lean: bool = False,
+) -> tuple[tuple[Array, Array], Information]:
+    def step_back(later: Array) -> Any:
+        return map_times(recursions.n_recursion, later, steps, gain, precision, coupling)
 
     def join(later: tuple[Array, Array], earlier: tuple[Array, Array]) -> tuple[Array, Array]:
         return later[0] @ earlier[0], earlier[0].mT @ later[1] @ earlier[0] + earlier[1]
 
-    information = lax.associative_scan(join, (_closed_loop(steps, gains), own), reverse=True)[1]
-    return jnp.concatenate([information[1:], zero[:1]])
-
-
-def _over_time(steps: Steps, matrix: Array) -> Float[Array, "time state state"]:
-    return jnp.broadcast_to(matrix, (len(steps.seen), *matrix.shape[-2:]))
-
-
-def _closed_loop(steps: Steps, gains: Gains) -> Float[Array, "time state state"]:
-    """How each predicted mean depends on the one before."""
-    identity = _over_time(steps, jnp.eye(len(steps.initial_cov), dtype=steps.design.dtype))
-    update = jax.vmap(recursions.update_mean)
-    return (
-        steps.transition @ update(identity, steps.design, gains.gain, jnp.zeros_like(steps.design)).filtered
+    zero = jnp.zeros_like(end)[None]
+    elements = (
+        jnp.concatenate([_closed_loop(steps, gain), zero]),
+        jnp.concatenate([step_back(zero)[0], end[None]]),
     )
+    information = lax.associative_scan(join, elements, reverse=True)[1]
+    return (information[0], information[1:].sum(axis=0)), step_back(information[1:])[1]
+
+
+def _closed_loop(steps: Steps, gain: Array) -> Float[Array, "time state state"]:
+    """How each predicted mean depends on the one before."""
+
+    def one(now: Steps, gain: Array) -> Array:
+        identity = jnp.eye(gain.shape[1], dtype=gain.dtype)
+        return now.transition.move(recursions.update_mean(identity, now.design, gain, 0 * gain).filtered)
+
+    return map_times(one, steps, gain)
 
 
 def _affine_recursion(maps: Array, shifts: Array, start: Array) -> Array:
-    """`x[0] = start` and `x[t + 1] = maps[t] @ x[t] + shifts[t]`, without the last."""
+    """`x[0] = start` and `x[t + 1] = maps[t] @ x[t] + shifts[t]`."""
 
     def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
         return later[0] @ earlier[0], later[0] @ earlier[1] + later[1]
 
-    maps = jnp.concatenate([jnp.zeros_like(maps[:1]), maps[:-1]])
-    return lax.associative_scan(join, (maps, jnp.concatenate([start[None], shifts[:-1]])))[1]
+    maps = jnp.concatenate([jnp.zeros_like(maps[:1]), maps])
+    return lax.associative_scan(join, (maps, jnp.concatenate([start[None], shifts])))[1]

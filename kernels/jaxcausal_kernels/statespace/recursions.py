@@ -1,19 +1,22 @@
 """The Kalman recursions, one scalar observation at a time (Durbin and Koopman 2012, section 6.4).
 
 Covariances do not depend on the data, so they have passes of their own that any number of means can share.
+Each pass returns what it carries out of its last step, and a record for each time. A `lean` record leaves the
+states' moments empty, but for r of column 0. That is all that a likelihood and its score need.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, symmetric
-from jaxcausal_kernels.linalg.products import matmul
-from jaxcausal_kernels.statespace.steps import Steps, at
+from jaxcausal_kernels.linalg.products import combine
+from jaxcausal_kernels.statespace.steps import Steps, scan_times
+from jaxcausal_kernels.statespace.transitions import Transition
 
 
 class Gains(NamedTuple):
@@ -29,17 +32,31 @@ class Means(NamedTuple):
     innovation: Float[Array, "*time series column"]
 
 
-def update_cov(predicted: Array, design: Array, variance: Array, seen: Array) -> Gains:
-    """Condition the covariance on one time's observations."""
-    tolerance = float(jnp.finfo(predicted.dtype).eps) ** 0.75
-    prior_var = jnp.diagonal(predicted)
+class Scores(NamedTuple):
+    state: Float[Array, "*time state column"]  # r: the score of the later data in the next predicted state.
+    error: Float[Array, "*time series column"]  # u: the smoothed observation noise over its variance.
+    coupling: Float[Array, "*time series state"] | None  # What diffuse states add to `n_recursion`.
+
+
+class Information(NamedTuple):
+    state: Float[Array, "*time state state"]  # N, the variance of r.
+    error: Float[Array, "*time series"]  # D, the variance of u.
+    shocks: Float[Array, "*time shock"] | None  # N along each of `Steps.shocks`.
+
+
+def update_cov(
+    predicted: Array, design: Array, variance: Array, seen: Array, is_noisy: bool = False
+) -> Gains:
+    """Condition the covariance on one time's observations. If all have noise, none can pin a state down."""
+    floor = float(jnp.finfo(predicted.dtype).eps) ** 0.75 * jnp.diagonal(predicted)
 
     def observe(cov: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
-        row, noise, is_seen = inputs
-        cross = cov @ row
-        total = row @ cross + noise
-        already_known = (noise == 0) & (total <= tolerance * (row**2 @ prior_var))
-        precision = divide(jnp.ones_like(total), total, is_seen & ~already_known)
+        row, noise, counts = inputs
+        cross = row @ cov
+        total = combine(row, cross) + noise
+        if not is_noisy:
+            counts &= ~((noise == 0) & (total <= combine(row**2, floor)))
+        precision = divide(jnp.ones_like(total), total, counts)
         gain = cross * precision
         cov = cov - gain[:, None] * cross
         if cov.dtype != jnp.float64:
@@ -48,9 +65,10 @@ def update_cov(predicted: Array, design: Array, variance: Array, seen: Array) ->
         return cov, (gain, precision)
 
     cov, (gain, precision) = loops.inner_scan(observe, predicted, (design, variance, seen))
-    # Rounding must not leave a trace of variance in a state that noiseless data have pinned down.
-    pinned = jnp.any(seen & (variance == 0)) & (jnp.diagonal(cov) <= tolerance * prior_var)
-    cov = cov - lax.stop_gradient(jnp.where(pinned[:, None] | pinned, cov, 0))
+    if not is_noisy:
+        # Rounding must not leave a trace of variance in a state that noiseless data have pinned down.
+        pinned = jnp.any(seen & (variance == 0)) & (jnp.diagonal(cov) <= floor)
+        cov = cov - lax.stop_gradient(jnp.where(pinned[:, None] | pinned, cov, 0))
     return Gains(predicted, cov, gain, precision)
 
 
@@ -59,84 +77,130 @@ def update_mean(predicted: Array, design: Array, gain: Array, values: Array) -> 
 
     def observe(mean: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         row, row_gain, value = inputs
-        innovation = value - row @ mean
+        innovation = value - combine(row, mean)
         return mean + row_gain[:, None] * innovation, innovation
 
     return Means(predicted, *loops.inner_scan(observe, predicted, (design, gain, values)))
 
 
-def predict_cov(cov: Array, transition: Array, state_cov: Array) -> Array:
-    return symmetric(matmul(matmul(transition, cov), transition.T) + state_cov)
+def predict_cov(cov: Array, transition: Transition, state_cov: Array) -> Array:
+    cov = transition.move_cov(cov)
+    # Only a dense block can be explosive, and so amplify the rounding that breaks the symmetry.
+    return (symmetric(cov) if any(block.kind == "dense" for block in transition.blocks) else cov) + state_cov
 
 
-def predict_mean(mean: Array, transition: Array, offset: Array) -> Array:
+def predict_mean(mean: Array, transition: Transition, offset: Array) -> Array:
     is_data = jnp.arange(mean.shape[1]) == 0
-    return matmul(transition, mean) + jnp.where(is_data, offset[:, None], 0)
+    return transition.move(mean) + jnp.where(is_data, offset[:, None], 0)
 
 
-def filter_covs(steps: Steps) -> Gains:
-    def step(cov: Array, inputs: tuple[Array, ...]) -> tuple[Array, Gains]:
-        t, *observed = inputs
-        gains = update_cov(cov, *observed)
-        return predict_cov(gains.filtered_cov, at(steps.transition, t), at(steps.state_cov, t)), gains
+def filter_covs(steps: Steps, start: Float[Array, "state state"], lean: bool = False) -> tuple[Array, Gains]:
+    def step(is_noisy: bool, cov: Array, now: Steps) -> tuple[Array, Gains]:
+        gains = update_cov(cov, now.design, now.variance, now.seen, is_noisy)
+        moved = predict_cov(gains.filtered_cov, now.transition, now.state_cov)
+        for direction, variance in zip(*now.shocks or (), strict=True):
+            moved += direction[:, None] * (direction * variance)
+        return _unless_padding(now, moved, cov), _without(
+            gains, "predicted_cov", "filtered_cov"
+        ) if lean else gains
 
-    return loops.scan(step, steps.initial_cov, (_times(steps), steps.design, steps.variance, steps.seen))[1]
+    def run(is_noisy: bool) -> tuple[Array, Gains]:
+        return scan_times(partial(step, is_noisy), start, steps)
 
-
-def filter_means(steps: Steps, gains: Gains) -> Means:
-    def step(mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, Means]:
-        t, offset, *observed = inputs
-        means = update_mean(mean, *observed)
-        return predict_mean(means.filtered, at(steps.transition, t), offset), means
-
-    inputs = (_times(steps), steps.state_offset, steps.design, gains.gain, steps.values)
-    return loops.scan(step, steps.initial_mean, inputs)[1]
-
-
-def r_recursion(score: Array, design: Array, gain: Array, weighted_innovation: Array) -> Array:
-    """r <- Z' v / F + L' r, with L = I - K Z, back through one time's observations (their section 6.4.2)."""
-
-    def observe(score: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        row, row_gain, weighted = inputs
-        return score + row[:, None] * (weighted - row_gain @ score), None
-
-    return loops.inner_scan(observe, score, (design, gain, weighted_innovation), reverse=True)[0]
+    if steps.seen.shape[1] > 1:
+        return run(False)
+    # For one series, watching for noiseless data would take much of the time.
+    is_noisy = loops.all_lanes(~(steps.seen & (steps.variance == 0)).any())
+    return loops.cond(is_noisy, partial(run, True), partial(run, False))
 
 
-def n_recursion(information: Array, design: Array, gain: Array, precision: Array) -> Array:
-    """N <- Z' Z / F + L' N L, the variance of r, back through one time's observations."""
+def filter_means(
+    steps: Steps, gain: Array, start: Float[Array, "state column"], lean: bool = False
+) -> tuple[Array, Means]:
+    def step(mean: Array, now: Steps, gain: Array) -> tuple[Array, Means]:
+        means = update_mean(mean, now.design, gain, now.values)
+        moved = predict_mean(means.filtered, now.transition, now.state_offset)
+        return _unless_padding(now, moved, mean), _without(means, "predicted", "filtered") if lean else means
 
-    def observe(matrix: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        row, row_gain, weight = inputs
-        half = matrix - (matrix @ row_gain)[:, None] * row
-        return half - row[:, None] * (row_gain @ half - weight * row), None
-
-    return loops.inner_scan(observe, information, (design, gain, precision), reverse=True)[0]
-
-
-def later_scores(steps: Steps, gains: Gains, means: Means) -> Float[Array, "time state column"]:
-    """Durbin and Koopman's r: the score of the data after each time, in the next predicted state."""
-
-    def step(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        t, *observed = inputs
-        return r_recursion(matmul(at(steps.transition, t).T, score), *observed), score
-
-    inputs = (_times(steps), steps.design, gains.gain, means.innovation * gains.precision[..., None])
-    return loops.scan(step, jnp.zeros_like(steps.initial_mean), inputs, reverse=True)[1]
+    return scan_times(step, start, steps, gain)
 
 
-def later_information(steps: Steps, gains: Gains) -> Float[Array, "time state state"]:
-    """Their N, the variance of `later_scores`."""
-
-    def step(information: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        t, *observed = inputs
-        transition = at(steps.transition, t)
-        moved = symmetric(matmul(matmul(transition.T, information), transition))
-        return n_recursion(moved, *observed), information
-
-    inputs = (_times(steps), steps.design, gains.gain, gains.precision)
-    return loops.scan(step, jnp.zeros_like(steps.initial_cov), inputs, reverse=True)[1]
+def _without(record: Any, *names: str) -> Any:
+    return record._replace(**{name: getattr(record, name)[:0] for name in names})
 
 
-def _times(steps: Steps) -> Array:
-    return jax.lax.iota(jnp.uint32, len(steps.seen))
+def _unless_padding(now: Steps, moved: Array, old: Array) -> Array:
+    return moved if now.moves is None else jnp.where(now.moves, moved, old)
+
+
+def r_recursion(
+    later: Array, now: Steps, gain: Array, weighted: Array, mix: Array | None
+) -> tuple[Array, Scores]:
+    """r <- T' r, then u = v / F - K' r and r <- r + Z' u back through one time's observations.
+
+    `weighted` is v / F. The coupling is r's columns times `mix` (see `backward`).
+    """
+
+    def observe(score: Array, inputs: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array | None]]:
+        row, row_gain, own, weights = inputs
+        error = own - combine(row_gain, score)
+        return score + row[:, None] * error, (
+            error,
+            None if weights is None else (score * weights).sum(axis=1),
+        )
+
+    moved, inputs = now.transition.move(later, transposed=True), (now.design, gain, weighted, mix)
+    score, found = loops.inner_scan(observe, moved, inputs, reverse=True)
+    return score, Scores(later, *found)
+
+
+def n_recursion(
+    later: Array, now: Steps, gain: Array, precision: Array, coupling: Array | None
+) -> tuple[Array, Information]:
+    """N <- T' N T, then D = 1 / F + K' N K and N <- Z' Z / F + L' N L, with L = I - K Z, likewise."""
+
+    def observe(matrix: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
+        row, row_gain, own, coupled = inputs
+        # N K and K' N differ by rounding. With both, that difference dies out as an error in N does.
+        left, right = matrix @ row_gain, row_gain @ matrix
+        if coupled is not None:
+            left, right, own = left + coupled, right + coupled, own + combine(row_gain, coupled)
+        error = own + combine(row_gain, right)
+        return matrix - left[:, None] * row - row[:, None] * (right - error * row), error
+
+    moved, inputs = now.transition.move_cov(later, transposed=True), (now.design, gain, precision, coupling)
+    information, errors = loops.inner_scan(observe, moved, inputs, reverse=True)
+    along = now.shocks and jnp.stack([combine(x, x @ later) for x in now.shocks.direction])
+    return information, Information(later, errors, along)
+
+
+def later_scores(
+    steps: Steps,
+    gain: Array,
+    weighted: Array,
+    mix: Array | None,
+    end: Float[Array, "state column"],
+    lean: bool = False,
+) -> tuple[Array, Scores]:
+    def step(*inputs: Any) -> tuple[Array, Scores]:
+        score, found = r_recursion(*inputs)
+        return score, found._replace(state=found.state[:, :1]) if lean else found
+
+    return scan_times(step, end, steps, gain, weighted, mix, reverse=True)
+
+
+def later_information(
+    steps: Steps,
+    gain: Array,
+    precision: Array,
+    coupling: Array | None,
+    end: Float[Array, "state state"],
+    lean: bool = False,
+) -> tuple[tuple[Array, Array], Information]:
+    """It also carries the sum of N over time, which is all that a constant variance's score needs."""
+
+    def step(carry: tuple[Array, Array], *inputs: Any) -> tuple[tuple[Array, Array], Information]:
+        information, found = n_recursion(carry[0], *inputs)
+        return (information, carry[1] + found.state), _without(found, "state") if lean else found
+
+    return scan_times(step, (end, jnp.zeros_like(end)), steps, gain, precision, coupling, reverse=True)

@@ -1,24 +1,23 @@
 """Draws from the model, and from the states given the data."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg.basics import precise, psd_root, safe_sqrt
-from jaxcausal_kernels.linalg.products import matmul
-from jaxcausal_kernels.statespace.forward import forward
-from jaxcausal_kernels.statespace.model import StateSpace, split_by_time
-from jaxcausal_kernels.statespace.smoothing import smoothed_columns
-from jaxcausal_kernels.statespace.steps import at, check_observations
+from jaxcausal_kernels.linalg.basics import psd_root, safe_sqrt
+from jaxcausal_kernels.statespace.backward import backward
+from jaxcausal_kernels.statespace.entry import entry
+from jaxcausal_kernels.statespace.forward import forward, refined
+from jaxcausal_kernels.statespace.model import StateSpace, fields_by_time
+from jaxcausal_kernels.statespace.smoothing import filtered_signals, smoothed_mean
+from jaxcausal_kernels.statespace.steps import check_observations, prepare, scan_times
+from jaxcausal_kernels.statespace.transitions import Transition
 
 
-def _simulate(
+def draw_paths(
     model: StateSpace, key: PRNGKeyArray, times: int, draws: int, *, centred: bool
 ) -> tuple[Float[Array, "time state draw"], Float[Array, "time series draw"]]:
-    split_by_time(model, times)
+    transition = Transition.of(fields_by_time(model, times)["transition"], model._layout)
     series, states = model.design.shape[-2:]
     normal = jax.random.normal(key, (times, states + series, draws), model.design.dtype)
     root = jnp.vectorize(psd_root, signature="(n,n)->(n,n)")
@@ -33,16 +32,13 @@ def _simulate(
         shocks += model.state_offset[..., None]
         noise += model.observation_offset[..., None]
 
-    def step(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        t, shock = inputs
-        return matmul(at(model.transition, t), state) + shock, state
-
-    path = loops.scan(step, start, (jnp.arange(times), shocks))[1]
+    path = scan_times(lambda state, now, shock: (now.move(state) + shock, state), start, transition, shocks)[
+        1
+    ]
     return path, model.design @ path + noise
 
 
-@partial(loops.program, static_argnames="times")
-@precise
+@entry("times")
 def simulate(
     model: StateSpace, key: PRNGKeyArray, times: int
 ) -> tuple[Float[Array, "time state"], Float[Array, "time series"]]:
@@ -60,12 +56,11 @@ def simulate(
         >>> [x.shape for x in jc.kernels.simulate(model, key, 100)]
         [(100, 1), (100, 1)]
     """
-    states, observations = _simulate(model, key, times, 1, centred=False)
+    states, observations = draw_paths(model, key, times, 1, centred=False)
     return states[..., 0], observations[..., 0]
 
 
-@partial(loops.program, static_argnames=("draws", "parallel"))
-@precise
+@entry("draws", "parallel")
 def simulation_smoother(
     model: StateSpace, observations: ArrayLike, key: PRNGKeyArray, draws: int = 1, *, parallel: bool = False
 ) -> Float[Array, "draw time state"]:
@@ -88,8 +83,9 @@ def simulation_smoother(
     if draws < 1:
         raise ValueError(f"draws must be at least 1, got {draws}.")
     model, data = check_observations(model, observations)
-    states, simulated = _simulate(model, key, len(data), draws, centred=True)
-    run = forward(model, data, parallel, simulated)
-    smoothed = run.resolve(smoothed_columns(run, parallel))
-    deviations = smoothed[..., :1] + (states - smoothed[..., -draws:])
-    return run.path + jnp.moveaxis(deviations, -1, 0)
+    states, simulated = draw_paths(model, key, len(data), draws, centred=True)
+    problem, path = refined(prepare(model, data, simulated), parallel)
+    flat = sum(model.diffuse)
+    run = forward(problem, lambda stretch: filtered_signals(stretch, flat=flat), in_parallel=parallel)
+    smoothed = backward(run, smoothed_mean, run.kept)[1]
+    return path[:-1] + jnp.moveaxis(smoothed[..., :1] + (states - smoothed[..., 1:]), -1, 0)

@@ -1,34 +1,75 @@
 """A model and its data in the form that the recursions read: independent scalar observations.
 
-Means are matrices. Column 0 follows the data. The next columns follow the effect of each diffuse initial
-state (de Jong 1991), and any further ones follow simulated series. They all share one covariance recursion.
+Means are matrices. Column 0 follows the data, and the next ones any further series with the same gaps. The
+last follow the effect of each diffuse initial state (de Jong 1991). They all share one covariance recursion.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import basics as linalg
-from jaxcausal_kernels.statespace.model import StateSpace, split_by_time
+from jaxcausal_kernels.statespace.model import StateSpace, fields_by_time
+from jaxcausal_kernels.statespace.transitions import Transition
+
+
+class Shocks(NamedTuple):
+    """Further state noise, along directions that change with time."""
+
+    direction: Float[Array, "time shock state"]
+    variance: Float[Array, "#time shock"]
 
 
 class Steps(NamedTuple):
-    transition: Float[Array, "*time state state"]
-    state_cov: Float[Array, "*time state state"]
-    state_offset: Float[Array, "time state"]
-    design: Float[Array, "time series state"]
+    """Every array has a time axis. One of length 1 holds at all times."""
+
+    transition: Transition
+    state_cov: Float[Array, "#time state state"]
+    state_offset: Float[Array, "#time state"]
+    design: Float[Array, "#time series state"]
     variance: Float[Array, "time series"]
     seen: Bool[Array, "time series"]
     values: Float[Array, "time series column"]
-    initial_mean: Float[Array, "state column"]
-    initial_cov: Float[Array, "state state"]
+    shocks: Shocks | None = None
+    moves: Bool[Array, " time"] | None = None  # False at padding, through which the state stays as it is.
 
 
-def at(matrix: Float[Array, "*time a b"], time: Array) -> Float[Array, "a b"]:
-    """A constant or time-varying matrix at one time."""
-    return matrix if matrix.ndim == 2 else jax.lax.dynamic_index_in_dim(matrix, time, keepdims=False)
+class State(NamedTuple):
+    mean: Float[Array, "state column"]
+    cov: Float[Array, "state state"]
+
+
+class Problem(NamedTuple):
+    steps: Steps
+    start: State  # Without the flat columns.
+    flat: Float[Array, "state flat"]  # Picks the diffuse states.
+    spread: Float[Array, " flat"]  # The variance that `start` gives each of them.
+    size: Float[Array, ""]  # Of the largest value, which sets how far rounding can go.
+
+
+def _by_time(inputs: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+    """The leaves that vary, and a function that adds the others to one time's slice of those."""
+    times = max(map(len, jax.tree.leaves(inputs)))
+    varying, constant = eqx.partition(inputs, lambda leaf: len(leaf) == times)
+    constant = jax.tree.map(lambda leaf: leaf[0], constant)
+    return varying, lambda now: eqx.combine(now, constant)
+
+
+def scan_times(step: Callable[..., Any], start: Any, *inputs: PyTree, reverse: bool = False) -> Any:
+    """`loops.scan` of `step(carry, *inputs)`, where an input of length 1 holds at all times."""
+    varying, complete = _by_time(inputs)
+    return loops.scan(lambda carry, now: step(carry, *complete(now)), start, varying, reverse=reverse)
+
+
+def map_times(function: Callable[..., Any], *inputs: PyTree) -> Any:
+    """`jax.vmap` likewise."""
+    varying, complete = _by_time(inputs)
+    return jax.vmap(lambda now: function(*complete(now)))(varying)
 
 
 def check_observations(model: StateSpace, observations: ArrayLike) -> tuple[StateSpace, Array]:
@@ -46,42 +87,33 @@ def check_observations(model: StateSpace, observations: ArrayLike) -> tuple[Stat
 def prepare(
     model: StateSpace,
     observations: Float[Array, "time series"],
-    simulated: Float[Array, "time series draw"] | None = None,
-) -> Steps:
-    times, series = observations.shape
-    states, dtype = len(model.diffuse), observations.dtype
-    split_by_time(model, times)
-    flat = [j for j, is_diffuse in enumerate(model.diffuse) if is_diffuse]
-    if simulated is None:
-        simulated = jnp.zeros((times, series, 0), dtype)
+    further: Float[Array, "time series column"] | None = None,
+) -> Problem:
+    """`further` series follow the model without its offsets and initial mean."""
+    fields, dtype = fields_by_time(model, len(observations)), observations.dtype
     seen = ~jnp.isnan(observations)
-    data = jnp.where(seen, observations, 0) - model.observation_offset
-    values = jnp.concatenate([data[..., None], jnp.zeros((times, series, len(flat)), dtype), simulated], -1)
+    values = (jnp.where(seen, observations, 0) - fields["observation_offset"])[..., None]
+    values = values if further is None else jnp.concatenate([values, further], axis=-1)
     values = jnp.where(seen[..., None], values, 0)
-    design = jnp.where(seen[..., None], model.design, 0)
-    if model.observation_var is not None:
-        variance = jnp.where(seen, model.observation_var, 0)
+    is_read = seen if len(fields["design"]) > 1 else seen.any(axis=0, keepdims=True)
+    design = jnp.where(is_read[..., None], fields["design"], 0)
+    if "observation_var" in fields:
+        variance = jnp.where(seen, fields["observation_var"], 0)
     else:
-        cov = jnp.broadcast_to(jnp.asarray(model.observation_cov), (times, series, series))
-        design, values, variance = jax.vmap(decorrelate)(cov, seen, design, values)
-
-    loadings = jnp.eye(states, dtype=dtype)[:, jnp.array(flat, int)]
-    unmoved = jnp.zeros((states, simulated.shape[-1]), dtype)
-    initial_cov = model.initial_cov
-    if flat:
-        spread = jax.lax.stop_gradient(_natural_spread(model.state_cov, design, variance))
-        initial_cov += jnp.diag(jnp.where(jnp.array(model.diffuse), spread, 0))
-    return Steps(
-        transition=model.transition,
-        state_cov=model.state_cov,
-        state_offset=jnp.broadcast_to(model.state_offset, (times, states)),
-        design=design,
-        variance=variance,
-        seen=seen,
-        values=values,
-        initial_mean=jnp.concatenate([model.initial_mean[:, None], loadings, unmoved], axis=1),
-        initial_cov=initial_cov,
+        design, values, variance = map_times(decorrelate, fields["observation_cov"], seen, design, values)
+    transition, state_cov = Transition.of(fields["transition"], model._layout), fields["state_cov"]
+    steps = Steps(
+        transition, linalg.symmetric(state_cov), fields["state_offset"], design, variance, seen, values
     )
+
+    diffuse = jnp.array([j for j, is_diffuse in enumerate(model.diffuse) if is_diffuse], int)
+    flat = jnp.eye(len(model.diffuse), dtype=dtype)[:, diffuse]
+    spread = _natural_spread(*jax.lax.stop_gradient((state_cov, design, variance)))
+    mean = jnp.pad(model.initial_mean[:, None], ((0, 0), (0, values.shape[-1] - 1)))
+    cov = linalg.symmetric(model.initial_cov)
+    if len(diffuse):
+        cov += jnp.diag(jnp.where(jnp.array(model.diffuse), spread, 0))
+    return Problem(steps, State(mean, cov), flat, spread[diffuse], jnp.abs(values[..., 0]).max())
 
 
 def decorrelate(cov: Array, seen: Array, design: Array, values: Array) -> tuple[Array, Array, Array]:
@@ -97,19 +129,22 @@ def _natural_spread(state_cov: Array, design: Array, variance: Array) -> Float[A
     A flat prior plus any Gaussian is the same flat prior, so adding this changes no result. It keeps the
     first innovation variances positive when observations have no noise.
     """
-    state_var = jnp.diagonal(state_cov, axis1=-2, axis2=-1).reshape(-1, design.shape[-1]).mean(axis=0)
+    state_var = jnp.diagonal(state_cov, axis1=-2, axis2=-1).mean(axis=0)
     weight = jnp.mean(design**2, axis=(0, 1))
     noise = variance.mean() + weight @ state_var
     noise = jnp.where(noise > 0, noise, jnp.where(state_var.max() > 0, state_var.max(), 1))
-    return noise / jnp.where(weight > 0, weight, jnp.where(weight.max() > 0, weight.max(), 1))
+    # A state that is not observed itself, such as a slope or an earlier season, goes by the one before it.
+    latest = jax.lax.cummax(jnp.where(weight > 0, jnp.arange(len(weight)), jnp.argmax(weight > 0)))
+    return noise / jnp.where(weight[latest] > 0, weight[latest], 1)
 
 
-def recentre(steps: Steps, path: Float[Array, "time state"], diffuse: tuple[bool, ...]) -> Steps:
+def recentre(problem: Problem, path: Float[Array, "time+1 state"]) -> Problem:
     """The same problem for the state's deviation from `path`."""
-    moved = (steps.transition @ path[..., None])[..., 0]
-    start = jnp.where(jnp.array(diffuse), 0, steps.initial_mean[:, 0] - path[0])
-    return steps._replace(
-        state_offset=(moved - jnp.concatenate([path[1:], moved[-1:]])) + steps.state_offset,
-        values=steps.values.at[..., 0].add(-(steps.design @ path[..., None])[..., 0]),
-        initial_mean=steps.initial_mean.at[:, 0].set(start),
+    steps, start = problem.steps, problem.start
+    moved = map_times(lambda transition, state: transition.move(state), steps.transition, path[:-1, :, None])
+    first = jnp.where(problem.flat.any(axis=1), 0, start.mean[:, 0] - path[0])
+    steps = steps._replace(
+        state_offset=(moved[..., 0] - path[1:]) + steps.state_offset,
+        values=steps.values.at[..., 0].add(-(steps.design * path[:-1, None]).sum(axis=-1)),
     )
+    return problem._replace(steps=steps, start=start._replace(mean=start.mean.at[:, 0].set(first)))

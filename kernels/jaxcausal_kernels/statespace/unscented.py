@@ -18,6 +18,7 @@ from jaxcausal_kernels.statespace.model import StateSpace
 from jaxcausal_kernels.statespace.nonlinear import NonlinearStateSpace, over_time
 from jaxcausal_kernels.statespace.smoothing import Smoothed, kalman_smoother
 from jaxcausal_kernels.statespace.steps import decorrelate
+from jaxcausal_kernels.statespace.transitions import Transition
 
 
 def _regress(function: Callable[[Array], Array], mean: Array, cov: Array) -> tuple[Array, Array, Array]:
@@ -59,7 +60,7 @@ def unscented_model(model: NonlinearStateSpace, observations: ArrayLike) -> Stat
             "state_offset": drift,
             "state_cov": state_cov + misfit,
         }
-        cov = recursions.predict_cov(gains.filtered_cov, transition, linear["state_cov"])
+        cov = recursions.predict_cov(gains.filtered_cov, Transition.of(transition), linear["state_cov"])
         return (transition @ mean + drift, cov), linear
 
     inputs = (jnp.arange(len(data)), data, model.observation_var, model.state_cov)

@@ -26,7 +26,7 @@ class Process(NamedTuple):
     ma: Float[Array, " state"]
 
 
-class Gains(NamedTuple):
+class OneStepCovs(NamedTuple):
     """Given earlier observations, the variance of `y[t]` and its covariance with the next state."""
 
     variance: Float[Array, " time"]
@@ -117,27 +117,27 @@ class Chandrasekhar(NamedTuple):
         return Chandrasekhar(variance, self.gain - ratio / variance * change, change)
 
 
-def stationary_gains(ar: Float[Array, " state"], column: Float[Array, " state"], times: int) -> Gains:
+def stationary_gains(ar: Float[Array, " state"], column: Float[Array, " state"], times: int) -> OneStepCovs:
     """The gains of a process with this `stationary_column` when nothing is missing."""
 
-    def step(now: Chandrasekhar, _: None) -> tuple[Chandrasekhar, Gains]:
-        return now.following(ar), Gains(now.variance, now.gain * now.variance)
+    def step(now: Chandrasekhar, _: None) -> tuple[Chandrasekhar, OneStepCovs]:
+        return now.following(ar), OneStepCovs(now.variance, now.gain * now.variance)
 
     return loops.scan(step, Chandrasekhar.first(ar, column), length=times)[1]
 
 
 def gains(
     process: Process, initial_cov: Float[Array, "state state"], observed: Bool[Array, " time"]
-) -> Gains:
+) -> OneStepCovs:
     """The gains for any pattern of observations. The process need not be stationary."""
     ar, noise = process.ar, process.ma[:, None] * process.ma
 
-    def step(cov: Array, unseen: Array) -> tuple[Array, Gains]:
+    def step(cov: Array, unseen: Array) -> tuple[Array, OneStepCovs]:
         row = cov[0]
         variance, rest = row[0], _shift(row)
         ahead = rest + ar * variance
         known = _shift(cov, axes=2) - rest[:, None] * (rest / variance) + noise
-        return known + ahead[:, None] * (ahead * (unseen / variance)), Gains(variance, ahead)
+        return known + ahead[:, None] * (ahead * (unseen / variance)), OneStepCovs(variance, ahead)
 
     return loops.scan(step, initial_cov, (~observed).astype(ar.dtype))[1]
 
@@ -149,7 +149,7 @@ def advance(state: Array, ar: Array, cov: Array, impulse: Array) -> Float[Array,
 
 def predict(
     ar: Float[Array, " state"],
-    gains: Gains,
+    gains: OneStepCovs,
     observed: Bool[Array, " time"],
     columns: Float[Array, "time column"],
     initial: Float[Array, "state column"],
@@ -193,7 +193,7 @@ def _predict_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
 
 def running_variance(
     ar: Float[Array, " state"],
-    gains: Gains,
+    gains: OneStepCovs,
     weights: Float[Array, "time sum"],
     loadings: Float[Array, "time sum normal"],
 ) -> Float[Array, "time sum"]:
@@ -215,7 +215,10 @@ def running_variance(
 
 
 def forecast_errors(
-    ar: Float[Array, " state"], gains: Gains, future: Bool[Array, " time"], shocks: Float[Array, "time draw"]
+    ar: Float[Array, " state"],
+    gains: OneStepCovs,
+    future: Bool[Array, " time"],
+    shocks: Float[Array, "time draw"],
 ) -> Float[Array, "time draw"]:
     """Turn standardised shocks into errors: joint over the `future`, and one step ahead before it.
 

@@ -5,7 +5,6 @@ as a regression on known loadings whose coefficients drift. Only the trend is th
 matrix, and a step costs the square of the number of states and not its cube.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -68,24 +67,6 @@ class Lanes(NamedTuple):
         if self.shock is not None and self.shock_var is not None:
             cov += jnp.outer(self.shock[t], self.shock[t])[..., None] * self.shock_var
         return cov
-
-
-def dummy_season_frame(seasons: int, duration: int, times: int) -> tuple[Int[Array, "time state"], Array]:
-    """The loadings and shock under which static coefficients give the series of `dummy_seasons`."""
-    season, state = jnp.arange(times)[:, None] // duration, jnp.arange(seasons - 1)
-
-    def effect_of(later: int) -> Array:
-        return (-(season + later) % seasons == state).astype(int)
-
-    ends = jnp.arange(times)[:, None] % duration == duration - 1
-    return jnp.where(season % seasons == 1, -1, effect_of(0)), jnp.where(ends, effect_of(1) - effect_of(2), 0)
-
-
-def trigonometric_frame(period: float, harmonics: int, times: int) -> Float[Array, "time state"]:
-    """The loadings under which static coefficients give the series of `trigonometric_seasons`."""
-    turns = (jnp.arange(times)[:, None] * jnp.arange(1, harmonics + 1)) % period / period
-    waves = jnp.stack([jnp.cos(2 * math.pi * turns), jnp.sin(2 * math.pi * turns)], axis=-1)
-    return waves.reshape(times, -1)[:, : 2 * harmonics - (2 * harmonics == period)]
 
 
 def one_step_forecasts(

@@ -33,7 +33,7 @@ class VectorTrend(NamedTuple):
     initial_var: Float[Array, " state"]
 
 
-class Gains(NamedTuple):
+class WhitenedGains(NamedTuple):
     """`whitener` standardises the innovations, and `gain` is their covariance with the state after that."""
 
     whitener: Float[Array, "*time series series"]
@@ -85,13 +85,13 @@ def _pad(blocks: Array, states: int) -> Array:
 
 
 @jax.jit
-def filter_gains(model: VectorTrend, seen: Bool[Array, "time series"]) -> Gains:
+def filter_gains(model: VectorTrend, seen: Bool[Array, "time series"]) -> WhitenedGains:
     """The covariance recursion, which any number of data sets with these gaps can share."""
     series = seen.shape[1]
     shock_cov = jax.scipy.linalg.block_diag(*model.covs[1:])
     copied = slice(2 * series, -series)
 
-    def step(cov: Array, present: Array) -> tuple[Array, Gains]:
+    def step(cov: Array, present: Array) -> tuple[Array, WhitenedGains]:
         cross = observe(cov, series)
         innovation_cov = restrict(observe(cross.T, series) + model.covs[0], present)
         right = jnp.concatenate([jnp.eye(series, dtype=cov.dtype), cross], axis=1)
@@ -104,7 +104,7 @@ def filter_gains(model: VectorTrend, seen: Bool[Array, "time series"]) -> Gains:
         predicted = loops.whole(_write_blocks, loops.on_devices(_join_blocks))(
             cov, corner, rows[:, copied], updated[copied, copied]
         )
-        return predicted, Gains(solved[:, :series], gain, cov[: 2 * series])
+        return predicted, WhitenedGains(solved[:, :series], gain, cov[: 2 * series])
 
     return loops.scan(step, jnp.diag(model.initial_var), seen)[1]
 
@@ -123,7 +123,7 @@ def _join_blocks(_: Array, corner: Array, side: Array, rest: Array) -> Array:
 
 def innovations(
     model: VectorTrend,
-    gains: Gains,
+    gains: WhitenedGains,
     columns: Float[Array, "time series column"],
     start: Float[Array, "state column"] | None = None,
     pushes: Float[Array, "time shock column"] | None = None,
@@ -145,7 +145,7 @@ def innovations(
 
 
 def scores(
-    model: VectorTrend, gains: Gains, innovation: Float[Array, "time series"]
+    model: VectorTrend, gains: WhitenedGains, innovation: Float[Array, "time series"]
 ) -> tuple[Float[Array, "time state"], Float[Array, "time source series"]]:
     """The scores of each predicted state and of each disturbance, whose covariance turns them into means."""
     sources, series = model.covs.shape[:2]
@@ -184,7 +184,7 @@ def run_forward(
 
 def draw_path(
     model: VectorTrend,
-    gains: Gains,
+    gains: WhitenedGains,
     values: Float[Array, "time series"],
     start_normal: Float[Array, " state"],
     normal: Float[Array, "time source series"],

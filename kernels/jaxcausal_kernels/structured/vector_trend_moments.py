@@ -11,7 +11,13 @@ from jaxcausal_kernels.linalg.basics import precise, symmetric
 from jaxcausal_kernels.linalg.products import product
 from jaxcausal_kernels.platforms import LIBRARY_SIZE
 from jaxcausal_kernels.structured import vector_trend
-from jaxcausal_kernels.structured.vector_trend import Gains, VectorTrend, advance, advance_transposed, observe
+from jaxcausal_kernels.structured.vector_trend import (
+    VectorTrend,
+    WhitenedGains,
+    advance,
+    advance_transposed,
+    observe,
+)
 
 
 class Moments(NamedTuple):
@@ -33,7 +39,7 @@ def informed_times(seen: Bool[Array, "time series"], sources: int) -> Bool[Array
 @precise
 def expected_moments(
     model: VectorTrend,
-    gains: Gains,
+    gains: WhitenedGains,
     innovation: Float[Array, "time series"],
     predicted_slope: Float[Array, "time series"],
     informed: Bool[Array, "time source"],
@@ -96,7 +102,7 @@ class LevelSums(NamedTuple):
 
 def add_to_level_sums(
     model: VectorTrend,
-    gains: Gains,
+    gains: WhitenedGains,
     sums: LevelSums,
     time: Int[Array, ""],
     values: Float[Array, "series column"],

@@ -1,0 +1,1 @@
+"""Dynamic factor models, fitted in one call."""

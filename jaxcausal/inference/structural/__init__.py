@@ -1,0 +1,1 @@
+"""Structural time-series models, fitted in one call."""
