@@ -48,7 +48,7 @@ nav:
       - methods/augmented.md
       - methods/completion.md
       - methods/did.md
-  - In JAX: [embedding.md, sweeps.md, accelerators.md, engine.md, bayesian.md, extending.md]
+  - In JAX: [embedding.md, sweeps.md, accelerators.md, structural.md, engine.md, bayesian.md, extending.md]
   - Evidence:
       - benchmarks.md
       - validation/synth.md

@@ -4,5 +4,7 @@ from bench import common
 
 if __name__ == "__main__":
     methods = "transfer transfer_studies transfer_geo arima synth impact spatial"
-    names = f"speed first padding routes twins {methods} auto real audit design checks sweep tables readme"
+    names = (
+        f"speed engine first padding routes twins {methods} auto real audit design checks sweep tables readme"
+    )
     common.run_modules(f"bench.{name}" for name in names.split())

@@ -16,6 +16,7 @@ METHODS = {
     "panelkit synthetic DiD": "panelkit's synthetic DiD",
 }
 JOBS = (
+    "structural fit, hourly, 25 states",
     "Causal Transfer, default",
     "C-ARIMA, default",
     "CausalImpact, 5 covariates",

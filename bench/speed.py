@@ -13,7 +13,7 @@ from bench import common
 from bench.common import figure
 from bench.peers import peak_gigabytes
 
-MODULES = ("transfer", "arima", "impact", "synth", "panels", "spatial", "checks")
+MODULES = ("structural", "transfer", "arima", "impact", "synth", "panels", "spatial", "checks")
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 HEADER = (
     "job",
@@ -29,8 +29,10 @@ HEADER = (
 )
 
 
-# One row for each kind of fit is run again on ten times the data, and on JAX 0.10.
+# One row for each kind of fit is run again on ten times the data, and on JAX 0.10 with all the engine's.
 MAIN_ROWS = (
+    "likelihood on one core, hourly, 25 states",
+    "structural fit, weekly, 7 states",
     "Causal Transfer, default",
     "C-ARIMA, default",
     "CausalImpact, 5 covariates",
@@ -110,7 +112,9 @@ def main(chosen):
     lines = [f"{common.hardware()}.", "", line(HEADER), line(["---"] * len(HEADER))]
     print(*lines, sep="\n", flush=True)
     for module in chosen or MODULES:
-        for title in (x for x in races(module) if x in MAIN_ROWS or not common.IS_OLDEST_JAX):
+        for title in (
+            x for x in races(module) if x in MAIN_ROWS or module == "structural" or not common.IS_OLDEST_JAX
+        ):
             lines.append(line(row(module, title)))
             print(lines[-1], flush=True)
     if not chosen:

@@ -26,7 +26,7 @@ def _cholesky(matrix, right):
     return lower.T, linalg.solve_triangular(lower, right, lower=True)
 
 
-def _optax_lbfgs(objective, start, max_evaluations, tolerance, probes):
+def _optax_lbfgs(objective, start, max_evaluations, tolerance, probes=None):
     """`optax.lbfgs` with its zoom line search, stopped when a step gains less than `tolerance`."""
     value_of = jax.custom_vjp(lambda position: objective(position)[0])
     value_of.defvjp(objective, lambda gradient, cotangent: (cotangent * gradient,))

@@ -1,4 +1,4 @@
-"""A batch for each method."""
+"""A batch for each method, and one of structural fits."""
 
 from collections.abc import Callable
 from functools import partial
@@ -36,6 +36,34 @@ class Job(NamedTuple):
         """A user's plain `vmap`. `fit_many` and `sweep` compile the same for each chunk."""
         method = self.method()
         return lambda panels: result(jax.vmap(method.fit)(panels, jax.random.split(KEY, len(panels.outcome))))
+
+    def fit_all(self, panels):
+        return jc.fit_many(self.method(), panels, KEY)
+
+
+class StructuralJob:
+    """A `Job` whose panels are single series of a level and a weekly season."""
+
+    title, counted = "structural fit, 7 states, 1,100 times", BATCH
+
+    @property
+    def model(self):
+        return jc.kernels.components.level(0.3) + jc.kernels.components.dummy_seasons(7, 0.05)
+
+    def converging(self, fit):
+        return fit.params
+
+    def panels(self, count=BATCH):
+        model = self.model.state_space(1.0, initial_sd=2.0)
+        return jax.vmap(lambda key: jc.kernels.simulate(model, key, 1100)[1][:, 0])(
+            jax.random.split(KEY, count)
+        )
+
+    def program(self, result=lambda fit: fit):
+        return lambda series: result(jax.vmap(partial(jc.inference.fit_structural, self.model))(series))
+
+    def fit_all(self, series):
+        return jc.inference.fit_structural(self.model, series.T)
 
 
 def _donors(times, units, start):
@@ -76,4 +104,5 @@ JOBS = {
         lambda fit: fit.selection,
         counted=8,  # A CPU would take hours over them all.
     ),
+    "structural": StructuralJob(),
 }

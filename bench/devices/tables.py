@@ -8,10 +8,9 @@ from pathlib import Path
 
 import jax
 
-import jaxcausal as jc
 from bench import common
 from bench.devices import offline
-from bench.devices.jobs import BATCH, JOBS, KEY
+from bench.devices.jobs import BATCH, JOBS
 from jaxcausal.core.workers import core_count
 
 PAGE = Path(__file__).parents[2] / "docs" / "accelerators.md"
@@ -67,9 +66,9 @@ def time_all(names, batch):
     batch = batch or BATCH
 
     def timings(job):
-        method, panels = job.method(), jax.jit(job.panels, static_argnums=0)(batch)
-        first, _ = common.timed(lambda: jc.fit_many(method, panels, KEY))
-        seconds, fits = common.warm(lambda: jc.fit_many(method, panels, KEY), 2)
+        panels = jax.jit(job.panels, static_argnums=0)(batch)
+        first, _ = common.timed(lambda: job.fit_all(panels))
+        seconds, fits = common.warm(lambda: job.fit_all(panels), 2)
         return job.title, first, 1e3 * seconds / batch, int((~fits.ok).sum())
 
     print(f"{common.hardware()}. Batches of {batch} in float32.\n")
