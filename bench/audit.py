@@ -12,7 +12,12 @@ from jaxcausal import audit
 from jaxcausal.reading.dataset import read_dataset
 from jaxcausal.reading.request import Request
 
-KINDS = {"controls": "Control", "totals": " is the |copy of", "outliers": "The outcome"}
+KINDS = {
+    "controls": "Control",
+    "totals": " is the |copy of",
+    "outliers": "to be expected",
+    "spells": "usual course",
+}
 
 
 def datasets(name, design, count):
@@ -29,12 +34,13 @@ def kinds_found(data):
 
 
 def spoilt(data):
-    """For each kind in turn: a control that halves, a total of five units, and a tenfold slip."""
-    halved, summed, slipped = (data.outcome.copy() for _ in KINDS)
+    """For each kind in turn: a control that halves, a total of five units, a tenfold slip, and a late dip."""
+    halved, summed, slipped, dipped = (data.outcome.copy() for _ in KINDS)
     halved[data.history :, -1] /= 2
     summed[:, -1] = summed[:, :5].sum(axis=1)
     slipped[data.history - 3, 0] *= 10
-    return [dataclasses.replace(data, outcome=outcome) for outcome in (halved, summed, slipped)]
+    dipped[data.history - 3 : data.history, 0] *= 0.8
+    return [dataclasses.replace(data, outcome=outcome) for outcome in (halved, summed, slipped, dipped)]
 
 
 def false_experiments(count=40):

@@ -28,6 +28,7 @@ BASELINE = "synth"
 # Beyond one and five treated units.
 FURTHER = {
     "largest": ("auto", "synth", "classic-synth", "sdid"),
+    **dict.fromkeys(["growing", "slumped", "alike", "large"], ("auto",)),
     "few": ("auto", "synth"),
     "many": ("auto", "synth"),
     "hard": ("auto", "synth"),

@@ -28,14 +28,18 @@ class Design(NamedTuple):
     title: str
     units: int = 20
     treated: int = 1
-    largest: bool = False
+    chosen: str = "random"
     panels: str = "main"
 
 
 DESIGNS = {
     "one": Design("one treated"),
     "five": Design("five treated", treated=5),
-    "largest": Design("the largest treated", largest=True),
+    "largest": Design("the largest treated", chosen="largest"),
+    "growing": Design("the three that grew most", treated=3, chosen="growing"),
+    "slumped": Design("the three that slumped most", treated=3, chosen="slumped"),
+    "alike": Design("three that move alike", treated=3, chosen="alike"),
+    "large": Design("the three largest", treated=3, chosen="largest"),
     "few": Design("8 controls", units=9),
     "alone": Design("no controls", units=1),
     "many": Design("100 units", units=100),
@@ -73,6 +77,21 @@ def _effect(rng, length):
     return rng.uniform(-0.1, 0.1) * shape / shape.mean()
 
 
+def _appeal(history, chosen):
+    """What makes a person treat a unit, from its history alone."""
+    history = pd.DataFrame(history)
+    shares, part = history / history.abs().mean(), max(len(history) // 10, 2)
+    if chosen == "alike":  # To the first unit, beyond what all share.
+        apart = shares.sub(shares.mean(axis=1), axis=0)
+        return apart.corrwith(apart[0]).to_numpy()
+    return {
+        "random": 0 * history.count(),
+        "largest": history.mean(),
+        "growing": shares[-3 * part :].mean() - shares[: 3 * part].mean(),
+        "slumped": shares[-4 * part : -part].mean() - shares[-part:].mean(),
+    }[chosen].to_numpy()
+
+
 def draw(name, design, count, seed=0):
     """A smaller `count` gives the first of a larger one's experiments."""
     values = pd.read_csv(common.data_folder() / "panels" / f"{name}.csv", index_col="time").to_numpy(float)
@@ -84,8 +103,7 @@ def draw(name, design, count, seed=0):
     while len(drawn) < count:
         first = rng.integers(len(values) - before - after + 1)
         outcome = values[first : first + before + after, rng.permutation(values.shape[1])[:units]]
-        if design.largest:
-            outcome = outcome[:, np.argsort(-np.nanmean(outcome[:before], axis=0))]
+        outcome = outcome[:, np.argsort(-_appeal(outcome[:before], design.chosen), kind="stable")]
         level = np.abs(np.nanmean(outcome[:before, : design.treated]))
         effect, treatment = level * _effect(rng, after), np.zeros_like(outcome)
         treatment[before:, : design.treated] = 1

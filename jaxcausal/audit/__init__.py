@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.audit import controls, coverage, outliers, patterns, totals
+from jaxcausal.audit import controls, coverage, excursions, outliers, patterns, totals
 from jaxcausal.core.errors import DataError, FitError
 from jaxcausal.core.registry import describe
 from jaxcausal.reading.dataset import Dataset
@@ -31,10 +31,11 @@ def before_fit(data: Dataset, method: Any) -> list[str]:
     if not description.uses_controls:
         used = data.ever_treated if data.ever_treated.any() else used
     with _quietly():
+        slips = outliers.findings(data, used)
         return [
             *totals.findings(data, used),
             *controls.findings(data, used),
-            *outliers.findings(data, used),
+            *(slips or excursions.findings(data, used)),  # A slip would pass for a spell.
             *coverage.findings(data, used, method),
         ]
 

@@ -1,4 +1,4 @@
-"""Power: inject effects into historical data and count how often the method finds them."""
+"""Power: inject effects into historical data and see how surely the method finds them."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxcausal.checks import trials, windows
+from jaxcausal.checks import detection, trials, windows
 from jaxcausal.checks.trials import Refit, Result, Trial
 from jaxcausal.core.method import Method, check_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import Status, fault, first_fault
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.linalg.basics import divide
+from jaxcausal_kernels.linalg.masks import masked_mean
 
 
 class Power(Result):
@@ -22,8 +24,10 @@ class Power(Result):
     Attributes:
         status, culprit: As on a fit.
         candidates, durations, effects: The axes of the others.
-        power: How often the average effect's interval excludes zero; NaN where no window could be fitted.
-        false_positive_rate, poor_coverage: That with no effect, and whether it is more than chance explains.
+        power: The chance that the average effect's interval excludes zero on the effect's side; NaN where no
+            window could be fitted.
+        false_positive_rate, poor_coverage: How often it excluded zero with no effect, and whether that is
+            more than chance explains.
         windows, independent_windows: How many were fitted, and how many would not overlap.
         standard_error: Of the power, from the independent windows.
         minimum_detectable: The size of effect at which power reaches the target. It is solved for, so it
@@ -64,7 +68,7 @@ def power(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Power:
-    """Inject effects into the times before any real treatment, and count how often the method finds them.
+    """Inject effects into the times before any real treatment, and see how surely the method finds them.
 
     Args:
         method: Any method.
@@ -110,6 +114,11 @@ def power(
     return _summarise(method.level, target, sizes, lengths, sets, spans, refits)
 
 
+def _probes(effects: Float[Array, " effect"]) -> Float[Array, " 3"]:
+    """No effect, and the mean rise and fall. An interval's end is nearly straight in the effect."""
+    return jnp.append(0, masked_mean(jnp.stack([effects] * 2), jnp.stack([effects > 0, effects < 0]), 1))
+
+
 @partial(loops.program, static_argnums=6)
 def _plan(
     panel: Panel,
@@ -120,13 +129,13 @@ def _plan(
     min_history: Array | None,
     starts: int,
 ) -> tuple[Trial, windows.Windows, Array]:
-    """The grid's axes are candidate, duration, effect and window. Zero comes first, and is run only once."""
+    """The grid's axes are candidate, duration, probe and window."""
     if sets is None:
         treated = panel.treated.any(axis=0)
         sets = (treated | ~treated.any())[None]
     spans = windows.spread_windows(windows.history_length(panel), durations, starts, min_history)
-    sizes = jnp.append(0, effects)[:, None]
-    wanted = spans.wanted[:, None] & jnp.append(True, effects != 0)[:, None]
+    sizes = _probes(effects)[:, None]
+    wanted = spans.wanted[:, None] & (sizes != 0).at[0].set(True)
     planned = trials.make_trials(
         panel,
         jnp.broadcast_to(wanted, (len(sets), *wanted.shape)),
@@ -139,30 +148,6 @@ def _plan(
     return planned, spans, sets
 
 
-def _minimum_detectable(
-    sizes: Float[Array, " effect"], lower: Float[Array, "effect window"], upper: Array, target: Array
-) -> Array:
-    """Solve each window for the effect that lifts its interval clear of zero, and take the target's quantile.
-
-    An interval's end is nearly straight in the effect, so the size tried that comes closest gives its slope.
-    The first size is zero. If effects of both signs were tried, the harder direction counts.
-    """
-
-    def solve(sizes: Array, ends: Array) -> Array:
-        nearest = jnp.argmin(
-            jnp.where((sizes > 0)[:, None] & ~jnp.isnan(ends), jnp.abs(ends), jnp.inf), axis=0
-        )
-        slope = (jnp.take_along_axis(ends, nearest[None], 0)[0] - ends[0]) / sizes[nearest]
-        needed = jnp.where(ends[0] >= 0, 0, jnp.where(slope > 0, -ends[0] / slope, jnp.inf))
-        count = jnp.sum(~jnp.isnan(ends[0]), dtype=sizes.dtype)
-        place = jnp.ceil(target * count - 1e-4).astype(int) - 1
-        found = jnp.sort(jnp.where(jnp.isnan(ends[0]), jnp.nan, needed))[place]
-        return jnp.where((sizes > 0).any(), found, -jnp.inf)
-
-    harder = jnp.maximum(solve(sizes, lower), solve(-sizes, -upper))
-    return jnp.where(harder < 0, jnp.inf, harder)
-
-
 @loops.program
 def _summarise(
     level: Array,
@@ -173,25 +158,38 @@ def _summarise(
     spans: windows.Windows,
     refits: Refit,
 ) -> Power:
-    shape, sizes = (len(sets), len(durations), len(effects) + 1, -1), jnp.append(0, effects)
-    fitted, p_values = (
-        jnp.where((sizes == 0)[:, None], grid[:, :, :1], grid)
-        for grid in ((refits.status == 0).reshape(shape), refits.overall.p_value.reshape(shape))
-    )
-    rates = trials.mean_where((p_values < 1 - level).astype(effects.dtype), fitted)
+    shape, probes = (len(sets), len(durations), 3, -1), _probes(effects)
+    fitted = (refits.status == 0).reshape(shape)
+    overall = jax.tree.map(lambda x: jnp.where(fitted, x.reshape(shape), jnp.nan), refits.overall)
+    rejected = (overall.p_value[:, :, 0] < 1 - level).astype(effects.dtype)
+    false_positives = trials.mean_where(rejected, fitted[:, :, 0])
     independent = windows.independent_windows(spans, fitted[:, :, 0], effects.dtype)
-    poor = windows.exceeds(rates[..., 0], independent, 1 - level)
-    ends = (
-        jnp.where(fitted, x.reshape(shape), jnp.nan) for x in (refits.overall.lower, refits.overall.upper)
+    poor = windows.exceeds(false_positives, independent, 1 - level)
+
+    # A rise, and then a fall seen in a mirror.
+    errors = jnp.stack([overall.value[:, :, 0], -overall.value[:, :, 0]], axis=2)
+    ends, probed = (
+        jnp.stack([overall.lower[:, :, i], -overall.upper[:, :, j]], 2) for i, j in ((0, 0), (1, 2))
     )
-    detectable = jax.vmap(jax.vmap(lambda low, high: _minimum_detectable(sizes, low, high, target)))(*ends)
-    order = jnp.lexsort((-rates[..., 1:].mean(axis=-1), detectable, poor, jnp.isnan(detectable)), axis=0)
+    response = divide(probed - ends, jnp.abs(probes[1:, None]), probes[1:, None] != 0)
+    known = jnp.isfinite(response)
+    response = jnp.where(known, response, masked_mean(response, known, -1)[..., None])
+    sides = detection.Evidence(errors, errors - ends, response, independent[..., None])
+    side = (effects < 0).astype(int)
+    by_effect = detection.Evidence(
+        errors[:, :, side], (errors - ends)[:, :, side], response[:, :, side], sides.independent
+    )
+    rates = jnp.where(effects == 0, false_positives[..., None], detection.power(by_effect, jnp.abs(effects)))
+    # If effects of both signs were tried, the harder direction counts.
+    detectable = jnp.where(probes[1:] != 0, detection.detectable(sides, target), -jnp.inf).max(axis=-1)
+    detectable = jnp.where(detectable < 0, jnp.inf, detectable)
+    order = jnp.lexsort((-rates.mean(axis=-1), detectable, poor, jnp.isnan(detectable)), axis=0)
     invalid = ~((target > 0) & (target < 1)) | jnp.any(durations < 1) | ~jnp.isfinite(effects).all()
     return Power(
         *first_fault(fault(Status.INVALID_SETTING, invalid), windows.window_fault(refits, independent.min())),
-        power=rates[..., 1:],
-        standard_error=windows.share_error(rates[..., 1:], independent[..., None]),
-        false_positive_rate=rates[..., 0],
+        power=rates,
+        standard_error=windows.share_error(rates, independent[..., None]),
+        false_positive_rate=false_positives,
         poor_coverage=poor,
         minimum_detectable=detectable,
         rank=jnp.argsort(order, axis=0) + 1,

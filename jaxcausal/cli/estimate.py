@@ -87,7 +87,8 @@ def _estimate(arguments: argparse.Namespace, request: Request, source: Any, fold
 
     blank = {"method": arguments.method, "status": None, "level": method.level}
     with results.fitting(
-        arguments, blank | dict.fromkeys(["overall", "cumulative", "relative", "series", "calibrated"])
+        arguments,
+        blank | dict.fromkeys(["overall", "cumulative", "relative", "series", "calibrated", "verdict"]),
     ):
         study = fit_study(method, data, arguments.seed, arguments.calibrate)
         if arguments.event_study or arguments.campaigns or arguments.forecast:
@@ -138,12 +139,12 @@ def _write_all(study: "Study", folder: Path, arguments: argparse.Namespace) -> N
     steps, tables = arguments.forecast, _further_tables(study, arguments)
     write_text(folder / "summary.txt", study.summary() + "\n")
     study.to_json(folder / "result.json")
-    for table in study.tables:
-        study.to_csv(folder / f"{table}.csv", table)
+    for name, frame in ({name: study.to_frame(name) for name in study.tables} | tables).items():
+        # A file has no other place to say whose intervals it holds.
+        write_text(folder / f"{name}.csv", csv_text(frame.assign(**frame.attrs)))
     study.save(folder / "study.jaxcausal")
     plots = ready(study)
-    for name, frame in tables.items():
-        write_text(folder / f"{name}.csv", csv_text(frame))
+    for name in tables:
         plots[name] = lambda study, name=name: study.plot(name)  # type: ignore[misc]
     if steps:
         write_text(folder / "forecast.csv", csv_text(study.forecast(steps)))

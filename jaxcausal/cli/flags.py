@@ -63,7 +63,7 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--groups", **names, help="columns by which to report effects (transfer, imputation)")
     add("--exclude", **units, help="a unit to leave out; may be repeated")
     add("--wide", action="store_true", help="every other column is a unit")
-    add("--cost", metavar="COL", help="spend, for the return on it")
+    add("--cost", metavar="COL", help="spend, for the return on its change")
     add("--log", action="store_true", help="analyse the outcome's logarithm")
 
     add = parser.add_argument_group("treatment (--treatment, or --start with --treated)").add_argument
@@ -91,7 +91,14 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
         metavar="COL=VALUE",
         help="keep only such rows; may be repeated",
     )
-    add("--ignore", action="append", default=[], metavar="[UNIT@]T", help="take as missing; may be repeated")
+    add(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="[UNIT@]T[..T]",
+        help="take as missing; may be repeated",
+    )
+    add("--anticipation", type=int, metavar="N", help="keep N steps before each start out of the history")
 
     add = parser.add_argument_group("if the file is ambiguous").add_argument
     add("--date-order", choices=DATE_ORDERS, help="how to read 01/02/2024")

@@ -54,6 +54,16 @@ class Fit(eqx.Module):
         return None
 
     @property
+    def _on_treated(self) -> Float[Array, " time"]:
+        """The treated units' mean effect at each time, whomever `effect` averages over."""
+        return self.effect.point.value
+
+    @property
+    def _cell_average(self) -> Estimate | None:
+        """The mean effect over the treated cells, if the method has an interval of its own for that."""
+        return None
+
+    @property
     def ok(self) -> Bool[Array, ""]:
         """Whether the fit succeeded."""
         return self.status == int(Status.OK)

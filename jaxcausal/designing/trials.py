@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from scipy import special
 
+from jaxcausal.checks import detection
 from jaxcausal.checks.trials import Refit, Trial, run_trials
 from jaxcausal.core.method import Method
 from jaxcausal.core.panel import Panel
@@ -104,22 +104,13 @@ def mean(values: np.ndarray, record: Record) -> np.ndarray:
     )
 
 
-def power(record: Record, effects: Any) -> np.ndarray:
-    """The chance that an effect's interval lies above zero, for effects of shape (design, cell, duration).
+def _evidence(record: Record) -> detection.Evidence:
+    return detection.Evidence(record.errors, record.margins, record.response, record.independent)
 
-    Counting so few windows would give coarse steps. So each keeps its own margin, and the error is Student's
-    t with the windows' mean square and as many degrees of freedom as they are independent.
-    """
-    scale = np.sqrt(mean(record.errors**2, record))[..., None] + 1e-12
-    reach = np.asarray(effects)[..., None] * record.response - record.margins
-    return mean(special.stdtr(np.maximum(record.independent, 1)[:, None], reach / scale), record)
+
+def power(record: Record, effect: Any) -> np.ndarray:
+    return np.asarray(detection.power(_evidence(record), effect))
 
 
 def detectable(record: Record, target: float) -> np.ndarray:
-    """The effect whose power is the target, by bisection of its logarithm; infinite if there is none."""
-    low, high = (np.full(record.errors.shape[:-1], bound) for bound in (-25.0, 10.0))
-    for _ in range(45):
-        middle = (low + high) / 2
-        enough = power(record, np.exp(middle)) >= target
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-    return np.where(np.isnan(record.errors).all(axis=-1), np.nan, np.where(high < 10, np.exp(high), np.inf))
+    return np.asarray(detection.detectable(_evidence(record), target))

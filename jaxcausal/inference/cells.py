@@ -37,6 +37,10 @@ class PanelFit(Fit):
 
     _effects: ClassVar[tuple[str, ...]] = (*Fit._effects, "aggregates", "by_event")
 
+    @property
+    def _cell_average(self) -> Estimate:
+        return self.aggregates["simple"]
+
 
 class Schedule(NamedTuple):
     """Who is treated when. A unit that never is starts at the number of times."""

@@ -57,7 +57,7 @@ class LinearGaussian(Distribution):
             raise TypeError(f"model must be a StateSpace, got {type(model).__name__}.")
         times = check_count("times", times, 1)
         self.model, batch = model, model.initial_mean.shape[:-1]
-        fields_by_time(jax.eval_shape(self._member, 0), times)
+        jax.eval_shape(lambda place: fields_by_time(self._member(place), times), 0)  # Refuses a wrong length.
         super().__init__(batch, (times, model.design.shape[-2]), validate_args=validate_args)
 
     def _member(self, place: Array) -> StateSpace:

@@ -9,7 +9,7 @@ from jaxcausal.core.errors import DataError, quoted
 from jaxcausal.reading.covariates import read_covariates, read_groups
 from jaxcausal.reading.layout import lay_out
 from jaxcausal.reading.names import tidy
-from jaxcausal.reading.outcomes import completed, read_cost, read_outcome
+from jaxcausal.reading.outcomes import anticipating, completed, read_cost, read_outcome
 from jaxcausal.reading.request import Request
 from jaxcausal.reading.sources import name_of, read_table
 from jaxcausal.reading.tidying import tidy_up
@@ -24,6 +24,7 @@ class Dataset:
     `lingering` marks the treated units' cells after the stated end, which are neither treated nor evidence
     of what happens without treatment. With `log`, `outcome` is already the logarithm. `factors` holds the
     levels of text covariates, and `groups` each unit's value in the columns that describe units.
+    `anticipated` holds the outcomes just before a start that were taken out of `outcome`, and NaN elsewhere.
     """
 
     outcome: np.ndarray
@@ -39,6 +40,7 @@ class Dataset:
     log: bool
     notices: tuple[str, ...]
     cost: np.ndarray | None = None
+    anticipated: np.ndarray | None = None
     source: str = ""  # The file's path as it was given, if there was one.
     flags: str = ""  # The request, as the command line spells it.
 
@@ -112,8 +114,10 @@ def read_dataset(
     lingering = ended[:, None] & (treatment != 0).any(axis=0)
     treatment = np.where(ended[:, None], 0.0, treatment)
     covariates, factors = read_covariates(table, layout, request, (seen & ~lingering) | (not fill_covariates))
+    early = anticipating(treatment, 0 if request.anticipation is None else request.anticipation)
     return Dataset(
-        outcome=outcome,
+        outcome=np.where(early, np.nan, outcome),
+        anticipated=np.where(early, outcome, np.nan) if early.any() else None,
         treatment=treatment,
         covariates=covariates,
         lingering=lingering,

@@ -29,6 +29,7 @@ def without_units_lacking_history(data: Dataset, *, later_times_count: bool) -> 
         treatment=data.treatment[:, kept],
         lingering=data.lingering[:, kept],
         cost=None if data.cost is None else data.cost[:, kept],
+        anticipated=None if data.anticipated is None else data.anticipated[:, kept],
         covariates={name: x if x.shape[1] == 1 else x[:, kept] for name, x in data.covariates.items()},
         units=tuple(compress(data.units, kept)),
         groups={name: tuple(compress(labels, kept)) for name, labels in data.groups.items()},

@@ -9,6 +9,7 @@ from jaxcausal.core.errors import DataError, counted, option, quoted
 from jaxcausal.reading import names
 from jaxcausal.reading.layout import Layout
 from jaxcausal.reading.numbers import read_numbers
+from jaxcausal.reading.options import whole_number
 from jaxcausal.reading.request import PerUnit
 from jaxcausal.reading.table import Table
 
@@ -70,16 +71,31 @@ def completed(outcome: np.ndarray, table: Table, layout: Layout) -> np.ndarray:
 
 
 def _cells(given: Any, table: Table, layout: Layout) -> tuple[np.ndarray, Any]:
-    """From a time, "unit@time" or a pair of them."""
+    """From a time or a range "first..last", with "unit@" before it or in a pair with a unit."""
     *unit, time = (
         given.rsplit("@", 1) if isinstance(given, str) else given if isinstance(given, tuple) else [given]
     )
-    times = layout.timeline.covers(time, time)
+    ends = (
+        [x.strip() or None for x in time.split("..", 1)] if isinstance(time, str) and ".." in time else [time]
+    )
+    times = layout.timeline.covers(ends[0], ends[-1])
     if unit and names.matches(unit[0], table.request.exclude):
         return times, []
     if not times.any():
-        raise DataError(f"{quoted(time)} is not one of the data's times. Correct {option('ignore')}.")
+        problem = "is not one of" if len(ends) == 1 else "runs backwards, or holds none of"
+        raise DataError(f"{quoted(time)} {problem} the data's times. Correct {option('ignore')}.")
     return times, names.find(unit[0], layout.units, "unit") if unit else slice(None)
+
+
+def anticipating(treatment: np.ndarray, steps: Any) -> np.ndarray:
+    """The untreated cells that lie at most `steps` times before a treated one of their unit."""
+    steps, treated = whole_number(option("anticipation"), steps, 0), treatment != 0
+    time = np.arange(len(treated))[:, None]
+    following = np.minimum.accumulate(np.where(treated, time, np.inf)[::-1])[::-1]
+    early = ~treated & (following - time <= steps)
+    if early.any() and (early | treated)[0, treated.any(axis=0)].all():
+        raise DataError(f"{option('anticipation', steps)} leaves no history. Lower it, or add earlier data.")
+    return early
 
 
 def read_cost(table: Table, layout: Layout, treated: np.ndarray) -> np.ndarray | None:

@@ -50,6 +50,7 @@ class Request:
     until: Any = None
     where: Any = ()  # Becomes pairs of a column and its wanted values.
     ignore: tuple[Any, ...] = ()
+    anticipation: int | None = None
     cost: str | None = None
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""Which interval gives a study's verdict, and the words that say so."""
+"""The words that say where a study's intervals come from, and how a calibrated method is shown."""
 
 import dataclasses
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.checks.calibration.pooling import Calibration
 from jaxcausal.core.effect import Effect
 from jaxcausal.core.errors import counted
 from jaxcausal.core.registry import describe
@@ -21,12 +22,9 @@ def too_few(placebos: int, level: float) -> str:
     )
 
 
-def verdict(study: StudyView) -> Effect:
-    return study.calibrated or study.fit.effect
-
-
-def totals(study: StudyView) -> pd.DataFrame:
-    return frames.totals(verdict(study), study.data.log)
+def shown_series(study: StudyView) -> pd.DataFrame:
+    """With the intervals that the verdict has."""
+    return series(study, study.calibrated or study.fit.effect)
 
 
 def series(study: StudyView, effect: Effect) -> pd.DataFrame:
@@ -36,13 +34,13 @@ def series(study: StudyView, effect: Effect) -> pd.DataFrame:
     return frame
 
 
-def interval_name(study: StudyView) -> str:
-    return f"{'calibrated ' if study.calibrated else ''}{formats.level(study.level)} interval"
+def interval_name(level: float, interval: str) -> str:
+    return f"{'calibrated' if interval == 'calibrated' else 'model-based'} {formats.level(level)} interval"
 
 
-def has_least_p_value(found: Any) -> bool:
-    """Whether a calibration's placebos allow no smaller one."""
-    return bool(found.effect.overall.p_value * (found.placebos + 1) < 1.0001)
+def has_least_p_value(study: StudyView, found: Calibration) -> bool:
+    """Whether the placebos allow the verdict no smaller one."""
+    return bool(study.verdict.average.p_value * (found.placebos + 1) < 1.0001)
 
 
 def remark(study: StudyView) -> str:
@@ -52,11 +50,12 @@ def remark(study: StudyView) -> str:
         state = "unbounded" if always else "the model's own and are not calibrated"
         return f"The intervals are {state}: {found}"
     text = f"The intervals are calibrated on the method's errors in {counted(int(found.placebos), 'placebo')}"
-    if has_least_p_value(found):
+    if has_least_p_value(study, found):
         text += ", which allow no smaller p-value"
     if always:
         return f"{text}."
-    lower, upper = (formats.number(x) for x in study.to_frame("summary").loc["overall", ["lower", "upper"]])
+    own = study._own_verdict.average
+    lower, upper = (formats.number(x) for x in (own.lower, own.upper))
     return (
         f"{text}. The model's own {formats.level(study.level)} interval for the average effect, which takes "
         f"its assumptions on trust, is {lower} to {upper}."
@@ -68,7 +67,7 @@ def as_dict(study: StudyView) -> dict[str, Any] | None:
         return None
     frame = series(study, found.effect).set_axis(pd.Index(study.data.timeline.labels, name="time"))
     return {
-        **totals(study).to_dict("index"),
+        **frames.totals(found.effect, study.data.log).to_dict("index"),
         "series": frame.reset_index().to_dict("records"),
         "placebos": int(found.placebos),
         "df": float(found.df),

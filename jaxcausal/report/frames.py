@@ -61,6 +61,13 @@ def series(effect: Effect, times: pd.Index, log: bool) -> pd.DataFrame:
     return pd.DataFrame(table, index=times.rename("time"))
 
 
+def labelled(frame: pd.DataFrame, interval: str) -> pd.DataFrame:
+    """A copy that says whose intervals it holds, if it has any: "calibrated" or "model"."""
+    frame = frame.copy()
+    frame.attrs = {"interval": interval} if any(str(name).endswith("lower") for name in frame) else {}
+    return frame
+
+
 def by_label(estimate: Estimate, labels: Iterable[Any], name: str) -> pd.DataFrame:
     """A row for each label that has an estimate."""
     frame = pd.DataFrame(columns(estimate), pd.Index(list(labels), name=name))

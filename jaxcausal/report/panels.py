@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxcausal.core.errors import counted, listing
+from jaxcausal.core.errors import listing
 from jaxcausal.inference.resampling import KINDS
-from jaxcausal.report import canvas, events, formats, frames
+from jaxcausal.report import canvas, events, frames
 from jaxcausal.report.presenter import Plot, Presenter
 from jaxcausal.report.view import StudyView
 
@@ -72,17 +72,6 @@ class PanelPresenter(Presenter):
             else f"by the {kind} over units"
         }
 
-    def remarks(self, study: StudyView) -> list[str]:
-        if len(sizes := cohort_sizes(study)) < 2:
-            return []
-        simple = study.fit.aggregates["simple"]
-        value, lower, upper = (formats.number(float(x)) for x in (simple.value, simple.lower, simple.upper))
-        return [
-            f"Counting each treated unit and {study.data.timeline.period} of the "
-            f"{counted(len(sizes), 'cohort')} equally instead, the effect is {value} "
-            f"({formats.level(study.level)} interval {lower} to {upper})."
-        ]
-
     def warnings(self, study: StudyView) -> list[str]:
         observed = ((study.data.treatment != 0) & ~np.isnan(study.data.outcome)).any(axis=0)
         if not (lost := np.flatnonzero(observed & np.isnan(study.fit.unit_effects.value))).size:
@@ -109,7 +98,7 @@ class PanelPresenter(Presenter):
         return tables
 
     def plots(self, study: StudyView) -> dict[str, Plot]:
-        return {"event_study": events.event_plot} if len(cohort_sizes(study)) > 1 else {}
+        return {"event_study": events.own_event_plot} if len(cohort_sizes(study)) > 1 else {}
 
 
 class WeightedPresenter(PanelPresenter):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcausal.core.errors import counted, listing
 from jaxcausal.reading.names import find
-from jaxcausal.report import calibration, canvas, events, formats
+from jaxcausal.report import calibration, canvas, events
 from jaxcausal.report.presenter import Plot, presenter_for
 from jaxcausal.report.view import StudyView
 
@@ -25,10 +25,8 @@ _REFITTED: dict[str, Plot] = {"event_study": events.event_plot, "campaigns": eve
 def available(study: StudyView) -> dict[str, Plot]:
     kinds: dict[str, Plot] = {"effect": effect}
     # A model with one effect for all has nothing to show by unit.
-    if (
-        "units" in study.tables
-        and np.ptp(values := study.to_frame("units")["value"]) > 1e-9 * values.abs().max()
-    ):
+    values = study.fit.unit_effects.value[~np.isnan(study.fit.unit_effects.value)]
+    if "units" in study.tables and np.ptp(values) > 1e-9 * np.abs(values).max():
         kinds["units"] = units
     kinds |= presenter_for(study.method).plots(study)
     if np.isfinite(pre_period_gaps(study)).sum() >= _FEWEST_RESIDUALS:
@@ -90,7 +88,7 @@ def _paths(axes: Any, x: np.ndarray, series: pd.DataFrame, study: StudyView, nam
 
 def overview(study: StudyView) -> "Figure":
     """What happened against what was expected without the intervention. Treated times are tinted."""
-    series = calibration.series(study, calibration.verdict(study))
+    series = calibration.shown_series(study)
     first, last = np.flatnonzero(series["active"])[[0, -1]]
     series, means = _smoothed(
         series.iloc[max(first - max(3 * (last - first), 60), 0) : last + (last - first) // 2 + 2], study
@@ -109,7 +107,7 @@ def overview(study: StudyView) -> "Figure":
 
 def effect(study: StudyView) -> "Figure":
     """What happened against what was expected, and the difference. Treated times are tinted."""
-    series, means = _smoothed(calibration.series(study, calibration.verdict(study)), study)
+    series, means = _smoothed(calibration.shown_series(study), study)
     figure, panels = canvas.new_figure(3, height=2.6, sharex=True)
     paths, point, cumulative = panels
     x = canvas.time_axis(cumulative, study.times, study.data.time_name)
@@ -121,12 +119,11 @@ def effect(study: StudyView) -> "Figure":
         for axes in (paths, point):
             canvas.shade(axes, x, unfitted, canvas.GREY, alpha=0.15, label="Used as baseline")
     canvas.legend(paths)
+    interval = calibration.interval_name(study.level, study.verdict.interval)
     for axes, name in ((point, "point"), (cumulative, "cumulative")):
         canvas.band(axes, x, series[name], series[f"{name}_lower"], series[f"{name}_upper"])
         canvas.zero_line(axes)
-        canvas.heading(
-            axes, f"{name.title()} effect, with {calibration.interval_name(study)}{means * (name == 'point')}"
-        )
+        canvas.heading(axes, f"{name.title()} effect, with {interval}{means * (name == 'point')}")
     for axes in panels:
         canvas.shade(axes, x, series["active"].to_numpy())
     return figure
@@ -134,9 +131,10 @@ def effect(study: StudyView) -> "Figure":
 
 def units(study: StudyView) -> "Figure":
     """Each unit's average effect over its treated times."""
+    table = study.to_frame("units")
     return canvas.intervals(
-        study.to_frame("units").sort_values("value", ascending=False),
-        f"Average effect by unit, with {formats.level(study.level)} intervals",
+        table.sort_values("value", ascending=False),
+        f"Average effect by unit, with {calibration.interval_name(study.level, **table.attrs)}s",
         canvas.literal(study.data.outcome_label),
     )
 

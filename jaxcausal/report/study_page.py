@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcausal.core.errors import counted
 from jaxcausal.core.registry import describe
-from jaxcausal.report import calibration, formats, html, plots, summary, totals
+from jaxcausal.report import answer, calibration, formats, frames, html, plots, summary
 from jaxcausal.report.html import Number, Reason
 from jaxcausal.report.view import StudyView
 
@@ -14,7 +14,7 @@ _MAX_VECTOR_TIMES = 3000
 
 
 def _overview(study: StudyView) -> str:
-    return html.table(summary.estimates(study)) + html.paragraphs(
+    return html.table(answer.estimates(study)) + html.paragraphs(
         summary.finding(study), summary.assumptions(study)
     )
 
@@ -32,47 +32,27 @@ def notebook(study: StudyView) -> str:
     )
 
 
-def verdict(study: StudyView) -> str:
-    """One sentence. The percentage is of the treated units' expected total, as the page's numbers are."""
-    overall, sums, data = calibration.totals(study).loc["overall"], totals.totals_of(study), study.data
-    count, what = int(data.ever_treated.sum()), data.outcome_name
-    if len(data.units) > 1:
-        what += f" in {summary.treated_names(study) if count <= 4 else f'the {count:,} treated units'}"
-    sizes, per = overall[["value", "lower", "upper"]].to_numpy(), ""
-    if sums and sums.expected > 0 and sums.observed > sums.upper:
-        sizes = np.array([x / (sums.observed - x) for x in (sums.value, sums.lower, sums.upper)])
-    elif sums:
-        per = f" per {data.timeline.period}"
-    value, lower, upper = (formats.number(x, 3) if per else formats.percent(x) for x in sizes)
-    if np.isinf(overall["upper"]):
-        return f"The estimated effect on {what} is {value}{per}, but the data cannot say how sure that is."
-    interval = f"{formats.level(study.level)} interval {lower} to {upper}"
-    if overall["lower"] <= 0 <= overall["upper"]:
-        return f"There is no clear effect on {what}: the estimate is {value}{per} ({interval})."
-    direction = "raised" if overall["value"] > 0 else "lowered"
-    return f"The intervention {direction} {what} by about {value.lstrip('+-')}{per} ({interval})."
-
-
 def _numbers(study: StudyView) -> list[Number]:
-    if not (sums := totals.totals_of(study)):
-        return []
-    data, effect = study.data, study.fit.effect
-    estimated = effect.active & ~np.isnan(effect.point.value)
-    units, times = int(data.ever_treated.sum()), counted(int(estimated.sum()), data.timeline.period)
+    """Averages lead, since a sum of prices or rates means little."""
+    verdict = study.verdict
+
+    def signed(value: float) -> str:
+        return "+" * (value > 0) + formats.number(value)
+
+    def beside(label: str, total: float, note: str) -> Number:
+        return Number(label, formats.number(total / verdict.cells), f"{note}; {formats.number(total)} in all")
+
+    bounds = answer.interval(verdict.average, verdict.level, answer.brief)
     found = [
+        beside("Observed", verdict.observed, answer.per_cell(study)),
+        beside("Expected", verdict.expected, "without the intervention"),
         Number(
-            "Observed", formats.number(sums.observed), f"over {times}" + f" and {units:,} units" * (units > 1)
-        ),
-        Number("Expected", formats.number(sums.expected), "without the intervention"),
-        Number(
-            "Difference",
-            "+" * (sums.value > 0) + formats.number(sums.value),
-            totals.interval(sums.lower, sums.upper, study),
+            "Difference", signed(verdict.average.value), f"{bounds}; {signed(verdict.total.value)} in all"
         ),
     ]
-    if returns := sums.per_spend:
-        bounds = totals.interval(returns[1], returns[2], study)
-        found.append(Number("Return on spend", formats.number(returns[0], 3), bounds))
+    if part := verdict.return_on_spend:
+        bounds = answer.interval(part, verdict.level, answer.brief)
+        found.append(Number("Return on spend", answer.brief(part.value), bounds))
     return found
 
 
@@ -83,15 +63,18 @@ def _reasons(study: StudyView) -> list[Reason]:
             Reason(False, "Placebos", "None stands behind the interval."),
         ]
     else:
-        text, own = "The interval comes from this method's own errors on these data", study.fit.effect.overall
-        overall = found.effect.overall
+        text, own = (
+            "The interval comes from this method's own errors on these data",
+            study._own_verdict.average,
+        )
+        overall = study.verdict.average
         if not describe(study.method).calibrated and np.isfinite(own.upper) and own.upper > own.lower:
             text += (
                 f", and is {(overall.upper - overall.lower) / (own.upper - own.lower):.1f} times as wide as "
                 "its model's"
             )
         chance = (
-            f"{'at most' if calibration.has_least_p_value(found) else 'about'} "
+            f"{'at most' if calibration.has_least_p_value(study, found) else 'about'} "
             f"{formats.number(100 * float(overall.p_value), 2)}%"
         )
         tried = counted(int(found.placebos), "false experiment")
@@ -104,13 +87,17 @@ def _reasons(study: StudyView) -> list[Reason]:
 
 
 def _tables(study: StudyView) -> list[str]:
-    series = calibration.series(study, calibration.verdict(study))
+    series = calibration.shown_series(study)
     kept = ["observed", "counterfactual", "point", "point_lower", "point_upper", "cumulative"]
-    frames = {name: study.to_frame(name) for name in study.tables[2:]}
-    frames["treated times"] = series.set_axis(series.index.astype(str)).loc[series["active"].to_numpy(), kept]
-    return [
-        html.folded(name.replace("_", " ").capitalize(), html.frame_table(x)) for name, x in frames.items()
-    ]
+    tables = {name: study.to_frame(name) for name in study.tables[2:] if name != "verdict"}
+    treated = series.set_axis(series.index.astype(str)).loc[series["active"].to_numpy(), kept]
+    tables["treated times"] = frames.labelled(treated, study.verdict.interval)
+
+    def title(name: str, interval: str | None = None) -> str:
+        whose = f", with {calibration.interval_name(study.level, interval)}s" if interval else ""
+        return name.replace("_", " ").capitalize() + whose
+
+    return [html.folded(title(name, **x.attrs), html.frame_table(x)) for name, x in tables.items()]
 
 
 def study_page(study: StudyView, command: str | None = None) -> str:
@@ -123,7 +110,7 @@ def study_page(study: StudyView, command: str | None = None) -> str:
     over_time, *others = map(picture, plots.ready(study).values())
     return html.page(
         title=summary.title(study),
-        verdict=verdict(study),
+        verdict=answer.headline(study),
         numbers=_numbers(study),
         main=picture(plots.overview, is_main=True),
         reasons=_reasons(study),

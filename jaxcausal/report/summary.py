@@ -1,10 +1,10 @@
-"""A study in a table and in plain words. Every verdict is read off the interval that is printed."""
+"""A study in a table and in plain words."""
 
 import numpy as np
 
 from jaxcausal.core.errors import counted
 from jaxcausal.core.registry import describe
-from jaxcausal.report import calibration, formats, totals
+from jaxcausal.report import answer, calibration, formats
 from jaxcausal.report.presenter import presenter_for
 from jaxcausal.report.view import StudyView
 
@@ -20,18 +20,12 @@ class Summary(str):
 
 
 def title(study: StudyView) -> str:
-    return f"{describe(study.method).title}: effect on {study.data.outcome_label}"
+    return f"{describe(study.method).title}: effect on {study.data.outcome_name}"
 
 
 def headline(study: StudyView) -> str:
-    overall = calibration.totals(study).loc["overall"]
-    value, lower, upper = (formats.number(overall[field]) for field in ("value", "lower", "upper"))
-    return f"{title(study)} {value} ({formats.level(study.level)} interval {lower} to {upper})"
-
-
-def treated_names(study: StudyView) -> str:
-    names = [study.units[index] for index in np.flatnonzero(study.data.ever_treated)]
-    return ", ".join(names) if len(names) <= 4 else f"{len(names):,} units"
+    average = study.verdict.average
+    return f"{title(study)} {formats.number(average.value)} ({answer.interval(average, study.level)})"
 
 
 def facts(study: StudyView) -> dict[str, str]:
@@ -42,80 +36,27 @@ def facts(study: StudyView) -> dict[str, str]:
         for times in (active, np.arange(len(timeline)))
     )
     if len(data.units) > 1:
-        when, extent = f"{treated_names(study)}; {when}", f"{counted(len(data.units), 'unit')}; {extent}"
-    return {"Data": extent, "Treated": when} | presenter_for(study.method).facts(study)
-
-
-def estimates(study: StudyView) -> list[list[str]]:
-    """The headline table, with its header."""
-    labels = {"overall": "Average effect", "cumulative": "Cumulative effect", "relative": "Relative effect"}
-    rows = [["", "estimate", "s.d.", f"{formats.level(study.level)} interval", "p-value"]]
-    for name, row in calibration.totals(study).iterrows():
-        if np.isnan(row["value"]):
-            rows.append([labels[name], "undefined", "", "", ""])
-            continue
-        show = formats.percent if name == "relative" else formats.number
-        interval = f"{show(row['lower'])} to {show(row['upper'])}"
-        value, sd = show(row["value"]), show(row["sd"]).lstrip("+")
-        rows.append([labels[name], value, sd, interval, formats.p_value(row["p_value"])])
-    return rows
+        when, extent = (
+            f"{answer.treated_names(study)}; {when}",
+            f"{counted(len(data.units), 'unit')}; {extent}",
+        )
+    scale = {"Scale": f"fitted to {data.outcome_label}; the verdict is in the outcome's own units"}
+    return (
+        {"Data": extent, "Treated": when}
+        | (scale if data.log else {})
+        | presenter_for(study.method).facts(study)
+    )
 
 
 def finding(study: StudyView) -> str:
-    presenter, period = presenter_for(study.method), study.data.timeline.period
-    overall, cumulative, relative = (row for _, row in calibration.totals(study).iterrows())
-    effect, level = study.fit.effect, formats.level(study.level)
-    times = int((effect.active & ~np.isnan(effect.point.value)).sum())
-    several = study.data.ever_treated.sum() > 1
-    subject = presenter.subject(study)
-    if subject is None and len(study.units) > 1:
-        subject = "the average treated unit" if several else treated_names(study)
-    unknown = int(effect.active.sum()) - times
-    sentences = [
-        "Over "
-        f"{counted(times, f'treated {period}')}{f' ({unknown:,} more had no estimate)' if unknown else ''}, "
-        f"the intervention is estimated to have {'raised' if overall['value'] >= 0 else 'lowered'} "
-        f"{study.data.outcome_label}{f' for {subject}' if subject else ''} by "
-        f"{formats.number(abs(overall['value']))} per {period}, or "
-        f"{formats.number(abs(cumulative['value']))} {f'over those {period}s' if several else 'in all'}."
-    ]
-    if np.isinf(overall["upper"]):
-        return " ".join([*sentences, "How sure that is cannot be said.", calibration.remark(study)])
-    if np.isnan(relative["value"]):
+    presenter, sentences = presenter_for(study.method), answer.sentences(study)
+    overall, subject = (study.calibrated or study.fit.effect).overall, presenter.subject(study)
+    if subject and not np.array_equal(study.fit._on_treated, study.fit.effect.point.value, equal_nan=True):
         sentences.append(
-            "The relative effect is undefined, because the total that was expected without the intervention "
-            "cannot be told from zero."
+            f"The method's estimand is the effect on {study.data.outcome_label} for {subject.rstrip(',')}, "
+            f"which is {formats.number(float(overall.value))} ({answer.interval(overall, study.level)})."
         )
-    else:
-        change = (
-            f"{formats.percent(relative['value'])} ({level} interval {formats.percent(relative['lower'])} to "
-            f"{formats.percent(relative['upper'])})"
-        )
-        sentences.append(
-            f"In per cent, {study.data.outcome_name} changed by {change}, as a geometric mean."
-            if study.data.log
-            else f"That is {change} against what was expected without it."
-        )
-    p_value = formats.p_statement(overall["p_value"])
-    if overall["lower"] > 0 or overall["upper"] < 0:
-        sentences.append(
-            f"The {level} interval excludes zero, so the effect is statistically significant ({p_value})."
-        )
-    else:
-        sentences.append(
-            f"The {level} interval includes zero, so the effect is not statistically significant "
-            f"({p_value}): the data fit any average effect from {formats.number(overall['lower'])} to "
-            f"{formats.number(overall['upper'])}."
-        )
-    treated = (study.data.treatment != 0).sum(axis=1)[study.data.active]
-    if treated.min() < treated.max():
-        sentences.append(
-            f"Each {period} counts equally in the average, though the number of treated units runs from "
-            f"{treated.min():,} to {treated.max():,}."
-        )
-    return " ".join(
-        [*sentences, *totals.sentences(study), calibration.remark(study), *presenter.remarks(study)]
-    )
+    return " ".join([*sentences, calibration.remark(study), *presenter.remarks(study)])
 
 
 def assumptions(study: StudyView) -> str:
@@ -168,7 +109,7 @@ def summarise(study: StudyView, *, with_messages: bool = True) -> Summary:
     blocks = [
         title(study),
         "\n".join(formats.wrapped(text, label.ljust(width)) for label, text in labelled.items()),
-        formats.aligned(estimates(study)),
+        formats.aligned(answer.estimates(study)),
         formats.wrapped(finding(study)),
         formats.wrapped(assumptions(study)),
     ]

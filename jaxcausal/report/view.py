@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcausal.checks.calibration.pooling import Calibration
 from jaxcausal.core.effect import Effect
+from jaxcausal.core.verdict import Verdict
 from jaxcausal.reading.dataset import Dataset
 
 
@@ -35,6 +36,12 @@ class StudyView(Protocol):
     def tables(self) -> tuple[str, ...]: ...
     @property
     def calibrated(self) -> Effect | None: ...
+    @property
+    def verdict(self) -> Verdict: ...
+    @property
+    def _own_verdict(self) -> Verdict: ...
+    @property
+    def _anticipation(self) -> Verdict | str | None: ...
     @property
     def _calibration(self) -> Calibration | str: ...
     @property

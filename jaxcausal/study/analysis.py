@@ -47,6 +47,7 @@ def analyze(
     until: Any = None,
     where: Mapping[str, Any] | None = None,
     ignore: Any = None,
+    anticipation: int | None = None,
     cost: str | None = None,
 ) -> Study:
     """Estimate an intervention's effect from a table.
@@ -73,8 +74,10 @@ def analyze(
         aggregate: "sum", "mean" or "count" of the rows for one unit and time, or one period of `frequency`.
         absent: "zero" takes absent rows and dashes as zero. By default they are missing.
         since, until, where: Keep only the times in this range, and the rows with these values by column.
-        ignore: Outcomes to take as missing: each a time, or "unit@time".
-        cost: A column of spend, for the return on it.
+        ignore: Outcomes to take as missing: each a time or a range "first..last", perhaps after "unit@".
+        anticipation: How many times before each start may already show an effect. They are kept out of the
+            history, and reported apart.
+        cost: A column of spend, for the return on its change.
 
     Returns:
         The fit with its labels.
@@ -113,6 +116,7 @@ def analyze(
         until=until,
         where=where,
         ignore=as_tuple(ignore),
+        anticipation=anticipation,
         cost=cost,
     )
     method, dataset = prepare(data, or_default(method), request, graph=graph, pools=pools)

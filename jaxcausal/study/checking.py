@@ -18,6 +18,7 @@ from jaxcausal.reading.precision import double_precision, origin_of
 from jaxcausal.reading.request import as_tuple
 from jaxcausal.report.checks import design, placebos
 from jaxcausal.report.checks.check import Check
+from jaxcausal.study.fitting import as_judged
 
 _DEALS = 199
 _LIFTS = (0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3)
@@ -130,7 +131,7 @@ def before_treatment(data: Dataset) -> Dataset:
     end = data.history
     arrays = {name: getattr(data, name)[:end] for name in ("outcome", "treatment", "lingering")}
     covariates = {name: values[:end] for name, values in data.covariates.items()}
-    return dataclasses.replace(data, covariates=covariates, cost=None, **arrays)
+    return dataclasses.replace(data, covariates=covariates, cost=None, anticipated=None, **arrays)
 
 
 def power(
@@ -145,6 +146,7 @@ def power(
     starts: int = 20,
     min_history: int | None = None,
     target: float = 0.8,
+    calibrate: bool | None = None,
     **running: Any,
 ) -> Check:
     windows = window_options(data, starts, min_history=min_history)
@@ -164,7 +166,7 @@ def power(
         raise DataError(f"{option('effects')} must be numbers, such as 0.05 for 5%; got {effects!r}.")
     result = _run(
         checks.power,
-        method,
+        as_judged(method, calibrate),
         before_treatment(data),
         seed,
         effects=np.log1p(sizes) if data.log else sizes,

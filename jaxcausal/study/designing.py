@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxcausal import audit
-from jaxcausal.checks.calibration import Calibrated
 from jaxcausal.core.errors import DataError, counted, listing, option, warn
-from jaxcausal.core.method import Method, replaced
+from jaxcausal.core.method import Method
 from jaxcausal.core.registry import describe, or_default
 from jaxcausal.designing import choosing
 from jaxcausal.reading.arrays import raise_for_status, to_panel
@@ -21,6 +20,7 @@ from jaxcausal.report.checks.shortlist import Design, described
 from jaxcausal.study.checking import before_treatment
 from jaxcausal.study.design_command import estimate_command, flags_of
 from jaxcausal.study.design_limits import Limits, have_history, rules_for
+from jaxcausal.study.fitting import as_judged
 from jaxcausal.study.preparation import prepare
 
 
@@ -148,14 +148,9 @@ def choose(
             f"None of the {found.tried:,} sets tried meets every limit and leaves two controls. Loosen "
             f"{option('size')}, {option('share')} or {option('budget')}, or free some units."
         )
-    # The verdict afterwards will be calibrated, so the power must be too.
-    is_plain = description.calibrated or (description.is_slow and description.is_slow(method))
-    judged = method if is_plain else Calibrated(method)
-    if description.estimand:
-        judged = replaced(judged, **{description.estimand: "att"})
     with double_precision():
         result = choosing.shortlist(
-            judged,
+            as_judged(method),
             to_panel(history),
             key_of(seed),
             found,

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcausal.cache.keys import is_ours
 from jaxcausal.cache.programs import kept_programs
-from jaxcausal.checks.calibration import in_turn
+from jaxcausal.checks.calibration import Calibrated, in_turn
 from jaxcausal.checks.calibration.pooling import Calibration, is_enough
 from jaxcausal.core import padding
 from jaxcausal.core.method import Method, level_of, replaced
@@ -59,7 +59,7 @@ class _Job:
             yield
 
     def precompile(self) -> None:
-        in_turn.precompile(self.method, self.panel, self.allowed, self.key)
+        in_turn.precompile(self.method, self.panel, self.allowed)
 
 
 def fit_table(method: Method, data: Dataset, seed: int, calibrate: bool | None) -> Any:
@@ -81,12 +81,20 @@ def _reason_uncalibrated(method: Method, wanted: bool | None) -> str | None:
     return None
 
 
+def as_judged(method: Method, calibrate: bool | None = None) -> Method:
+    """The method whose `overall` has the interval that a verdict would have."""
+    description = describe(method)
+    if description.estimand:
+        method = replaced(method, **{description.estimand: "att"})
+    return method if description.calibrated or _reason_uncalibrated(method, calibrate) else Calibrated(method)
+
+
 def calibration_of(
     method: Method, fit: Any, data: Dataset, seed: int, wanted: bool | None
 ) -> Calibration | str:
     """A study's calibration, or the reason why it has none."""
     if describe(method).calibrated:
-        found = Calibration(fit.effect, fit.unit_effects, fit.placebos, fit.df)
+        found = Calibration(fit.effect, fit.unit_effects, fit.placebos, fit.df, fit.cell_average)
     elif reason := _reason_uncalibrated(method, wanted):
         return reason
     else:

@@ -18,13 +18,15 @@ from jaxcausal.core.files import PathLike
 from jaxcausal.core.method import Method, level_of
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
+from jaxcausal.core.verdict import Verdict
 from jaxcausal.reading.arrays import to_numpy_panel
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.precision import double_precision
-from jaxcausal.report import calibration, events, frames, plots, queries, study_page, summary, totals
+from jaxcausal.report import answer, calibration, frames, plots, queries, study_page, summary
 from jaxcausal.report.presenter import presenter_for
 from jaxcausal.report.writing import csv_text, json_text, plain, write_text
-from jaxcausal.study import storage
+from jaxcausal.study import parts, storage
+from jaxcausal.study.deciding import decide
 from jaxcausal.study.fitting import calibration_of
 from jaxcausal.study.study_checks import StudyChecks
 
@@ -45,7 +47,7 @@ class Study(StudyChecks):
 
     Example:
         >>> study.units[:2], study.tables
-        (('store 0', 'store 1'), ('series', 'summary', 'weights'))
+        (('store 0', 'store 1'), ('series', 'summary', 'weights', 'verdict'))
     """
 
     fit: Any
@@ -103,7 +105,29 @@ class Study(StudyChecks):
         return None if isinstance(self._calibration, str) else self._calibration.effect
 
     @functools.cached_property
+    def verdict(self) -> Verdict:
+        """The answer that every summary, page and command gives.
+
+        Its `average` over the treated cells, `total`, `relative` and `return_on_spend` each have a `value`,
+        `lower`, `upper` and `p_value`. They are in the outcome's own units, even with `log`. `interval` is
+        "calibrated", or "model" if `calibrated` is None.
+        """
+        found = self._calibration
+        return (
+            self._own_verdict if isinstance(found, str) else decide(self.method, self.fit, self.data, found)
+        )
+
+    @functools.cached_property
+    def _own_verdict(self) -> Verdict:
+        return decide(self.method, self.fit, self.data, None)
+
+    @functools.cached_property
+    def _anticipation(self) -> Verdict | str | None:
+        return parts.anticipation(self)
+
+    @functools.cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:
+        """Those that need no placebos."""
         effect = self.fit.effect
         tables = {"series": calibration.series(self, effect), "summary": frames.totals(effect, self.data.log)}
         if len(units := frames.by_label(self.fit.unit_effects, self.units, "unit")) > 1:
@@ -113,7 +137,8 @@ class Study(StudyChecks):
     @property
     def tables(self) -> tuple[str, ...]:
         """The names that `to_frame` and `to_csv` take for this study."""
-        return tuple(self._tables)
+        is_anticipated = self.data.anticipated is not None and isinstance(self._anticipation, Verdict)
+        return (*self._tables, "verdict", *["anticipation"] * is_anticipated)
 
     @property
     def plots(self) -> tuple[str, ...]:
@@ -139,15 +164,23 @@ class Study(StudyChecks):
             table: One of `tables`; by default the effects at each time.
 
         Returns:
-            A pandas frame.
+            A pandas frame. If it has intervals, `attrs["interval"]` says whether they are "calibrated" or the
+            "model"'s own. Those of "verdict", "anticipation" and "units" are calibrated if the study is.
 
         Example:
             >>> list(study.to_frame("summary").index)
             ['overall', 'cumulative', 'relative']
         """
-        if table not in self._tables:
+        if table not in self._tables and table not in self.tables:
             raise ValueError(f"This study has no table {table!r}; it has {listing(self.tables, 20)}.")
-        return self._tables[table].copy()
+        if table not in self._tables:
+            verdict: Any = self.verdict if table == "verdict" else self._anticipation
+            return frames.labelled(answer.frame(verdict), verdict.interval)
+        if table == "units" and not isinstance(found := self._calibration, str):
+            return frames.labelled(frames.by_label(found.unit_effects, self.units, "unit"), "calibrated")
+        return frames.labelled(
+            self._tables[table], "calibrated" if describe(self.method).calibrated else "model"
+        )
 
     def to_csv(self, path: PathLike, table: str = "series") -> None:
         """Write one of the study's tables.
@@ -172,7 +205,8 @@ class Study(StudyChecks):
             ['store 0']
         """
         series = self.to_frame().set_axis(pd.Index(self.data.timeline.labels, name="time"))
-        others = {name: frame for name, frame in self._tables.items() if name not in ("series", "summary")}
+        tables = {name: self.to_frame(name) for name in self.tables}
+        others = {name: frame for name, frame in tables.items() if name not in ("series", "summary")}
         return plain(
             {
                 "method": describe(self.method).name,
@@ -181,7 +215,8 @@ class Study(StudyChecks):
                 **self._tables["summary"].to_dict("index"),
                 "series": series.reset_index().to_dict("records"),
                 "calibrated": calibration.as_dict(self),
-                **totals.as_dict(self),
+                **answer.as_dict(self.verdict),
+                "intervals": {name: frame.attrs["interval"] for name, frame in tables.items() if frame.attrs},
                 "outcome": self.data.outcome_name,
                 "log": self.data.log,
                 "treated": np.array(self.units, object)[self.data.ever_treated],
@@ -270,22 +305,27 @@ class Study(StudyChecks):
         Example:
             >>> study.save("study.jaxcausal")
         """
-        parts: dict[str, Any] = {"fit": self.fit, "method": self.method, "data": self.data, "seed": self.seed}
-        storage.write(path, **parts, calibration=self._calibration)
+        fields: dict[str, Any] = {
+            "fit": self.fit,
+            "method": self.method,
+            "data": self.data,
+            "seed": self.seed,
+        }
+        storage.write(path, **fields, calibration=self._calibration)
 
     @functools.cached_property
     def _event_study(self) -> pd.DataFrame:
-        return events.event_study(self)
+        return parts.event_study(self)
 
     @functools.cached_property
     def _campaigns(self) -> pd.DataFrame:
-        return events.campaigns(self)
+        return parts.campaigns(self)
 
     def event_study(self) -> pd.DataFrame:
         """The effect on the treated by time since each unit's own start. `plot("event_study")` draws it.
 
-        A method with no such estimate of its own is refitted to each cohort, the units that are treated at
-        the same times.
+        The intervals are calibrated if the study is. For that, or if the method has no such estimate of its
+        own, it is refitted to each cohort: the units that are treated at the same times.
 
         Returns:
             A row for each event time, which is 0 at the start, with the number of units observed then.
@@ -299,7 +339,8 @@ class Study(StudyChecks):
     def campaigns(self) -> pd.DataFrame:
         """The average effect on the treated in each unbroken run of treated times.
 
-        With several, the method is refitted to each with the others' outcomes hidden.
+        With several, the method is refitted to each with the others' outcomes hidden. The intervals are
+        calibrated if the study is.
 
         Returns:
             A row for each campaign. `plot("campaigns")` draws them.

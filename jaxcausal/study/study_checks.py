@@ -20,6 +20,7 @@ class StudyChecks:
     method: Method
     data: Dataset
     seed: int
+    _calibration: Any
 
     def _check(self, name: str, **options: Any) -> "Check":
         from jaxcausal.study import checking
@@ -130,7 +131,7 @@ class StudyChecks:
         executor: Any = None,
         progress: bool | None = None,
     ) -> "Check":
-        """How often are effects found that are injected before treatment?
+        """How surely would the verdict find effects that are injected before treatment?
 
         Args:
             effects: Their sizes; by default 0.01 to 0.3.
@@ -152,7 +153,12 @@ class StudyChecks:
         """
         grid = {"effects": effects, "durations": durations, "candidates": candidates, "relative": relative}
         windows = {"starts": starts, "min_history": min_history}
-        return self._check("power", **grid, **windows, target=target, executor=executor, progress=progress)
+        running = {
+            "calibrate": not isinstance(self._calibration, str),
+            "executor": executor,
+            "progress": progress,
+        }
+        return self._check("power", **grid, **windows, target=target, **running)
 
     def compare(
         self,

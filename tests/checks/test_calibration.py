@@ -146,7 +146,7 @@ def test_no_placebo_sees_what_the_treatment_may_have_touched_or_repeats_in_time(
     touched = schedule(*starts)
     treatment = touched - schedule(*(start + duration for start in starts))
     panel = panel_of(touched, treatment)
-    plan = placebos.plan(panel, ~panel.treated.any(axis=0), KEY, 40)
+    plan = placebos.plan(panel, ~panel.treated.any(axis=0), 40)
     shown, wanted = jax.vmap(placebos.altered, (None, 0))(panel, plan), np.asarray(plan.wanted[:-1])
     assert not np.any(shown.outcome[:-1][wanted] == 1) and shown.treated[:-1][wanted].any(axis=(1, 2)).all()
     support.assert_trees_close(support.member(shown, -1), panel)
@@ -189,7 +189,9 @@ def test_calibrating_a_fit_afterwards_gives_the_same():
             Overconfident().fit(panel, KEY),
         ),
     )
-    support.assert_trees_close(tuple(later), (whole.effect, whole.unit_effects, whole.placebos, whole.df))
+    support.assert_trees_close(
+        tuple(later), (whole.effect, whole.unit_effects, whole.placebos, whole.df, whole.cell_average)
+    )
 
 
 @pytest.mark.study

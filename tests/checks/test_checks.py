@@ -162,7 +162,8 @@ def test_the_detectable_effect_is_where_power_reaches_the_target():
     for power, found in zip(result.power.reshape(4, -1), result.minimum_detectable.ravel(), strict=True):
         np.testing.assert_array_equal(power[1:] >= 0.75, result.effects[1:] >= found)
     lifts = grid(3, effects=[0, 1e-4, 2e-4, 3e-4, 0.5], relative=True)
-    assert np.all(lifts.power[..., -1] == 1) and np.all(lifts.power[..., 1] == lifts.false_positive_rate)
+    assert np.all(lifts.power[..., -1] == 1) and np.all(lifts.power[..., 0] == lifts.false_positive_rate)
+    assert np.all(np.diff(lifts.power[..., 1:]) > 0) and np.all(lifts.power[..., 1] < 0.2)
     assert grid(3, durations=[30, 40]).status == jc.Status.SHORT_PRE_PERIOD
 
 

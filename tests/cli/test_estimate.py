@@ -66,8 +66,8 @@ def test_json_is_all_of_stdout_and_the_folder_agrees(estimate, file, tmp_path):
 
 def test_the_summary_is_the_default_and_log_reaches_the_fit(estimate, file):
     code, out, _ = estimate(file, f"{SYNTH} --treatment on --log")
-    assert code == 0 and "effect on log(sales)" in out
-    assert float(out.split("Average effect")[1].split()[0]) == pytest.approx(0.1, abs=0.02)
+    assert code == 0 and "fitted to log(sales)" in out
+    assert float(out.split("Average effect")[1].split()[0]) == pytest.approx(10, abs=2)
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_the_covariance_inverts_the_hessian_and_the_tests_have_their_laws(nile):
     )
     expected = (
         stats.chi2.sf(serial.statistic, 8),
-        stats.jarque_bera(nile.residuals[1:])[1],
+        stats.jarque_bera(np.asarray(nile.residuals[1:]))[1],
         2 * stats.f.cdf(spread.statistic, 33, 33),
     )
     np.testing.assert_allclose([serial.p_value, normal.p_value, spread.p_value], expected)

@@ -135,7 +135,7 @@ def test_the_ridge_matches_a_direct_solve():
     rng = np.random.default_rng(0)
     design, target, penalties = rng.normal(size=(30, 5)), rng.normal(size=30), rng.uniform(1, 9, 5)
     inverse = np.linalg.inv(design.T @ design + np.diag(penalties))
-    solution, df = jax.jit(controls._ridge)(design, target, penalties)
+    solution, df, _ = jax.jit(controls._ridge)(design, target, penalties)
     np.testing.assert_allclose(solution, inverse @ design.T @ target)
     np.testing.assert_allclose(df, np.trace(design @ inverse @ design.T))
 

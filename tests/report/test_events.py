@@ -64,7 +64,20 @@ def test_refitted_cohorts_keep_the_studys_own_gaps_and_a_single_cohort_its_inter
         gaps[[9, 9, 9, 12, 12], range(5)].mean(), abs=1e-4
     )
     single = analyze(growing(treatment({0: 9, 1: 9})), jc.ClassicSynth())
-    np.testing.assert_allclose(single.event_study()["upper"], single.fit.effect.point.upper)
+    np.testing.assert_allclose(single.event_study()["upper"], single.calibrated.point.upper)
+    assert single.campaigns().at[1, "upper"] == single.calibrated.overall.upper
+
+
+def test_a_panel_estimators_event_study_keeps_its_values_and_takes_its_cohorts_calibrated_intervals():
+    study = analyze(growing(treatment()), jc.StaggeredDiD(draws=20))
+    own, found = study.to_frame("event_study"), study.event_study()
+    assert (own.attrs, found.attrs) == ({"interval": "model"}, {"interval": "calibrated"})
+    np.testing.assert_allclose(found["value"], own["value"])
+    first = analyze(
+        growing(treatment()).pipe(lambda x: x[~x["unit"].isin(x["unit"].unique()[3:5])]), study.method
+    )
+    assert found["upper"].iloc[-1] == pytest.approx(first.calibrated.point.upper[-1], rel=1e-3)
+    assert (found["band_upper"] >= found["upper"]).all()
 
 
 @pytest.mark.parametrize("method", METHODS[:-2])

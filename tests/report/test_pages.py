@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.report import canvas, fonts, study_page
+from jaxcausal.report import canvas, fonts, formats, study_page
 from tests.tables.studies import saved
 
 HOSTILE = '<img src=x onerror="document.title=1">&amp;</li></pre><script>document.title=2</script>'
@@ -23,7 +23,7 @@ def test_the_total_is_over_all_treated_units(name):
     total = study.to_dict()["total"]
     assert total["value"] == pytest.approx(gains.sum(), rel=0.03)
     assert total["observed"] == pytest.approx(study.data.outcome[gains > 0].sum())
-    assert "Over all 4 treated units the total is" in " ".join(study.summary().split())
+    assert f"or {formats.number(total['value'])} in all" in " ".join(study.summary().split())
 
 
 def test_a_total_of_logarithms_is_in_the_outcomes_units():

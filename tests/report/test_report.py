@@ -9,7 +9,6 @@ from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import equinox as eqx
-import jax
 import numpy as np
 import pytest
 
@@ -123,22 +122,25 @@ def test_an_effect_over_all_units_gives_the_treated_counterfactual_no_band():
 def test_the_prose_follows_the_interval():
     study = with_fit(saved("synth"), lambda fit: fit.effect.overall.lower, np.array(-1.0))
     assert "includes zero, so the effect is not statistically significant" in words(study)
-    flipped = jax.tree.map(np.negative, study.fit.effect.overall)
-    assert "lowered" in words(with_fit(study, lambda fit: fit.effect.overall, flipped))
+    assert "to have changed sales" in words(study)
+    overall = saved("synth").fit.effect.overall
+    below = replaced(overall, lower=-overall.upper, value=-overall.value, upper=-overall.lower)
+    study = with_fit(study, lambda fit: fit.effect.point.value, -study.fit.effect.point.value)
+    assert "lowered" in words(with_fit(study, lambda fit: fit.effect.overall, below))
 
 
 def test_an_undefined_relative_effect_is_explained():
-    blank = jax.tree.map(lambda leaf: leaf * np.nan, saved("synth").fit.effect.relative)
-    study = with_fit(saved("synth"), lambda fit: fit.effect.relative, blank)
+    study = with_fit(saved("synth"), lambda fit: fit.effect.overall.upper, np.array(1000.0))
     assert "relative effect is undefined, because" in words(study) and "nan" not in words(study).split()
-    assert study.to_dict()["relative"]["value"] is None
+    assert study.to_dict()["verdict"]["relative"]["value"] is None
 
 
 def test_a_logarithm_is_explained_in_per_cent():
     study = saved("reg-arima")
     change = np.expm1(study.fit.effect.overall.value)
     assert change == pytest.approx(10 / 95, abs=0.015)
-    assert f"In per cent, sales changed by {100 * change:+.3g}" in words(study)
+    assert study.verdict.relative.value == pytest.approx(change, rel=1e-3)
+    assert f"That is {100 * study.verdict.relative.value:+.3g}%" in words(study)
     assert study.to_dict()["relative"]["value"] == pytest.approx(change)
 
 
@@ -193,7 +195,7 @@ def test_staggered_starts_and_times_used_as_a_baseline_are_explained():
         data=dataclasses.replace(study.data, treatment=treatment),
     )
     for one, explained in ((study, False), (other, True)):
-        assert ("treated units runs from 1 to 4" in " ".join(one.summary().split())) == explained
+        assert one.verdict.cells == 40 - 3 * explained
         assert ("Used as baseline" in one.plot().axes[0].get_legend_handles_labels()[1]) == explained
 
 

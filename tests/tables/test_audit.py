@@ -129,7 +129,8 @@ def test_the_command_gives_each_outcome_its_result_findings_and_return_on_spend(
     tmp_path, capsys, monkeypatch
 ):
     monkeypatch.setattr("jaxcausal.cli.cache.use_cache", lambda **_: None)
-    frame = clean().melt("t", var_name="u", value_name="a").assign(spend=4)
+    frame = clean().melt("t", var_name="u", value_name="a")
+    frame["spend"] = 3 + 4 * ((frame["u"] == "s0") & (frame["t"] >= START))
     frame["../b"] = 2 * frame["a"] * ((frame["u"] != "s3") | (frame["t"] < START))
     frame.to_csv(tmp_path / "in.csv")
     line = f"--time t --unit u --outcome a --outcome ../b --treated s0 --start {START} --cost spend --json"

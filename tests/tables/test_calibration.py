@@ -1,8 +1,8 @@
 """One verdict, from the calibrated interval where there is one."""
 
 import json
-import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,6 +45,9 @@ def test_a_named_method_keeps_its_results_and_gains_a_calibrated_verdict(tmp_pat
     study, plain = (jc.analyze(stores(), METHOD, **PANEL, calibrate=x) for x in (None, False))
     result, own = study.to_dict(), plain.to_dict()
     assert result.pop("total")["upper"] > own.pop("total")["upper"]
+    assert [x.pop("verdict")["interval"] for x in (result, own)] == ["calibrated", "model"]
+    assert result.pop("intervals") == own.pop("intervals") | {"verdict": "calibrated"}
+    assert result["tables"].pop("verdict") != own["tables"].pop("verdict")
     assert plain.calibrated is None and own.pop("calibrated") is None
     assert result.pop("calibrated")["overall"]["upper"] == study.calibrated.overall.upper and result == own
 
@@ -132,14 +135,41 @@ def test_causal_transfer_says_what_prevents_its_default_adjustment(command):
     assert code == 2 and "pre-period of unit 'Derby'" in said
 
 
-def test_causal_transfer_says_whose_percentage_it_gives():
+def test_causal_transfer_has_a_verdict_in_per_cent_of_the_treated_units():
     frame = unlike_stores()
     frame = frame.assign(on=frame["on"] * (frame["store"] == "Aberdeen"))
-    with warnings.catch_warnings(record=True, action="always") as said:
-        study = jc.analyze(frame, jc.CausalTransfer(pre_period=15, inference="mle"), **PANEL, calibrate=False)
-    own = pd.Series(study.fit.effect.observed - study.fit.effect.point.value)[30:].mean()
-    expected = (
-        f"Of the treated units' own it is about {formats.percent(study.fit.effect.overall.value / own)}"
+    study = jc.analyze(frame, jc.CausalTransfer(pre_period=15, inference="mle"), **PANEL, calibrate=False)
+    effect = study.fit.effect
+    own = (effect.observed - effect.point.value)[30:].mean()
+    assert study.verdict.relative.value == pytest.approx(effect.overall.value / own)
+    assert study.verdict.relative.value != pytest.approx(effect.relative.value[-1], rel=0.1)
+
+
+def test_a_method_that_shrinks_the_effect_is_judged_by_its_plain_gaps():
+    study = jc.analyze(stores(), jc.CausalTransfer(pre_period=15, inference="mle"), **PANEL)
+    effect, found = study.fit.effect, study.calibrated.point
+    distance = np.abs(effect.observed - effect.counterfactual - effect.point.value)[30:]
+    assert distance.max() > 0 and ((found.upper - found.value)[30:] > 1.96 * distance).all()
+
+
+def test_a_studys_power_is_that_of_the_interval_that_its_verdict_has():
+    options = {"effects": [0.02], "durations": [3], "starts": 4}
+    history = stores(treated=0)[lambda x: x["date"] < START]
+    planned = jc.plan(history, jc.Calibrated(METHOD), **COLUMNS, candidates=["Aberdeen"], **options)
+    calibrated, own = (
+        jc.analyze(stores(), METHOD, **PANEL, calibrate=x).power(**options) for x in (None, False)
     )
-    assert any(expected in str(warning.message) for warning in said)
-    assert "percentage is of all units' mean" in words(study)
+    assert calibrated.result.minimum_detectable == pytest.approx(planned.result.minimum_detectable)
+    assert calibrated.result.minimum_detectable != pytest.approx(own.result.minimum_detectable)
+
+
+def test_units_and_files_have_calibrated_intervals_and_say_so(command, tmp_path):
+    assert command(stores(treated=4), f"estimate --method did --set draws=9 --out {tmp_path / 'out'}")[0] == 0
+    study = jc.load(tmp_path / "out" / "study.jaxcausal")
+    files = {
+        x: pd.read_csv(tmp_path / "out" / f"{x}.csv", index_col=0) for x in ("verdict", "units", "summary")
+    }
+    assert [x["interval"].iloc[0] for x in files.values()] == ["calibrated", "calibrated", "model"]
+    assert files["verdict"].at["total", "p_value"] == pytest.approx(study.verdict.total.p_value)
+    expected = jc.Calibrated(study.method).fit(study.panel, jax.random.key(0)).unit_effects.upper[:4]
+    np.testing.assert_allclose(files["units"]["upper"], expected, rtol=1e-6)

@@ -109,3 +109,13 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path):
         stream.write(b"half")
         raise KeyboardInterrupt
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_a_study_of_an_earlier_release_has_a_verdict_that_agrees_with_what_it_holds(name):
+    study = saved(name)
+    verdict, effect = study.verdict, study.calibrated or study.fit.effect
+    assert verdict.average.sign == verdict.total.sign == verdict.relative.sign == 1
+    assert verdict.average.lower < verdict.average.value < verdict.average.upper < np.inf
+    if not study.data.log:
+        assert verdict.average.value == pytest.approx(effect.overall.value, rel=0.1)

@@ -32,9 +32,10 @@ def calibrate_fit(
 ) -> Calibration:
     """`allowed` marks the units that may be controls. The panel may have more padding than the fit's had."""
     method, option, (times, units) = estimate_only(method), describe(method).donors, panel.outcome.shape
-    placebos = _placebos(method, panel, allowed, key)
-    effect, (ok, gaps, by_unit) = jax.device_get((fit.effect, errors_of(fit)))
-    found = [Errors(ok, grown(gaps, (times,)), grown(by_unit, (units,)))] * len(placebos.wanted)
+    placebos = _placebos(method, panel, allowed)
+    effect, (ok, gaps, on_treated, by_unit) = jax.device_get((fit.effect, errors_of(fit)))
+    real = Errors(ok, grown(gaps, (times,)), grown(on_treated, (times,)), grown(by_unit, (units,)))
+    found = [real] * len(placebos.wanted)
 
     def refit(index: int) -> Errors:
         shown, donors = _shown(panel, allowed, Placebo(*(field[index] for field in placebos)))
@@ -53,13 +54,13 @@ def calibrate_fit(
     return _pool(_bare(panel), allowed, effect, placebos, errors, method.level, fit._free_gaps is not None)
 
 
-def precompile(method: Method, panel: Panel, allowed: np.ndarray, key: PRNGKeyArray) -> None:
+def precompile(method: Method, panel: Panel, allowed: np.ndarray) -> None:
     """Call every program of `calibrate_fit` but the method's own, so that they are compiled."""
-    placebos, outcome = _placebos(method, panel, allowed, key), np.asarray(panel.outcome)
+    placebos, outcome = _placebos(method, panel, allowed), np.asarray(panel.outcome)
     _shown(panel, allowed, Placebo(*(field[0] for field in placebos)))
     path, count = outcome[:, 0], len(placebos.wanted)
     effect = Effect(*[Estimate(*[path] * 5)] * 4, Estimate(*[path[0]] * 5), path, path, path > 0)  # type: ignore
-    errors = Errors(placebos.wanted, np.tile(path, (count, 1)), np.tile(outcome[0], (count, 1)))  # type: ignore
+    errors = Errors(placebos.wanted, *[np.tile(path, (count, 1))] * 2, np.tile(outcome[0], (count, 1)))  # type: ignore
     _pool(_bare(panel), allowed, effect, placebos, errors, method.level, False)
 
 
@@ -68,13 +69,13 @@ def _bare(panel: Panel) -> Panel:
     return unchecked_panel(panel.outcome, panel.treatment, {})
 
 
-def _placebos(method: Method, panel: Panel, allowed: np.ndarray, key: PRNGKeyArray) -> Placebo:
-    return jax.device_get(_plan(_bare(panel), allowed, key, placebo_count(None, method.level)))
+def _placebos(method: Method, panel: Panel, allowed: np.ndarray) -> Placebo:
+    return jax.device_get(_plan(_bare(panel), allowed, placebo_count(None, method.level)))
 
 
-@partial(loops.program, fast_compile=True, static_argnums=3)
-def _plan(panel: Panel, allowed: Bool[Array, " unit"], key: PRNGKeyArray, count: int) -> Placebo:
-    return design.plan(panel, allowed & untreated(panel), key, count)
+@partial(loops.program, fast_compile=True, static_argnums=2)
+def _plan(panel: Panel, allowed: Bool[Array, " unit"], count: int) -> Placebo:
+    return design.plan(panel, allowed & untreated(panel), count)
 
 
 @partial(loops.program, fast_compile=True)

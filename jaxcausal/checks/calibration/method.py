@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxcausal.checks.calibration.pooling import Calibration, calibrate
 from jaxcausal.checks.trials import controls, with_donors_left
 from jaxcausal.core.description import Compilation, Description
 from jaxcausal.core.effect import Effect, running_sum
+from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit, Method, check_count, check_level, check_method, replaced
 from jaxcausal.core.padding import kept_axes, trimmed, trimmed_fit
 from jaxcausal.core.panel import Panel
@@ -34,11 +35,19 @@ class CalibratedFit(Fit):
         placebos: How many were used. No p-value is below `1 / (placebos + 1)`, and if that is too large for
             the level, the intervals are unbounded.
         df: How many independent placebos they are worth: the degrees of freedom of the intervals.
+        cell_average: The mean effect over the treated cells, where `effect.overall` counts each time once.
     """
 
     placebos: Int[Array, ""]
     df: Float[Array, ""]
     model: Fit
+    cell_average: Estimate | None = None
+
+    _effects: ClassVar[tuple[str, ...]] = (*Fit._effects, "cell_average")
+
+    @property
+    def _on_treated(self) -> Float[Array, " time"]:
+        return self.model._on_treated
 
 
 class Calibrated(Method[CalibratedFit]):
@@ -90,8 +99,8 @@ class Calibrated(Method[CalibratedFit]):
             fit = with_donors_left(method, panel, shown).fit(shown, key)
             return errors_of(fit), paths_of(fit.effect, fit._free_gaps is not None), fit
 
-        found, fit = with_placebos(estimate, panel, controls(method, panel), key, self.placebos, self.level)
-        return CalibratedFit(fit.status, fit.culprit, fit.params, *found, fit)
+        found, fit = with_placebos(estimate, panel, controls(method, panel), self.placebos, self.level)
+        return CalibratedFit(fit.status, fit.culprit, fit.params, **found._asdict(), model=fit)
 
 
 def _wrapping(inner: Description) -> Description:
@@ -137,12 +146,11 @@ def with_placebos(
     estimate: Callable[[Panel], tuple[Errors, Paths, Kept]],
     panel: Panel,
     pool: Bool[Array, " unit"],
-    key: PRNGKeyArray,
     count: int,
     level: ArrayLike,
 ) -> tuple[Calibration, Kept]:
     """One loop, so that `estimate` is compiled once. Its last pass is the real one, whose result is kept."""
-    placebos = design.plan(panel, pool, key, count)
+    placebos = design.plan(panel, pool, count)
 
     def run(placebo: Placebo) -> tuple[Errors, tuple[Paths, Kept]]:
         errors, paths, kept = estimate(design.altered(panel, placebo))
@@ -153,8 +161,8 @@ def with_placebos(
 
 
 def errors_of(fit: Fit) -> Errors:
-    gaps = fit.effect.point.value if fit._free_gaps is None else fit._free_gaps
-    return Errors(fit.ok, gaps, fit.unit_effects.value)
+    gaps = (fit.effect.point.value, fit._on_treated) if fit._free_gaps is None else (fit._free_gaps,) * 2
+    return Errors(fit.ok, *gaps, fit.unit_effects.value)
 
 
 def paths_of(effect: Effect, shaped: ArrayLike) -> Paths:

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.core.padding import time_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import MIN_PRE_PERIOD
 from jaxcausal_kernels.draws import noise
-from jaxcausal_kernels.linalg.masks import varies
+from jaxcausal_kernels.linalg.masks import masked_mean, varies
 
 
 class Placebo(NamedTuple):
@@ -28,10 +28,14 @@ class Placebo(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """What a method found where there was nothing to find."""
+    """What a method found where there was nothing to find.
+
+    `on_treated` differs from `gaps` only if the method averages its effect over other units too.
+    """
 
     ok: Bool[Array, "*placebo"]
     gaps: Float[Array, "*placebo time"]
+    on_treated: Float[Array, "*placebo time"]
     by_unit: Float[Array, "*placebo unit"]
 
 
@@ -39,7 +43,8 @@ class Paths(NamedTuple):
     """The real estimate. The relative effect is a share of `base`, or else of the summed counterfactual.
 
     `shaped` is the estimate at each time, where a method gives the effect a shape and its errors are those of
-    its forecasts. It is NaN otherwise.
+    its forecasts. It is NaN otherwise. `loadings` are the errors that independent standard normals add, for a
+    doubt that no placebo shows.
     """
 
     observed: Float[Array, " time"]
@@ -47,6 +52,7 @@ class Paths(NamedTuple):
     active: Bool[Array, " time"]
     base: Float[Array, " time"] | None = None
     shaped: Float[Array, " time"] | None = None
+    loadings: Float[Array, "time source"] | None = None
 
 
 def window(panel: Panel) -> tuple[Int[Array, ""], Int[Array, ""]]:
@@ -56,7 +62,7 @@ def window(panel: Panel) -> tuple[Int[Array, ""], Int[Array, ""]]:
     return start, len(active) - jnp.argmax(active[::-1]) - start
 
 
-def plan(panel: Panel, pool: Bool[Array, " unit"], key: PRNGKeyArray, count: int) -> Placebo:
+def plan(panel: Panel, pool: Bool[Array, " unit"], count: int) -> Placebo:
     """`count` placebos, and then the real experiment.
 
     The controls in `pool` come first, at the real times and then in one earlier window after another. A fifth
@@ -91,7 +97,7 @@ def plan(panel: Panel, pool: Bool[Array, " unit"], key: PRNGKeyArray, count: int
     lag = jnp.where(own, jnp.where(backwards, reversed_lag, spread(index, forwards, room)), layer * step)
 
     itself = jnp.where(ever, jnp.arange(len(ever)), -1)
-    source = jnp.where(own[:, None], itself, _groups(panel, pool, members, place, key))
+    source = jnp.where(own[:, None], itself, _groups(panel, pool, members, place))
     placebos = Placebo(index < total, own, backwards, lag, source)
     real = Placebo(jnp.array(True), jnp.array(True), jnp.array(False), jnp.array(0), itself)
     return jax.tree.map(
@@ -103,25 +109,42 @@ def _first_seen(panel: Panel) -> Int[Array, ""]:
     return jnp.argmax((panel.treated.any(axis=0) & ~jnp.isnan(panel.outcome)).any(axis=1))
 
 
+def opens_late(panel: Panel) -> Bool[Array, " unit"]:
+    """The controls that are zero until they open and never after, where zeros are otherwise rare."""
+    zero, other = panel.outcome == 0, jnp.abs(panel.outcome) > 0
+    ever, time = panel.treated.any(axis=0), jnp.arange(len(zero))[:, None]
+    closed = time < jnp.where(other.any(axis=0), jnp.argmax(other, axis=0), len(zero))
+    has_zeros = (zero & ~panel.treated).any(axis=0)
+    is_rare = 4 * has_zeros.sum() <= (zero | other).any(axis=0).sum()
+    return is_rare & ~ever & has_zeros & ~(zero & ~closed).any(axis=0)
+
+
 def _can_stand_in(panel: Panel, start: Array) -> Bool[Array, " unit"]:
-    """A control with no history, or that never moves though the treated units do, says nothing of them."""
+    """A control with little history, or that never moves though the treated do, says nothing of them."""
     seen = (jnp.arange(len(panel.outcome)) < start)[:, None] & ~jnp.isnan(panel.outcome)
-    moves = varies(panel.outcome, seen, 0)
-    return (seen.any(axis=0) | (start == 0)) & (moves | ~(moves & panel.treated.any(axis=0)).any())
+    ever, moves, history = panel.treated.any(axis=0), varies(panel.outcome, seen, 0), seen.sum(axis=0)
+    is_known = (history > 0) & (4 * history * ever.sum() >= jnp.sum(history * ever))
+    return (is_known | (start == 0)) & (moves | ~(moves & ever).any()) & ~opens_late(panel)
 
 
-def _groups(
-    panel: Panel, pool: Array, members: Array, place: Array, key: PRNGKeyArray
-) -> Int[Array, "n unit"]:
-    """Controls are shuffled and dealt into groups as large as the treated one, or else half their number."""
-    ever, units = panel.treated.any(axis=0), len(pool)
+def _groups(panel: Panel, pool: Array, members: Array, place: Array) -> Int[Array, "n unit"]:
+    """Controls are shuffled and dealt into groups as large as the treated one, or else half their number.
+
+    The shuffles are fixed and start from an order that the history gives, so no name or key matters.
+    """
+    ever, units, time = panel.treated.any(axis=0), len(pool), jnp.arange(len(panel.outcome))[:, None]
+    starts = jnp.where(ever, jnp.argmax(panel.treated, axis=0), len(time))
+    before = (time < jnp.where(ever, starts, starts.min())) & ~jnp.isnan(panel.outcome)
+    # Uneven weights, lest units that were scaled to one mean or one first value tie.
+    marks = masked_mean(panel.outcome * jnp.sqrt(1 + time).astype(panel.outcome.dtype), before, 0)
+    by_mark, by_start = (jnp.lexsort((marks, x)) for x in (~pool, starts))
     hand = place % jnp.maximum(pool.sum() // members, 1)
-    shuffles = noise.uniforms(noise.seeds(key, 1)[0], 0, units, len(place)).T[jnp.arange(len(place)) - hand]
-    starts = jnp.where(ever, jnp.argmax(panel.treated, axis=0), len(panel.outcome)).astype(shuffles.dtype)
-    orders = jnp.argsort(jnp.concatenate([jnp.where(pool, shuffles, 2), starts[None]]), axis=1)
+    seed = noise.seeds(jax.random.key(0, impl="threefry2x32"), 1)[0]
+    shuffles = noise.uniforms(seed, 0, units, len(place)).T[jnp.arange(len(place)) - hand]
+    orders = by_mark[jnp.argsort(jnp.where(pool[by_mark], shuffles, 2), axis=1)]
     seat = jnp.arange(units) - (hand * members)[:, None]
-    dealt = jnp.where((seat >= 0) & (seat < members), orders[-1][seat * ever.sum() // members], -1)
-    return jnp.zeros_like(dealt).at[jnp.arange(len(place))[:, None], orders[:-1]].set(dealt)
+    dealt = jnp.where((seat >= 0) & (seat < members), by_start[seat * ever.sum() // members], -1)
+    return jnp.zeros_like(dealt).at[jnp.arange(len(place))[:, None], orders].set(dealt)
 
 
 def copied(values: Array, placebo: Placebo) -> Array:

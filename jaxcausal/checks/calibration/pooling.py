@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcausal.checks.calibration.placebos import Errors, Paths, Placebo, copied, window
-from jaxcausal.checks.calibration.scales import disagreement, mean_scale, unit_scales
-from jaxcausal.core.effect import Base, Effect, effect_from_moments, running_sum
+from jaxcausal.checks.calibration.scales import departures, disagreement, mean_scale, unit_scales
+from jaxcausal.core.effect import Base, Effect, effect_from_moments
 from jaxcausal.core.estimate import Estimate, from_moments, masked
 from jaxcausal.core.method import replaced
 from jaxcausal.core.panel import Panel
@@ -26,7 +26,9 @@ _ALLOWANCE_REAL_TIMES, _ALLOWANCE_OWN = 0.75, 2
 # size alone, at this multiple. Four or more treated units show a storm by their disagreement instead.
 _ALLOWANCE_COMMON_SHOCKS = 3
 # The share of the scale that follows the treated units' disagreement, and how many times the usual counts.
-_DISAGREEMENT_SHARE, _MOST_DISAGREEMENT = 1 / 3, 4
+_DISAGREEMENT_SHARE, _MOST_TIMES_USUAL = 1 / 3, 4
+# A group's squared departure may be this many times the usual by chance. Each further time adds this share.
+_CHANCE_DEPARTURE, _DEPARTURE_SHARE = 4, 0.15
 
 
 class Calibration(NamedTuple):
@@ -36,14 +38,15 @@ class Calibration(NamedTuple):
     unit_effects: Estimate
     placebos: Int[Array, ""]
     df: Float[Array, ""]
+    cell_average: Estimate | None = None  # Release 0.3.0 saved none.
 
 
 class _Profile(NamedTuple):
     """One experiment on the real one's clock. The last three fields are in the outcome's units."""
 
-    scale: Float[Array, "2 time"]  # Of the effect at each time, and of its running average.
+    scale: Float[Array, "3 time"]  # Of the effect at each time, and of its running means by time and by cell.
     reach: Int[Array, ""]  # How many times from the start it covers.
-    errors: Float[Array, "2 time"]
+    errors: Float[Array, "3 time"]
     earlier: Float[Array, ""]  # The root mean square of its gaps before the start.
     disagreement: Float[Array, ""]
 
@@ -60,50 +63,65 @@ def calibrate(
     """The last of the `placebos` and `errors` is the real experiment."""
     scales, usual, sizes = unit_scales(panel.outcome, panel.treated, window(panel)[1])
     counted, dtype = paths.active & ~jnp.isnan(errors.gaps[-1]), panel.outcome.dtype
+    cells = estimated_cells(panel.treated & ~jnp.isnan(panel.outcome), counted, errors.by_unit[-1])
+    counts = jnp.stack([counted, cells.sum(axis=1)]).astype(dtype)
 
     def profile(item: tuple[Placebo, Errors]) -> _Profile:
-        return _profile(panel, counted, scales, sizes, controls, *item)
+        return _profile(panel, counts, scales, sizes, controls, *item)
 
     found = loops.map_in_lanes(profile, (placebos, errors))
     used = placebos.wanted & errors.ok & jnp.isfinite(found.errors[:, 1, -1]) & (found.scale[:, 1, -1] > 0)
     used = used.at[-1].set(False)
     count, times = used.sum(dtype=jnp.int32), jnp.cumsum(counted)
     inflation = _dispersion_inflation(found, used)
-    variances, df = _pool(panel, placebos, found, used, inflation, usual)
-    point = errors.gaps[-1]
+    variances, df = _pool(
+        panel, placebos, found, used, inflation * _selection_inflation(panel, placebos, found, used), usual
+    )
+    point, on_treated = errors.gaps[-1], errors.on_treated[-1]
+    unseen = [] if paths.loadings is None else [paths.loadings]
     if paths.shaped is not None:
         # No placebo shows the error of a wrong shape. The estimate's distance from the forecasts' gaps does.
-        misfit = jnp.where(counted & ~jnp.isnan(paths.shaped), paths.shaped - point, 0)
-        variances += (
-            jnp.stack([misfit, running_sum(misfit, counted) / jnp.maximum(times, 1).astype(dtype)]) ** 2
-        )
-        point = jnp.where(jnp.isnan(paths.shaped), point, paths.shaped)
-    point_var, average_var = jnp.where(is_enough(count, level), variances, jnp.inf)
+        is_shaped = ~jnp.isnan(paths.shaped)
+        unseen.append(jnp.where(is_shaped, paths.shaped - point, 0)[:, None])
+        point, on_treated = (jnp.where(is_shaped, paths.shaped, x) for x in (point, on_treated))
+    for loadings in unseen:
+        loadings = jnp.where(counted[:, None], loadings, 0)
+        means = jnp.cumsum(counts[..., None] * loadings, 1) / jnp.maximum(counts.cumsum(1), 1)[..., None]
+        variances += jnp.sum(jnp.concatenate([loadings[None], means]) ** 2, axis=-1)
+    point_var, average_var, cell_var = jnp.where(is_enough(count, level), variances, jnp.inf)
     cumulative_var = times.astype(dtype) ** 2 * jnp.where(times > 0, average_var, 0)
     base = None if paths.base is None else Base(paths.base, cumulative_var, -cumulative_var)
     spreads = {"point_var": point_var, "cumulative_var": cumulative_var}
     effect = effect_from_moments(*paths[:3], point=point, **spreads, base=base, level=level, df=df)
 
     # A unit's own effect is as uncertain as the running average after as many times, at that unit's scale.
-    cells = jnp.sum(panel.treated & ~jnp.isnan(panel.outcome) & counted[:, None], axis=0)
-    alike = jnp.argmax(counted & (times >= cells[:, None]), axis=1)
+    alike = jnp.argmax(counted & (times >= cells.sum(axis=0)[:, None]), axis=1)
     scales *= jnp.sqrt(1 + 1 / jnp.maximum(controls.sum(dtype=dtype), 1)) / inflation[-1]
     unit_var = average_var[alike] * (scales / found.scale[-1, 1, alike]) ** 2
-    by_unit = masked(from_moments(errors.by_unit[-1], unit_var, level, df), ~jnp.isnan(errors.by_unit[-1]))
+    over_cells = counts[1] @ jnp.where(counts[1] > 0, on_treated, 0) / jnp.maximum(counts[1].sum(), 1)
+    values = jnp.append(jnp.broadcast_to(errors.by_unit[-1], unit_var.shape), over_cells)
+    others = masked(from_moments(values, jnp.append(unit_var, cell_var[-1]), level, df), ~jnp.isnan(values))
 
     def floored(part: Any) -> Any:
         if not isinstance(part, Estimate):
             return part
         return replaced(part, p_value=jnp.maximum(part.p_value, 1 / (count + 1).astype(dtype)))
 
-    effect, by_unit = jax.tree.map(floored, (effect, by_unit), is_leaf=lambda x: isinstance(x, Estimate))
-    return Calibration(effect, by_unit, count, df)
+    effect, others = jax.tree.map(floored, (effect, others), is_leaf=lambda x: isinstance(x, Estimate))
+    by_unit, by_cell = (jax.tree.map(lambda x, part=part: x[part], others) for part in (slice(-1), -1))
+    return Calibration(effect, by_unit, count, df, by_cell)
+
+
+def estimated_cells(observed: Any, times: Any, by_unit: Any) -> Any:
+    """Of the treated cells that are `observed`, those of `times` and of the units that a method keeps."""
+    left_out = by_unit != by_unit  # NaN, in NumPy or JAX.
+    return observed & times[:, None] & (~left_out | left_out.all())
 
 
 def _pool(
     panel: Panel, placebos: Placebo, found: _Profile, used: Array, inflation: Array, usual: Array
-) -> tuple[Float[Array, "2 time"], Float[Array, ""]]:
-    """The variances of the real effect at each time and of its running average, and their df."""
+) -> tuple[Float[Array, "3 time"], Float[Array, ""]]:
+    """The variances of the real effect at each time and of its running means, and their df."""
     (start, length), time, dtype = window(panel), jnp.arange(len(panel.outcome)), panel.outcome.dtype
     ratios = divide(found.scale[-1], found.scale, found.scale > 0)
     errors = jnp.where(jnp.isfinite(found.errors), found.errors, 0)
@@ -111,7 +129,7 @@ def _pool(
     weights = _weights(placebos, used, ratios[:, 1, -1])
 
     # Past its reach, a placebo's error is taken to grow as a random walk's, and counts for less and less.
-    elapsed = jnp.maximum(jnp.stack([time, jnp.minimum(time, start + length - 1)]) - start + 1, 1)
+    elapsed = jnp.maximum(jnp.stack([time, *[jnp.minimum(time, start + length - 1)] * 2]) - start + 1, 1)
     covered = jnp.minimum(jnp.maximum(found.reach, 1)[:, None, None] / elapsed, 1).astype(dtype)
     known = used[:, None, None] & jnp.isfinite(found.errors) & jnp.isfinite(in_real_terms) & (ratios > 0)
     squares = jnp.where(known, in_real_terms, 0) ** 2 / covered
@@ -141,28 +159,35 @@ def _pool(
 
 def _profile(
     panel: Panel,
-    counted: Array,
+    counts: Float[Array, "2 time"],
     scales: Array,
     sizes: Array,
     controls: Array,
     placebo: Placebo,
     errors: Errors,
 ) -> _Profile:
-    (start, _), time = window(panel), jnp.arange(len(counted))
+    """`counts` are each time's weights in the two running means."""
+    (start, _), time = window(panel), jnp.arange(counts.shape[1])
     reach = jnp.where(placebo.lag > 0, placebo.lag, len(time))
-    gaps = errors.gaps[jnp.minimum(time, start + reach - 1) - placebo.lag]
-    known = counted & ~jnp.isnan(gaps) & (time < start + reach)
+    gaps = jnp.stack([errors.gaps, errors.on_treated])[:, jnp.minimum(time, start + reach - 1) - placebo.lag]
+    known = counts * (~jnp.isnan(gaps) & (time < start + reach))
+    sums, mass = jnp.split(
+        running_sums(jnp.concatenate([known * jnp.where(known > 0, gaps, 0), known]).T).T, 2
+    )
+    means = jnp.where(mass > 0, divide(sums, mass, mass > 0), jnp.nan)
 
     members, treated = placebo.source >= 0, copied(panel.treated & ~jnp.isnan(panel.outcome), placebo)
     shares = shares_of(jnp.where(treated.any(axis=1, keepdims=True), treated, members), scales.dtype)
-    sums = running_sums(jnp.column_stack([jnp.where(known, gaps, 0), known, counted[:, None] * shares]))
-    average = jnp.where(sums[:, 1] > 0, divide(sums[:, 0], sums[:, 1], sums[:, 1] > 0), jnp.nan)
-    exposure = sums[:, 2:] / jnp.maximum(sums[:, 2:].sum(1, keepdims=True), 1)
-    scale = mean_scale(jnp.stack([shares, exposure]), scales, jnp.sum(controls & ~members, dtype=gaps.dtype))
+    exposure = jnp.stack(
+        jnp.split(running_sums(jnp.hstack([x[:, None] * shares for x in counts])), 2, axis=1)
+    )
+    exposure /= jnp.maximum(exposure.sum(-1, keepdims=True), 1)
+    others = jnp.sum(controls & ~members, dtype=gaps.dtype)
+    scale = mean_scale(jnp.concatenate([shares[None], exposure]), scales, others)
     before = (time < start - placebo.lag) & ~jnp.isnan(errors.gaps)
     earlier = safe_sqrt(masked_mean(jnp.where(before, errors.gaps, 0) ** 2, before))
     scatter = disagreement(jnp.where(members, errors.by_unit, jnp.nan), sizes)
-    return _Profile(scale, reach, jnp.stack([gaps, average]), earlier, scatter)
+    return _Profile(scale, reach, jnp.concatenate([gaps[:1], means]), earlier, scatter)
 
 
 def _weighted_mean(values: Array, weights: Array) -> Array:
@@ -174,8 +199,22 @@ def _dispersion_inflation(found: _Profile, used: Array) -> Float[Array, " placeb
     known, scale = jnp.isfinite(found.disagreement), found.scale[:, 1, -1]
     squares, known = divide(found.disagreement, scale, known & (scale > 0)) ** 2, known | ~(scale > 0)
     usual = masked_mean(squares, used & known)
-    ratio = jnp.minimum(divide(squares, usual, usual > 0), _MOST_DISAGREEMENT**2)
+    ratio = jnp.minimum(divide(squares, usual, usual > 0), _MOST_TIMES_USUAL**2)
     return jnp.sqrt(1 + _DISAGREEMENT_SHARE * jnp.where(known & known[-1] & (usual > 0), ratio - 1, 0))
+
+
+def _selection_inflation(
+    panel: Panel, placebos: Placebo, found: _Profile, used: Array
+) -> Float[Array, " placebo"]:
+    """Units that were chosen for having grown or slumped may go on or turn back, as few random ones do."""
+    (start, length), scale = window(panel), found.scale[:, 1, -1]
+    moved = masked_mean(
+        departures(panel.outcome, panel.treated, length)[start - placebos.lag], placebos.source >= 0, 1
+    )
+    squares = divide(moved, scale, (scale > 0) & ~placebos.backwards) ** 2
+    usual = masked_mean(squares, used & (placebos.lag == 0))
+    ratio = jnp.clip(divide(squares, usual, usual > 0), _CHANCE_DEPARTURE, _MOST_TIMES_USUAL**2)
+    return jnp.sqrt(1 + _DEPARTURE_SHARE * (ratio - _CHANCE_DEPARTURE))
 
 
 def _similarity_weight(ratios: Array) -> Array:

@@ -64,6 +64,24 @@ def _forecast_errors(
     return divide(total.min(axis=0), weights.sum(axis=0), scored.any(axis=0))
 
 
+def departures(
+    outcome: Float[Array, "time unit"], treated: Bool[Array, "time unit"], length: Int[Array, ""]
+) -> Float[Array, "time unit"]:
+    """How far a unit has lately moved from its mean so far, beyond what the others have in proportion.
+
+    Lately is the `length` times before each time, or a quarter of those before the first start.
+    """
+    time, start = jnp.arange(len(outcome)), jnp.argmax(treated.any(axis=1))
+    seen = (time < start)[:, None] & ~jnp.isnan(outcome)
+    sizes = masked_mean(jnp.abs(outcome), seen, 0)
+    relative = divide(outcome - masked_mean(outcome, seen, 0), sizes, seen & (sizes > 0))
+    apart = jnp.where(seen, relative - masked_mean(relative, seen, 1)[:, None], 0) * sizes
+    sums = jnp.pad(running_sums(jnp.hstack([apart, seen])), ((1, 0), (0, 0)))[:-1]
+    lately = sums - sums[jnp.maximum(time - jnp.clip(start // 4, 1, length), 0)]
+    (total, count), (late, late_count) = (jnp.split(x, 2, axis=1) for x in (sums, lately))
+    return divide(late, late_count, late_count > 0) - divide(total, count, late_count > 0)
+
+
 def mean_scale(
     shares: Float[Array, "*batch unit"], scales: Float[Array, " unit"], controls: Float[Array, ""]
 ) -> Float[Array, "*batch"]:

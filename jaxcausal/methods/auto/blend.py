@@ -13,6 +13,7 @@ from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
 from jaxcausal.methods.auto import controls, seasons, smoothing
 from jaxcausal.methods.auto.controls import Recipe
+from jaxcausal.methods.auto.covariates import Pooled, pooled
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.masks import masked_mean, shares_of
 
@@ -76,7 +77,7 @@ class _Cohort(NamedTuple):
     horizon: Int[Array, ""]
 
 
-def _centred(values: Float[Array, "time k"], mask: Bool[Array, "time #k"]) -> Float[Array, "time k"]:
+def _centred(values: Float[Array, "time ..."], mask: Bool[Array, "time ..."]) -> Float[Array, "time ..."]:
     """Less the mean over the mask. A constant becomes exactly zero, so that its rounding is never fitted."""
     values = values - jnp.nan_to_num(jnp.where(mask, values, -jnp.inf).max(axis=0), neginf=0)
     return values - masked_mean(values, mask, 0)
@@ -109,37 +110,58 @@ def _regressors(
     return jnp.stack(columns, axis=-1), *jnp.stack(cells, axis=-1)
 
 
-def _follow(cohort: _Cohort, recipe: Recipe) -> tuple[Array, Array, Choices]:
-    """One recipe's counterfactual for each member, and its loss."""
+def _pooled(cohort: _Cohort, seen: Array, sizes: Array, size: Array) -> Pooled:
+    """For the covariates that differ between units."""
+    blank = jnp.zeros(len(cohort.covariates), sizes.dtype)
+    places = jnp.array([index for index, x in enumerate(cohort.covariates) if x.shape[1] > 1], int)
+    if not len(places):
+        return Pooled(jnp.zeros_like(cohort.table), blank, blank + jnp.inf)
+    values = jnp.stack([x for x in cohort.covariates if x.shape[1] > 1], axis=-1)
+    known = ~jnp.isnan(values)
+    values = jnp.where(known, _centred(values, known & (seen & cohort.training[:, None])[..., None]), 0)
+    found = pooled(cohort.table / sizes, seen & known.all(axis=-1), values, sizes, size)
+    return Pooled(
+        found.explained,
+        blank.at[places].set(found.coefficients),
+        (blank + jnp.inf).at[places].set(found.variances),
+    )
+
+
+def _follow(cohort: _Cohort, recipe: Recipe) -> tuple[tuple[Array, Array], Array, Choices]:
+    """One recipe's counterfactual for each member, with its coefficients' error as loadings; and its loss."""
     by_size = (recipe.proportional > 0) & (cohort.sizes > 0)
     sizes = jnp.where(by_size, cohort.sizes, 1)
     donors = cohort.donors & (by_size | (recipe.proportional == 0))
     seen = cohort.seen & (donors | cohort.members)
-    table = controls.filled(cohort.table / sizes, seen)
     size = masked_mean(sizes, cohort.members)
+    common = _pooled(cohort, seen, sizes, size)
+    table = controls.filled(cohort.table / sizes - common.explained, seen)
     shares = cohort.members * sizes / jnp.sum(cohort.members * sizes)
     target = table @ shares
 
     covariates, by_unit, corrections = _regressors(cohort, seen, sizes, shares, donors)
-    found = controls.regress(target, table, donors, covariates, cohort.training, recipe)
+    found = controls.regress(target, table, donors, covariates, common.variances, cohort.training, recipe)
     # The donors' covariates come off with the weights that their outcomes were given.
     reweighted = shares_of(donors[None], target.dtype)[0] - found.weights
     found = found._replace(fitted=found.fitted + by_unit @ found.coefficients @ reweighted)
     gap = target - found.fitted
     season, kept = seasons.seasonal_pattern(gap, cohort.training, cohort.period)
-    rest = smoothing.forecast(gap - season, cohort.training, cohort.horizon)
-    shift = found.fitted + season + rest.path - target
-    counterfactual = (table + shift[:, None] + corrections @ found.coefficients) * sizes
+    rest = smoothing.forecast(gap - season, cohort.training, cohort.horizon, ~cohort.donors.any())
+    # A member keeps its distance from the cohort's mean, as far back as that mean's level is remembered.
+    apart = table - target[:, None]
+    apart = jnp.where(seen, apart, smoothing.memory(rest.weights, cohort.training) @ apart)
+    path = found.fitted + season + rest.path
+    counterfactual = (path[:, None] + apart + common.explained + corrections @ found.coefficients) * sizes
     # Generalised cross-validation, as the coefficients were fitted to the history that scores them. Its
     # usual square is squared, because errors that persist leave fewer independent times.
     spare = 1 - (found.df + kept * (cohort.period - 1)) / jnp.maximum(
         cohort.training.sum(dtype=size.dtype), 1
     )
     loss = rest.loss * size**2 / jnp.maximum(spare, 0.05) ** 4
-    choices = Choices(
-        loss, jnp.sqrt(loss), kept, rest.weights, found.weights * size / sizes, found.coefficients
-    )
-    return counterfactual, loss, choices
+    coefficients = common.coefficients + found.coefficients
+    choices = Choices(loss, jnp.sqrt(loss), kept, rest.weights, found.weights * size / sizes, coefficients)
+    moved = _centred(covariates, cohort.training[:, None]) + shares @ corrections
+    return (counterfactual, size * moved @ found.root), loss, choices
 
 
 def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
@@ -169,7 +191,7 @@ def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
     shown = history | (seen & donors)
     cohort = _Cohort(table, shown, sizes / unit, members, donors, data.covariates, training, period, horizon)
     recipes = Recipe(*jnp.array(list(RECIPES.values()), dtype).T)
-    paths, losses, choices = loops.map_in_lanes(partial(_follow, cohort), recipes)
+    (paths, loadings), losses, choices = loops.map_in_lanes(partial(_follow, cohort), recipes)
     weights = jax.nn.softmax(-_SHARPNESS * smoothing.log_loss(losses))
     blend = partial(jnp.tensordot, weights, axes=1)
     known = members & covered[:, None]
@@ -179,7 +201,8 @@ def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
     )
     share = cells.sum(dtype=dtype) / jnp.maximum(jnp.sum(data.treated & seen, dtype=dtype), 1)
     summed = jnp.where(known, means + unit * blend(paths), 0), known.astype(dtype)
-    return (*summed, jax.tree.map(lambda leaf: share * leaf, choices)), cohort.period.astype(dtype)
+    loadings = unit * blend(loadings) * (cells & known).sum(axis=1, dtype=dtype)[:, None]
+    return (*summed, loadings, jax.tree.map(lambda leaf: share * leaf, choices)), cohort.period.astype(dtype)
 
 
 def estimate(
@@ -199,7 +222,7 @@ def estimate(
     starts = jnp.where(short, len(time), starts)
     data = _Data(outcome, treated, starts, donors, covariates, period, calendar)
     cohorts = ((starts == time[:, None]) & estimated).any(axis=1)
-    (counterfactual, known, choices), periods = loops.for_selected(_visit, data, cohorts)
+    (counterfactual, known, loadings, choices), periods = loops.for_selected(_visit, data, cohorts)
 
     missing = jnp.array([(jnp.isnan(x) & ever & seen).any() for x in covariates], bool)
     found = first_fault(fault(Status.SHORT_PRE_PERIOD, short), fault(Status.MISSING_COVARIATE, missing))
@@ -209,8 +232,9 @@ def estimate(
     observed, expected = jnp.where(shares > 0, shares * both, 0).sum(axis=-1)
     cells = treated & seen & known
     by_unit = jnp.where(cells.any(axis=0), masked_mean(outcome - counterfactual, cells, 0), jnp.nan)
+    loadings /= jnp.maximum(cells.sum(axis=1, dtype=outcome.dtype), 1)[:, None]
     return (
-        Errors(~missing.any(), observed - expected, by_unit),
-        Paths(observed, expected, treated.any(axis=1)),
+        Errors(~missing.any(), observed - expected, observed - expected, by_unit),
+        Paths(observed, expected, treated.any(axis=1), loadings=loadings if covariates else None),
         Findings(found, periods.max(), choices),
     )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal_kernels import loops
@@ -13,6 +13,7 @@ from jaxcausal_kernels.linalg.masks import masked_mean
 
 MOST_DONORS = 48  # With a coefficient of their own. The others still enter the controls' mean.
 _FILL_RATE = 0.3
+_CLEAR = 4  # The squared t statistic at which a cohort's own amendment to a pooled coefficient counts half.
 
 
 class Recipe(NamedTuple):
@@ -29,6 +30,7 @@ class Regression(NamedTuple):
     weights: Float[Array, " unit"]
     coefficients: Float[Array, " covariate"]
     df: Float[Array, ""]
+    root: Float[Array, "covariate covariate"]  # Of the coefficients' covariance.
 
 
 def filled(table: Float[Array, "time unit"], seen: Bool[Array, "time unit"]) -> Float[Array, "time unit"]:
@@ -50,10 +52,14 @@ def regress(
     table: Float[Array, "time unit"],
     donors: Bool[Array, " unit"],
     covariates: Float[Array, "time covariate"],
+    pooled_var: Float[Array, " covariate"],
     training: Bool[Array, " time"],
     recipe: Recipe,
 ) -> Regression:
-    """Ridge regression that is shrunk towards a difference in differences, with steadier donors heavier."""
+    """Ridge regression that is shrunk towards a difference in differences, with steadier donors heavier.
+
+    The outcomes are less the covariates' pooled effects, whose coefficients have the variances `pooled_var`.
+    """
     rows = training & ((recipe.differencing == 0) | jnp.roll(training, 1).at[0].set(False))
     count = jnp.maximum(rows.sum(dtype=target.dtype), 1)
 
@@ -81,18 +87,28 @@ def regress(
     left = jnp.maximum(1 - explained.max(initial=0), 0)
     on_loading = gap @ gap / count / recipe.loading_var
     on_covariates = spreads * left * recipe.penalty * jnp.sum(spreads > 0, dtype=count.dtype) / (2 * count)
+    is_pooled, noise = pooled_var < jnp.inf, gap @ gap / count
+    prior = (
+        jnp.where(is_pooled, pooled_var, 0) * spreads
+        + noise * (count * explained / jnp.maximum(1 - explained, 1e-6) / _CLEAR) ** 2
+    )
+    on_covariates = jnp.maximum(on_covariates, divide(noise * spreads, prior, is_pooled & (prior > 0)))
     penalties = jnp.concatenate([on_loading[None], recipe.penalty * squares[chosen], on_covariates])
-    solution, df = _ridge(design, gap, penalties)
+    solution, df, factor = _ridge(design, gap, penalties)
     loading, own, coefficients = jnp.split(solution, [1, len(solution) - extra])
     weights = (base * (1 + loading - own.sum())).at[chosen].add(own)
-    return Regression(table @ weights + covariates @ coefficients, weights, coefficients, df)
+    errors, root = gap - design @ solution, jnp.diag(spreads > 0).astype(gap.dtype)
+    if extra:
+        sd = safe_sqrt(errors @ errors / jnp.maximum(count - df, 1))
+        root = sd * solve_triangular(factor[-extra:, -extra:], root, lower=True).T
+    return Regression(table @ weights + covariates @ coefficients, weights, coefficients, df, root)
 
 
-def _ridge(design: Array, target: Array, penalties: Array) -> tuple[Array, Array]:
-    """The coefficients, and the effective number of them. A column of zeros gets zero."""
+def _ridge(design: Array, target: Array, penalties: Array) -> tuple[Array, Array, Array]:
+    """The coefficients, their effective number and their precision's factor. A column of zeros gets zero."""
     gram = design.T @ design
     diagonal, identity = jnp.diagonal(gram), jnp.eye(len(gram), dtype=gram.dtype)
     penalties = jnp.where(diagonal > 0, penalties + 100 * jnp.finfo(gram.dtype).eps * diagonal, 1)
     factor = jnp.linalg.cholesky(gram + identity * penalties, symmetrize_input=False)
     solved = cho_solve((factor, True), jnp.column_stack([target @ design, gram]))
-    return solved[:, 0], jnp.sum(solved[:, 1:] * identity)
+    return solved[:, 0], jnp.sum(solved[:, 1:] * identity), factor

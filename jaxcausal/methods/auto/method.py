@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.checks.calibration.method import placebo_count, with_placebos
+from jaxcausal.checks.calibration.placebos import opens_late
 from jaxcausal.checks.trials import allowed_units, controls
+from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit, Method, check_count, check_level
 from jaxcausal.core.panel import Panel, as_mask
 from jaxcausal.methods.auto import blend
@@ -21,14 +23,16 @@ class AutoFit(Fit):
     """The result of `Auto.fit`. `params` holds the season's length as "period", which is 1 for none.
 
     Attributes:
-        placebos, df: As for `Calibrated`.
+        placebos, df, cell_average: As for `Calibrated`.
         choices: What was used.
     """
 
     placebos: Int[Array, ""]
     df: Float[Array, ""]
     choices: blend.Choices
+    cell_average: Estimate | None = None
 
+    _effects: ClassVar[tuple[str, ...]] = (*Fit._effects, "cell_average")
     _axes: ClassVar[dict[str, Any]] = {"choices": {"weights": "unit", "coefficients": "covariate"}}
 
 
@@ -72,10 +76,9 @@ class Auto(Method[AutoFit]):
         period, calendar = (
             jnp.asarray(0 if x is None else x, jnp.int32) for x in (self.period, self.calendar)
         )
-        estimate = partial(
-            blend.estimate, donors=allowed_units(self, panel), period=period, calendar=calendar
-        )
-        found, real = with_placebos(estimate, panel, controls(self, panel), key, self.placebos, self.level)
+        donors = allowed_units(self, panel) & ~opens_late(panel)
+        estimate = partial(blend.estimate, donors=donors, period=period, calendar=calendar)
+        found, real = with_placebos(estimate, panel, controls(self, panel), self.placebos, self.level)
         return AutoFit(
             **real.fault._asdict(), params={"period": real.period}, **found._asdict(), choices=real.choices
         )

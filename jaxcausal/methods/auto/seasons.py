@@ -37,9 +37,11 @@ def seasonal_pattern(
     """The pattern at every time, and the share of it that is kept.
 
     It is each phase's mean distance from a moving average of one cycle, shrunk by the share of its variance
-    that noise explains. The average's window stops at the ends, so over few cycles some of a trend leaks in.
+    that noise explains. The trend goes first, as it would leak in where the average's window stops.
     """
     time, ones = jnp.arange(len(series)), seen.astype(series.dtype)
+    pairs = seen & seen[time - period] & (time >= period)
+    series -= masked_mean(series - series[time - period], pairs) * (time / period).astype(series.dtype)
     end = jnp.max(jnp.where(seen, time + 1, 0))
     first = jnp.clip(time - period // 2, 0, jnp.maximum(end - period, 0))
     sums = jnp.pad(running_sums(jnp.stack([jnp.where(seen, series, 0), ones], axis=1)), ((1, 0), (0, 0)))

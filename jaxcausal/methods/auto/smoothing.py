@@ -44,8 +44,18 @@ def _running_means(values: Float[Array, "time k"], seen: Bool[Array, " time"]) -
     return loops.scan(step, start, (jnp.where(seen[:, None], values, 0), seen))[1]
 
 
-def forecast(series: Float[Array, " time"], seen: Bool[Array, " time"], horizon: Int[Array, ""]) -> Forecast:
-    """Each smoother is scored on the mean of the next `horizon` values, from every time of the history."""
+def forecast(
+    series: Float[Array, " time"],
+    seen: Bool[Array, " time"],
+    horizon: Int[Array, ""],
+    is_alone: Bool[Array, ""],
+) -> Forecast:
+    """Each smoother is scored on the mean of the next `horizon` values, from every time of the history.
+
+    A gap from controls seldom keeps its slope, so that is learnt as the history goes, and must prove itself.
+    A series that `is_alone` often has a steady trend, which those poor first slopes would hide. It gets one
+    slope from its whole history, and its scores count for more.
+    """
     time = jnp.arange(len(series))
     clock = time.astype(series.dtype)
     # A mean lags behind a trend by as much as the same mean of the clock lags behind the time.
@@ -54,25 +64,35 @@ def forecast(series: Float[Array, " time"], seen: Bool[Array, " time"], horizon:
     levels, centres = means[:, 0], means[:, 1]
 
     apart = centres[:, -2] - centres[:, -1]  # The two slowest means give nearly the least-squares slope.
-    slopes = jnp.stack(
-        [jnp.zeros_like(series), divide(levels[:, -2] - levels[:, -1], apart, apart > 1e-3)], 1
-    )
+    running = divide(levels[:, -2] - levels[:, -1], apart, apart > 1e-3)
+    scored, actual, centre = _means_ahead(both, seen, horizon)
+    leads = jnp.where(scored[:, None], centre[:, None] - centres, 0)
+    squares = jnp.sum(leads**2, axis=0)
+    steady = divide(jnp.sum(leads * (actual[:, None] - levels), axis=0), squares, squares > 0)
+    slopes = jnp.stack([jnp.zeros_like(levels), jnp.where(is_alone, steady, running[:, None])], axis=1)
 
     def predict(when: Float[Array, " time"]) -> Float[Array, "time trend rate"]:
-        return levels[:, None] + slopes[..., None] * (when[:, None] - centres)[:, None]
+        return levels[:, None] + slopes * (when[:, None] - centres)[:, None]
 
-    scored, actual, centre = _means_ahead(both, seen, horizon)
     errors = actual[:, None, None] - predict(centre)
     losses = masked_mean(errors**2, scored[:, None, None], 0)
     # Akaike weights (Burnham and Anderson 2002), with an observation for each window that overlaps no other.
     parameters = jnp.array([[trend + (rate > 0) for rate in RATES] for trend in (0, 1)], series.dtype)
-    windows = scored.sum(dtype=series.dtype) / horizon.astype(series.dtype)
+    length = horizon.astype(series.dtype)
+    windows = scored.sum(dtype=series.dtype) / jnp.where(is_alone, jnp.sqrt(length), length)
     weights = jax.nn.softmax(-windows / 2 * log_loss(losses) - parameters, axis=None)
     weights = jnp.where(scored.any(), weights, jnp.zeros_like(weights).at[0].set(1 / len(RATES)))
     ahead = jnp.sum(predict(clock + 1) * weights, axis=(1, 2))
     first = series[jnp.argmax(seen)]
     path = jnp.where(time > jnp.argmax(seen), jnp.roll(ahead, 1), first)
     return Forecast(path, weights, masked_mean(jnp.sum(errors * weights, axis=(1, 2)) ** 2, scored))
+
+
+def memory(weights: Float[Array, "trend rate"], seen: Bool[Array, " time"]) -> Float[Array, " time"]:
+    """Each time's share in the level that these smoothers end with."""
+    age = (seen.sum() - jnp.cumsum(seen)).astype(weights.dtype)
+    shares = seen[:, None] * (1 - jnp.array(RATES, weights.dtype)) ** age[:, None]
+    return divide(shares, shares.sum(axis=0), seen.any()) @ weights.sum(axis=0)
 
 
 def _means_ahead(values: Float[Array, "time k"], seen: Array, horizon: Array) -> tuple[Array, ...]:

@@ -60,4 +60,4 @@ class DidPresenter(PanelPresenter):
         return tables | {"group_time": pd.DataFrame(columns, cells)}
 
     def plots(self, study: StudyView) -> dict[str, Plot]:
-        return {"event_study": events.event_plot}
+        return {"event_study": events.own_event_plot}

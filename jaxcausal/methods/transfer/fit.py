@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcausal.core import estimate
@@ -40,6 +41,17 @@ class RegressionFit(Fit):
     def effect_terms(self) -> tuple[str, ...]:
         """The names of the effect's coefficients, in order."""
         return ("intercept", *self.regression.model.effect)
+
+    @property
+    def _is_on_treated(self) -> bool:
+        """With one effect for all, the average unit's is the treated units'."""
+        estimand = self.regression.estimand
+        return estimand == "att" or (estimand == "ate" and not self.regression.model.effect)
+
+    @property
+    def _on_treated(self) -> Float[Array, " time"]:
+        effect = self.effect
+        return effect.point.value if self._is_on_treated else effect.observed - effect.counterfactual
 
     def cate(self, covariates: Covariates) -> Effect:
         """The conditional average effect for a new unit, or the mean over several.
@@ -103,6 +115,16 @@ class TransferFit(RegressionFit):
     diagnostics: Diagnostics | None
 
     _axes: ClassVar[dict[str, Any]] = {"coefficients": "time", "weights": "time unit", "propensity": "unit"}
+
+    @property
+    def _free_gaps(self) -> Float[Array, " time"] | None:
+        """The effect is smoothed and shrunk. A fit that discounts outliers would regain them in the gaps."""
+        if not self._is_on_treated or self.weights is not None:
+            return None
+        effect = self.effect
+        gaps, point = effect.observed - effect.counterfactual, effect.point.value
+        library: Any = np if isinstance(gaps, np.ndarray) else jnp  # A study's fit must compile nothing.
+        return library.where(library.isnan(gaps), point, gaps)
 
     def forecast(
         self,

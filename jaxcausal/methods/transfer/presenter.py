@@ -23,29 +23,10 @@ _ESTIMANDS = {
 _POOR_OVERLAP = 0.9
 _HIGH_AUTOCORRELATION = 0.3
 _OUTLIER_WEIGHT = 0.5
-_OTHER_BASE = 0.1  # How far the two percentages may differ, as a share of one, before it is said.
 
 
 def _has_doses(study: StudyView) -> bool:
     return not np.isin(study.data.treatment, (0, 1)).all()
-
-
-def _other_base(study: StudyView) -> str | None:
-    """A percentage of all units' mean is easily read as the treated units' own."""
-    if study.method.estimand not in ("ate", "sate") or study.data.log:
-        return None
-    effect, treated = study.fit.effect, study.data.treatment != 0
-    with np.errstate(invalid="ignore", divide="ignore"):
-        cells = treated & ~np.isnan(study.data.outcome)
-        own = np.abs(np.mean((study.data.outcome - effect.point.value[:, None])[cells]))
-        shown, theirs = effect.relative.value[-1], effect.overall.value / own
-    if not abs(shown - theirs) > _OTHER_BASE * abs(theirs):
-        return None
-    return (
-        f"The relative effect, {formats.percent(shown)}, is a share of all units' mean. Of the treated "
-        f"units' own it is about {formats.percent(theirs)}. For the effect on them, set estimand to 'att' "
-        "(--set estimand=att)."
-    )
 
 
 def groups(study: StudyView, by: queries.Grouping) -> "Figure":
@@ -114,12 +95,6 @@ class RegressionPresenter(Presenter):
             )
         return facts
 
-    def remarks(self, study: StudyView) -> list[str]:
-        of_all = study.method.estimand in ("ate", "sate") and not (
-            study.data.log or study.data.ever_treated.all()
-        )
-        return ["The percentage is of all units' mean, not of the treated units'."] * of_all
-
     def grouping_problem(self, study: StudyView, column: str) -> str | None:
         if any(term.partition("=")[0] == column for term in study.method.effect):
             return None
@@ -136,7 +111,7 @@ class RegressionPresenter(Presenter):
             found.append(
                 "The outcome reaches zero or changes sign, so ratios to it are unstable. Use 'sate'."
             )
-        return list(filter(None, [*found, _other_base(study)]))
+        return list(filter(None, found))
 
     def tables(self, study: StudyView) -> dict[str, pd.DataFrame]:
         tables = {}

@@ -296,8 +296,8 @@ def autoregressive(coefficients: ArrayLike, sd: ArrayLike = 1.0, *, name: str = 
         The component. Its states are the latest values.
 
     Example:
-        >>> jc.kernels.components.autoregressive([0.5, 0.2]).transition.tolist()
-        [[0.5, 0.2], [1.0, 0.0]]
+        >>> jc.kernels.components.autoregressive([0.5, 0.25]).transition.tolist()
+        [[0.5, 0.25], [1.0, 0.0]]
     """
     term = _term(autoregressive, name, {"coefficients": _lags("coefficients", coefficients), "sd": sd})
     return _arma(term, term.params["coefficients"], term.params["coefficients"][:0])

@@ -1,0 +1,172 @@
+"""Refits that each keep one part of the treatment: a cohort, a campaign, or the times that anticipate it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.checks.calibration.pooling import Calibration
+from jaxcausal.core.effect import Effect
+from jaxcausal.core.errors import DataError, FitError, warn
+from jaxcausal.core.method import Method, replaced
+from jaxcausal.core.registry import describe
+from jaxcausal.core.verdict import Verdict
+from jaxcausal.reading.arrays import raise_for_status
+from jaxcausal.reading.dataset import Dataset
+from jaxcausal.report import events, frames
+from jaxcausal.report.view import StudyView
+from jaxcausal.study import margins
+from jaxcausal.study.deciding import decide, is_on_treated
+from jaxcausal.study.fitting import calibration_of, fit_table
+
+
+class _Part(NamedTuple):
+    method: Method
+    fit: Any
+    data: Dataset
+    calibration: Calibration | None
+
+
+def _refit(study: StudyView, data: Dataset, kept: np.ndarray) -> _Part:
+    """The effect on the treated cells that are `kept`. The rest of the treatment is hidden."""
+    method, description, treated = study.method, describe(study.method), data.treatment != 0
+    others = data.ever_treated & ~kept.any(axis=0)
+    hidden = others | (treated & ~kept)
+    if not is_on_treated(study.fit):
+        method = replaced(method, **{str(description.estimand): "att"})
+    if option := description.donors:
+        mask = getattr(method, option)
+        method = replaced(method, **{option: ~others & (True if mask is None else np.asarray(mask))})
+    # A model of the effect would fill in the hidden times. Other methods need them for the unit's start.
+    untold = hidden if (description.wrapped or description).questions else others
+    data = dataclasses.replace(
+        data, outcome=np.where(hidden, np.nan, data.outcome), treatment=np.where(untold, 0, data.treatment)
+    )
+    fit = fit_table(method, data, study.seed, False)
+    raise_for_status(fit, data)
+    found = calibration_of(method, fit, data, study.seed, study.calibrated is not None)
+    return _Part(method, fit, data, None if isinstance(found, str) else found)
+
+
+def _effects(study: StudyView, names: list[str], parts: np.ndarray) -> tuple[list[Effect | None], str]:
+    """And whose intervals they hold. A part that cannot be fitted is None, unless none can."""
+    fitted: list[_Part | None] = []
+    problems = []
+    for name, kept in zip(names, parts, strict=True):
+        try:
+            fitted.append(_refit(study, study.data, kept))
+        except (DataError, FitError) as error:
+            fitted.append(None)
+            problems.append((name, error))
+    if not any(fitted):
+        raise DataError("{} cannot be fitted alone. {}".format(*problems[0]))
+    warn([f"{name} cannot be fitted alone, and has no estimate. {x}" for name, x in problems], stacklevel=5)
+    if describe(study.method).calibrated or all(part.calibration for part in fitted if part):
+        return [part and (part.calibration or part.fit).effect for part in fitted], "calibrated"
+    return [part and part.fit.effect for part in fitted], "model"
+
+
+def anticipation(study: StudyView) -> Verdict | str | None:
+    """The verdict on the times that were kept out of the history, or why there is none."""
+    if (data := study.data).anticipated is None or np.isnan(data.anticipated).all():
+        return None
+    early = ~np.isnan(data.anticipated)
+    outcome, treatment = np.where(early, data.anticipated, data.outcome), np.where(early, 1, data.treatment)
+    try:
+        return decide(
+            *_refit(study, dataclasses.replace(data, outcome=outcome, treatment=treatment, cost=None), early)
+        )
+    except (DataError, FitError) as error:
+        return str(error)
+
+
+def campaigns(study: StudyView) -> pd.DataFrame:
+    data, treated = study.data, study.data.treatment != 0
+    runs = np.flatnonzero(np.diff(data.active, prepend=False, append=False)).reshape(-1, 2)
+    time = np.arange(len(data.active))
+    windows = (runs[:, :1] <= time) & (time < runs[:, 1:])
+    first, last = (
+        [data.timeline.label(int(index)) for index in ends] for ends in (runs[:, 0], runs[:, 1] - 1)
+    )
+    effects: list[Effect | None] = [study.calibrated or study.fit.effect]
+    interval = study.verdict.interval
+    if len(runs) > 1 or not is_on_treated(study.fit):
+        effects, interval = _effects(
+            study, [f"The campaign from {x}" for x in first], treated & windows[..., None]
+        )
+    units = [int(treated[window].any(axis=0).sum()) for window in windows]
+    overall = pd.DataFrame([frames.columns(x.overall) if x else {} for x in effects], dtype=float).to_dict(
+        "list"
+    )
+    table = {"first": first, "last": last, "times": windows.sum(axis=1), "units": units, **overall}
+    return frames.labelled(pd.DataFrame(table, pd.RangeIndex(1, len(runs) + 1, name="campaign")), interval)
+
+
+def event_study(study: StudyView) -> pd.DataFrame:
+    if "event_study" not in study.tables:
+        return _from_cohorts(study)
+    own = study.to_frame("event_study")
+    if not study.calibrated or study.data.ever_treated.all():  # A cohort alone would have no controls.
+        return own
+    found = _from_cohorts(study)
+    if found.attrs["interval"] != "calibrated":
+        return own
+    # Where the estimate is a zero by construction, the placebos have nothing to add.
+    margin = margins.of(found).reindex(own.index).where(margins.of(own) != 0, 0)
+    table = own.assign(**_about(own["value"], margin, study.level))
+    table.update(
+        found[list(frames.FIELDS)][np.isclose(found["value"], own["value"].reindex(found.index))][margin > 0]
+    )
+    for name in own.filter(like="band_"):
+        table[name] = own["value"] + ((own[name] - own["value"]) * margin / margins.of(own)).fillna(0)
+    return frames.labelled(table, "calibrated")
+
+
+def _from_cohorts(study: StudyView) -> pd.DataFrame:
+    treated = study.data.treatment != 0
+    schedules, cohort = np.unique(treated.T, axis=0, return_inverse=True)
+    kept = np.flatnonzero(schedules.any(axis=1))
+    members = cohort.ravel() == kept[:, None]
+    whole, interval = study.calibrated or study.fit.effect, study.verdict.interval
+    effects: list[Effect | None] = [whole]
+    if len(kept) > 1 or not is_on_treated(study.fit):
+        names = [
+            f"The cohort that starts at {study.data.timeline.label(int(x.argmax()))}" for x in schedules[kept]
+        ]
+        effects, interval = _effects(study, names, treated & members[:, None])
+    points = {i: events.points(study, x) for i, x in enumerate(effects) if x}
+
+    cells = events.by_event(study, study.data.ever_treated)
+    cells["cohort"] = members.argmax(axis=0)[cells["unit"]]
+    cells = cells.groupby(["event", "time", "cohort"]).size().rename("units").reset_index()
+    cells = cells.join(pd.concat(points), on=["cohort", "time"]).dropna(subset="value")
+    correlation = _correlation(cells, whole) if is_on_treated(study.fit) else 1.0
+    sums = _sums(cells, "event")
+    margin = margins.combined(sums["margin"], sums["squares"], correlation)
+    frame = pd.DataFrame(_about(sums["value"], margin, study.level))
+    # Where only one cohort is observed, its estimate stands as it is.
+    frame.update(cells.set_index("event").loc[sums.index[sums["cohorts"] == 1]])
+    return frames.labelled(frame.assign(units=sums["units"]), interval)
+
+
+def _about(value: pd.Series, margin: Any, level: float) -> dict[str, Any]:
+    law = margins.Law(level)
+    columns = value, margin / law.critical, value - margin, value + margin, law.p_value(value, margin)
+    return dict(zip(frames.FIELDS, columns, strict=True))
+
+
+def _sums(cells: pd.DataFrame, by: str) -> pd.DataFrame:
+    """The cohorts' mean, by size, and the sum and sum of squares of their intervals' half-widths."""
+    share = cells["units"] / cells.groupby(by)["units"].transform("sum")
+    margin = share * margins.of(cells)
+    terms = {"value": share * cells["value"], "margin": margin, "squares": margin**2, "units": cells["units"]}
+    return pd.DataFrame(terms | {"cohorts": 1}).groupby(cells[by]).sum()
+
+
+def _correlation(cells: pd.DataFrame, whole: Effect) -> float:
+    """Cohorts share controls and shocks. This correlation gives back the study's own intervals."""
+    sums = _sums(cells[cells["event"] >= 0], "time").query("cohorts > 1")
+    pooled = margins.of(whole.point)[sums.index] ** 2
+    found = ((pooled - sums["squares"]) / (sums["margin"] ** 2 - sums["squares"])).median()
+    return float(np.clip(found, 0, 1)) if np.isfinite(found) else 1.0
