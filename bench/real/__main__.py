@@ -28,7 +28,7 @@ BASELINE = "synth"
 # Beyond one and five treated units.
 FURTHER = {
     "largest": ("auto", "synth", "classic-synth", "sdid"),
-    **dict.fromkeys(["growing", "slumped", "alike", "large"], ("auto",)),
+    **dict.fromkeys(["growing", "slumped", "alike", "large"], ("auto", "synth")),
     "few": ("auto", "synth"),
     "many": ("auto", "synth"),
     "hard": ("auto", "synth"),
