@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.audit import controls, coverage, excursions, outliers, patterns, totals
+from jaxcausal.checks.calibration.placebos import opens_late
 from jaxcausal.core.errors import DataError, FitError
-from jaxcausal.core.registry import describe
+from jaxcausal.core.registry import DEFAULT, describe
 from jaxcausal.reading.dataset import Dataset
 
 
@@ -28,6 +29,8 @@ def before_fit(data: Dataset, method: Any) -> list[str]:
     description = describe(method)
     donors: Any = getattr(method, description.donors) if description.donors else None
     used = data.ever_treated | (np.asarray(donors) if np.shape(donors) == (len(data.units),) else True)
+    if description.name == DEFAULT:
+        used = used & ~opens_late(data.outcome, data.treatment != 0)
     if not description.uses_controls:
         used = data.ever_treated if data.ever_treated.any() else used
     with _quietly():

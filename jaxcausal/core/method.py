@@ -54,9 +54,15 @@ class Fit(eqx.Module):
         return None
 
     @property
+    def _is_on_treated(self) -> bool:
+        """Whether `effect` is the treated units' mean, whatever other units it may average over."""
+        return True
+
+    @property
     def _on_treated(self) -> Float[Array, " time"]:
-        """The treated units' mean effect at each time, whomever `effect` averages over."""
-        return self.effect.point.value
+        """The treated units' mean effect at each time."""
+        effect = self.effect
+        return effect.point.value if self._is_on_treated else effect.observed - effect.counterfactual
 
     @property
     def _cell_average(self) -> Estimate | None:

@@ -51,7 +51,7 @@ def facts(study: StudyView) -> dict[str, str]:
 def finding(study: StudyView) -> str:
     presenter, sentences = presenter_for(study.method), answer.sentences(study)
     overall, subject = (study.calibrated or study.fit.effect).overall, presenter.subject(study)
-    if subject and not np.array_equal(study.fit._on_treated, study.fit.effect.point.value, equal_nan=True):
+    if subject and not study.fit._is_on_treated:
         sentences.append(
             f"The method's estimand is the effect on {study.data.outcome_label} for {subject.rstrip(',')}, "
             f"which is {formats.number(float(overall.value))} ({answer.interval(overall, study.level)})."

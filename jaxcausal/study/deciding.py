@@ -48,11 +48,6 @@ def decide(method: Method, fit: Any, data: Dataset, calibration: Calibration | N
     )
 
 
-def is_on_treated(fit: Any) -> bool:
-    """Whether the fit's `effect` is the treated units' mean."""
-    return np.array_equal(fit._on_treated, fit.effect.point.value, equal_nan=True)
-
-
 def _quantity(estimate: Estimate) -> Quantity:
     return Quantity(*(float(getattr(estimate, field.name)) for field in dataclasses.fields(Quantity)))
 

@@ -17,7 +17,7 @@ from jaxcausal.reading.dataset import Dataset
 from jaxcausal.report import events, frames
 from jaxcausal.report.view import StudyView
 from jaxcausal.study import margins
-from jaxcausal.study.deciding import decide, is_on_treated
+from jaxcausal.study.deciding import decide
 from jaxcausal.study.fitting import calibration_of, fit_table
 
 
@@ -33,7 +33,7 @@ def _refit(study: StudyView, data: Dataset, kept: np.ndarray) -> _Part:
     method, description, treated = study.method, describe(study.method), data.treatment != 0
     others = data.ever_treated & ~kept.any(axis=0)
     hidden = others | (treated & ~kept)
-    if not is_on_treated(study.fit):
+    if not study.fit._is_on_treated:
         method = replaced(method, **{str(description.estimand): "att"})
     if option := description.donors:
         mask = getattr(method, option)
@@ -91,7 +91,7 @@ def campaigns(study: StudyView) -> pd.DataFrame:
     )
     effects: list[Effect | None] = [study.calibrated or study.fit.effect]
     interval = study.verdict.interval
-    if len(runs) > 1 or not is_on_treated(study.fit):
+    if len(runs) > 1 or not study.fit._is_on_treated:
         effects, interval = _effects(
             study, [f"The campaign from {x}" for x in first], treated & windows[..., None]
         )
@@ -130,7 +130,7 @@ def _from_cohorts(study: StudyView) -> pd.DataFrame:
     members = cohort.ravel() == kept[:, None]
     whole, interval = study.calibrated or study.fit.effect, study.verdict.interval
     effects: list[Effect | None] = [whole]
-    if len(kept) > 1 or not is_on_treated(study.fit):
+    if len(kept) > 1 or not study.fit._is_on_treated:
         names = [
             f"The cohort that starts at {study.data.timeline.label(int(x.argmax()))}" for x in schedules[kept]
         ]
@@ -141,7 +141,7 @@ def _from_cohorts(study: StudyView) -> pd.DataFrame:
     cells["cohort"] = members.argmax(axis=0)[cells["unit"]]
     cells = cells.groupby(["event", "time", "cohort"]).size().rename("units").reset_index()
     cells = cells.join(pd.concat(points), on=["cohort", "time"]).dropna(subset="value")
-    correlation = _correlation(cells, whole) if is_on_treated(study.fit) else 1.0
+    correlation = _correlation(cells, whole) if study.fit._is_on_treated else 1.0
     sums = _sums(cells, "event")
     margin = margins.combined(sums["margin"], sums["squares"], correlation)
     frame = pd.DataFrame(_about(sums["value"], margin, study.level))

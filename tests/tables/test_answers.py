@@ -99,7 +99,8 @@ def price_cut(rng):
 def late_control(rng):
     y, on = market(rng, 1)
     y[:, -1] *= np.clip((TIME[:, 0] - START + 4) / 20, 0, 1)
-    return is_right(analysed(y + 10 * on, on).verdict.average, 10, 4)
+    study = analysed(y + 10 * on, on)
+    return is_right(study.verdict.average, 10, 4) and "Left out  'u15'" in study.summary()
 
 
 def steady_trend(rng):

@@ -46,8 +46,8 @@ class CalibratedFit(Fit):
     _effects: ClassVar[tuple[str, ...]] = (*Fit._effects, "cell_average")
 
     @property
-    def _on_treated(self) -> Float[Array, " time"]:
-        return self.model._on_treated
+    def _is_on_treated(self) -> bool:
+        return self.model._is_on_treated
 
 
 class Calibrated(Method[CalibratedFit]):

@@ -1,6 +1,6 @@
 """Which false experiments to run on a panel, and the data that each is given."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -109,14 +109,15 @@ def _first_seen(panel: Panel) -> Int[Array, ""]:
     return jnp.argmax((panel.treated.any(axis=0) & ~jnp.isnan(panel.outcome)).any(axis=1))
 
 
-def opens_late(panel: Panel) -> Bool[Array, " unit"]:
-    """The controls that are zero until they open and never after, where zeros are otherwise rare."""
-    zero, other = panel.outcome == 0, jnp.abs(panel.outcome) > 0
-    ever, time = panel.treated.any(axis=0), jnp.arange(len(zero))[:, None]
-    closed = time < jnp.where(other.any(axis=0), jnp.argmax(other, axis=0), len(zero))
-    has_zeros = (zero & ~panel.treated).any(axis=0)
+def opens_late(outcome: Any, treated: Any) -> Any:
+    """The controls that are zero until they open and never after, where zeros are otherwise rare.
+
+    It takes NumPy's arrays or JAX's.
+    """
+    zero, other = outcome == 0, abs(outcome) > 0
+    has_zeros = (zero & ~treated).any(axis=0)
     is_rare = 4 * has_zeros.sum() <= (zero | other).any(axis=0).sum()
-    return is_rare & ~ever & has_zeros & ~(zero & ~closed).any(axis=0)
+    return is_rare & has_zeros & ~(treated | (zero & (other.cumsum(axis=0) > 0))).any(axis=0)
 
 
 def _can_stand_in(panel: Panel, start: Array) -> Bool[Array, " unit"]:
@@ -124,7 +125,11 @@ def _can_stand_in(panel: Panel, start: Array) -> Bool[Array, " unit"]:
     seen = (jnp.arange(len(panel.outcome)) < start)[:, None] & ~jnp.isnan(panel.outcome)
     ever, moves, history = panel.treated.any(axis=0), varies(panel.outcome, seen, 0), seen.sum(axis=0)
     is_known = (history > 0) & (4 * history * ever.sum() >= jnp.sum(history * ever))
-    return (is_known | (start == 0)) & (moves | ~(moves & ever).any()) & ~opens_late(panel)
+    return (
+        (is_known | (start == 0))
+        & (moves | ~(moves & ever).any())
+        & ~opens_late(panel.outcome, panel.treated)
+    )
 
 
 def _groups(panel: Panel, pool: Array, members: Array, place: Array) -> Int[Array, "n unit"]:

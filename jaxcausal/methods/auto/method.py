@@ -76,7 +76,7 @@ class Auto(Method[AutoFit]):
         period, calendar = (
             jnp.asarray(0 if x is None else x, jnp.int32) for x in (self.period, self.calendar)
         )
-        donors = allowed_units(self, panel) & ~opens_late(panel)
+        donors = allowed_units(self, panel) & ~opens_late(panel.outcome, panel.treated)
         estimate = partial(blend.estimate, donors=donors, period=period, calendar=calendar)
         found, real = with_placebos(estimate, panel, controls(self, panel), self.placebos, self.level)
         return AutoFit(

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxcausal.core.errors import counted
+from jaxcausal.checks.calibration.placebos import opens_late
+from jaxcausal.core.errors import counted, listing
 from jaxcausal.methods.auto.blend import RECIPES
 from jaxcausal.methods.auto.smoothing import RATES
 from jaxcausal.report import formats
@@ -31,6 +32,9 @@ class AutoPresenter(Presenter):
     def facts(self, study: StudyView) -> dict[str, str]:
         fit, step = study.fit, study.data.timeline.period
         facts = {"Uses": " and ".join([*_regressors(study), "its own history"])}
+        is_late = opens_late(study.data.outcome, study.data.treatment != 0)
+        if (late := np.flatnonzero(is_late & (fit.choices.weights == 0))).size:
+            facts["Left out"] = f"{listing([study.units[unit] for unit in late])}, for being zero at first"
         if fit.choices.weights.any() and fit.choices.errors.any():
             parts = [
                 f"{row.weight:.0%} {row.Index} (error {formats.number(row.error, 3)})"

@@ -48,11 +48,6 @@ class RegressionFit(Fit):
         estimand = self.regression.estimand
         return estimand == "att" or (estimand == "ate" and not self.regression.model.effect)
 
-    @property
-    def _on_treated(self) -> Float[Array, " time"]:
-        effect = self.effect
-        return effect.point.value if self._is_on_treated else effect.observed - effect.counterfactual
-
     def cate(self, covariates: Covariates) -> Effect:
         """The conditional average effect for a new unit, or the mean over several.
 
