@@ -4,7 +4,6 @@ from bench import common
 
 if __name__ == "__main__":
     methods = "transfer transfer_studies transfer_geo arima synth impact spatial"
-    names = (
-        f"speed engine first padding routes twins {methods} auto real audit design checks sweep tables readme"
-    )
+    others = "auto real audit design checks sweep tuning batch tables readme"
+    names = f"speed studies engine first padding routes twins {methods} {others}"
     common.run_modules(f"bench.{name}" for name in names.split())

@@ -51,6 +51,16 @@ def python(source, cache, *arguments):
     return time.perf_counter() - began, done
 
 
+def checked_out(folder):
+    """The release's source. Both it and ours get their bytecode."""
+    release = folder / RELEASE
+    subprocess.run(["git", "clone", "-q", "--no-checkout", ROOT, release], check=True)
+    subprocess.run(["git", "-C", release, "checkout", "-q", RELEASE], check=True)
+    for source in (ROOT, release):
+        python(source, folder, "-m", "compileall", "-q", "jaxcausal", "kernels")
+    return release
+
+
 def measure(sources, method, folder):
     """For each source the seconds in the columns' order, and what the first compiles for a larger table."""
     flags = [f"--{name}={value}" for name, value in (COLUMNS | {"method": method}).items()]
@@ -76,11 +86,7 @@ def main(chosen):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_tables(folder)
-        sources = ROOT, folder / RELEASE
-        subprocess.run(["git", "clone", "-q", "--no-checkout", *sources], check=True)
-        subprocess.run(["git", "-C", sources[1], "checkout", "-q", RELEASE], check=True)
-        for source in sources:
-            python(source, folder, "-m", "compileall", "-q", "jaxcausal", "kernels")
+        sources = ROOT, checked_out(folder)
         for method in chosen or BUILT_IN:
             pairs, compiled = measure(sources, method, folder)
             cells = [f"{new:.2f} (**{new / old:.2f}**)" for new, old in pairs]

@@ -42,10 +42,13 @@ if TYPE_CHECKING:  # What editors and type checkers see.
     from jaxcausal.study.analysis import analyze as analyze
     from jaxcausal.study.designing import design as design
     from jaxcausal.study.planning import plan as plan
+    from jaxcausal.study.studies import Studies as Studies
     from jaxcausal.study.study import Study as Study
     from jaxcausal.study.study import load as load
-    from jaxcausal.study.sweeping import SweepResult as SweepResult
+    from jaxcausal.study.sweep_result import SweepResult as SweepResult
     from jaxcausal.study.sweeping import sweep as sweep
+    from jaxcausal.study.tuning import Tuning as Tuning
+    from jaxcausal.study.tuning import tune as tune
     from jaxcausal.sweeps.scores import score as score
     from jaxcausal_kernels.loops import plain as plain
 
@@ -74,8 +77,11 @@ _HOMES = {
     "study.analysis": "analyze",
     "study.designing": "design",
     "study.planning": "plan",
+    "study.studies": "Studies",
     "study.study": "Study load",
-    "study.sweeping": "SweepResult sweep",
+    "study.sweep_result": "SweepResult",
+    "study.sweeping": "sweep",
+    "study.tuning": "Tuning tune",
     "sweeps.scores": "score",
 }
 _MODULES = {name: f"{__name__}.{home}" for home, names in _HOMES.items() for name in names.split()}

@@ -56,7 +56,7 @@ def solve_tridiagonal(x):
 )
 def test_batched_lapack_leaves_threads_free_where_it_could_deadlock(call):
     def threads(*shape):
-        return workers.thread_count(jax.jit(call).trace(np.ones(shape)))
+        return workers.thread_count(lambda: jax.jit(call).trace(np.ones(shape)))
 
     cores = workers.core_count()
     assert threads(4, 4) == cores

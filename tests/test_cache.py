@@ -77,7 +77,7 @@ def test_other_code_or_settings_get_another_program(own_folder, monkeypatch):
     compilations()
     with jax.default_matmul_precision("float32"):
         assert compilations() == 1
-    monkeypatch.setattr(keys, "_machine", lambda: "another release")
+    monkeypatch.setattr(keys, "machine", lambda: "another release")
     assert compilations() == 1
 
 

@@ -92,7 +92,7 @@ def _appeal(history, chosen):
     }[chosen].to_numpy()
 
 
-def draw(name, design, count, seed=0):
+def draw(name, design, count, seed=0, *, with_effects=True):
     """A smaller `count` gives the first of a larger one's experiments."""
     values = pd.read_csv(common.data_folder() / "panels" / f"{name}.csv", index_col="time").to_numpy(float)
     before, after, season = WINDOWS[index().loc[name, "frequency"]]
@@ -105,7 +105,7 @@ def draw(name, design, count, seed=0):
         outcome = values[first : first + before + after, rng.permutation(values.shape[1])[:units]]
         outcome = outcome[:, np.argsort(-_appeal(outcome[:before], design.chosen), kind="stable")]
         level = np.abs(np.nanmean(outcome[:before, : design.treated]))
-        effect, treatment = level * _effect(rng, after), np.zeros_like(outcome)
+        effect, treatment = with_effects * level * _effect(rng, after), np.zeros_like(outcome)
         treatment[before:, : design.treated] = 1
         outcome[before:, : design.treated] += effect[:, None]
         seen = ~np.isnan(outcome[before:, : design.treated]).all(axis=1)

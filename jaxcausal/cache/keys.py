@@ -49,7 +49,7 @@ _CODE = _code()  # Now, as the files may be upgraded while this process lives.
 
 
 @functools.cache
-def _machine() -> tuple[Any, ...]:
+def machine() -> tuple[Any, ...]:
     features = [platform.processor() if sys.platform != "linux" else ""]
     if (listing := Path("/proc/cpuinfo")).exists():
         first_core = listing.read_text().partition("\n\n")[0]
@@ -65,7 +65,7 @@ def environment() -> str:
     devices = [(device.id, device.device_kind, device.client.platform_version) for device in jax.devices()]
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
     forms = loops.is_plain(), assumed_platform.value
-    return repr((_machine(), sorted(settings.items()), devices, flags, core_count(), forms))
+    return repr((machine(), sorted(settings.items()), devices, flags, core_count(), forms))
 
 
 def outline(value: Any, *, static: bool = False) -> Any:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import cache, console, flags, results
+from jaxcausal.cli.settings import build_method, setting_names, split_names
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError
 from jaxcausal.reading.request import Request
@@ -38,6 +39,9 @@ def register(subparsers: Any) -> None:
     flags.add_data_flags(parser)
     flags.add_run_flags(parser, "write the report, plots, tables and the saved study here")
     parser.add_argument(
+        "--by", metavar="COL", help="make the same study for each value, such as each product"
+    )
+    parser.add_argument(
         "--calibrate",
         action=argparse.BooleanOptionalAction,
         help="take the verdict from intervals calibrated on placebos (default yes, but for slow samplers)",
@@ -55,6 +59,10 @@ def register(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if arguments.by and (arguments.forecast is not None or arguments.event_study or arguments.campaigns):
+        raise DataError(
+            "--forecast, --event-study and --campaigns are for one study. Choose it with --where."
+        )
     if arguments.forecast is not None:
         from jaxcausal.report.queries import check_steps
 
@@ -82,6 +90,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _estimate(arguments: argparse.Namespace, request: Request, source: Any, folder: Path | None) -> Any:
     cache.use_cache(for_every_program=False)
+    if arguments.by:
+        return _estimate_by(arguments, request, source, folder)
     method, data = flags.method_and_data(arguments, request, source=source)
     from jaxcausal.study.analysis import fit_study
 
@@ -102,6 +112,37 @@ def _estimate(arguments: argparse.Namespace, request: Request, source: Any, fold
             _write_all(study, folder, arguments)
         console.say("note", f"The results are in {folder}")
     return result
+
+
+def _estimate_by(arguments: argparse.Namespace, request: Request, source: Any, folder: Path | None) -> Any:
+    from jaxcausal.report import batch
+    from jaxcausal.report.writing import json_text, write_text
+    from jaxcausal.study.batch import analyze_by
+
+    method, matrices = build_method(arguments.method, arguments.settings, arguments.level)
+    by, given = split_names(arguments.by), setting_names(arguments.settings)
+    with console.progress("Fitting"):
+        studies = analyze_by(
+            source or arguments.file,
+            method,
+            request,
+            by,
+            arguments.seed,
+            arguments.calibrate,
+            matrices,
+            given,
+        )
+    for notice in studies.notices:
+        console.say("note", notice)
+    if folder:
+        write_text(folder / "summary.txt", studies.summary() + "\n")
+        write_text(folder / "result.json", json_text(studies.to_dict()) + "\n")
+        studies.to_csv(folder / "studies.csv")
+        with results.unless_extra_is_missing("No report or plot was written."):
+            write_text(folder / "report.html", batch.page(studies._view, arguments.command))
+            results.write_png(folder / "effects.png", studies.plot())
+        console.say("note", f"The results are in {folder}")
+    return studies.to_dict() if arguments.json else studies.summary()
 
 
 def _further_tables(study: "Study", arguments: argparse.Namespace) -> dict[str, Any]:

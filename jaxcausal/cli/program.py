@@ -17,12 +17,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxcausal.cache import folder
-from jaxcausal.cli import cache, checks, console, design, estimate, selftest, sweep
+from jaxcausal.cli import cache, checks, console, design, estimate, selftest, sweep, tune
 from jaxcausal.core.errors import FitError, MissingExtraError
 from jaxcausal.version import __version__
 
 # Each has `register(subparsers)`, whose parser sets the default `run(arguments)`.
-COMMANDS = (estimate, checks, design, sweep, cache, selftest)
+COMMANDS = (estimate, checks, tune, design, sweep, cache, selftest)
 
 _GRACE_SECONDS = 1.0  # For an interrupted command to end by itself.
 _EPILOG = """\

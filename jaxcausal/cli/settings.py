@@ -4,7 +4,7 @@ import ast
 import difflib
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxcausal.core import registry
@@ -62,15 +62,13 @@ def _parse_setting(description: Description, name: str, text: str) -> Any:
     return value
 
 
-def build_method(
-    name: str, settings: Sequence[str], level: float | None = None
-) -> tuple[Any, dict[str, str]]:
-    """The method, and the files that hold its labelled matrices."""
-    cls = registry.method_class(name)
-    description = registry.describe(cls)
-    parameters = inspect.signature(cls.__init__).parameters
-    known = [parameter for parameter in parameters if parameter != "self"]
-    options: dict[str, Any] = {} if level is None else {"level": level}
+def _parameters(name: str) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(registry.method_class(name).__init__).parameters
+
+
+def parsed_settings(name: str, settings: Sequence[str]) -> dict[str, Any]:
+    description, options = registry.describe(registry.method_class(name)), {}
+    known = [parameter for parameter in _parameters(name) if parameter != "self"]
     for setting in settings:
         option, text = _setting_name(setting), setting.partition("=")[2]
         if "=" not in setting:
@@ -81,6 +79,16 @@ def build_method(
         if option == "priors":
             raise DataError("priors takes NumPyro distributions, so it can only be set from Python.")
         options[option] = _parse_setting(description, option, text)
+    return options
+
+
+def build_method(
+    name: str, settings: Sequence[str], level: float | None = None
+) -> tuple[Any, dict[str, str]]:
+    """The method, and the files that hold its labelled matrices."""
+    cls, parameters = registry.method_class(name), _parameters(name)
+    description = registry.describe(cls)
+    options: dict[str, Any] = ({} if level is None else {"level": level}) | parsed_settings(name, settings)
     files = {
         matrix: options.pop(matrix) for matrix in description.matrices if isinstance(options.get(matrix), str)
     }

@@ -2,18 +2,19 @@
 
 import argparse
 import contextlib
+import re
 import urllib.parse
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import cache, console, flags, results
-from jaxcausal.core.errors import DataError, require
+from jaxcausal.core.errors import DataError, counted, require
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxcausal.study.sweeping import SweepResult
+    from jaxcausal.study.sweep_result import SweepResult
 
 _MEASURES = ("bias", "mse", "coverage", "width", "power", "failures")
 _EXAMPLES = """\
@@ -46,35 +47,56 @@ def register(subparsers: Any) -> None:
         default="auto",
         help="fits in turn or as lanes; by default as suits the hardware that computes them",
     )
-    flags.add_output_flags(parser, "keep chunks, tables and plots here; a rerun resumes")
+    parser.add_argument("--shard", type=_shard, metavar="I/N", help="compute part I of N, from 0, into --out")
+    flags.add_output_flags(parser, "keep chunks, tables and plots here; a rerun resumes, or adds to them")
     parser.set_defaults(run=run)
+
+
+def _shard(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"(\d+)/(\d+)", text)):
+        raise argparse.ArgumentTypeError(f"give two numbers, as in 0/8; got {text!r}")
+    return int(found[1]), int(found[2])
 
 
 def run(arguments: argparse.Namespace) -> None:
     cache.use_cache()
     import jax
+    import numpy as np
     import pandas as pd
 
     from jaxcausal.reading.precision import double_precision
-    from jaxcausal.report.sweep import sweep_page
+    from jaxcausal.report.sweeps.page import sweep_page
     from jaxcausal.report.writing import csv_text, json_text, write_text
     from jaxcausal.study.sweep_config import read_config
     from jaxcausal.study.sweeping import sweep
 
     with double_precision():
         config, tables = read_config(arguments.config), []
+        missing = 0
         out, key = results.out_folder(arguments), jax.random.key(config.seed)
         with _client(arguments.scheduler) as client:
             for pair in config.pairs:
                 names = {"simulator": pair.simulator.label, "method": pair.method.label}
                 console.say("note", "Method {method} on simulator {simulator}".format(**names))
                 folder = out and out / "__".join(urllib.parse.quote(x, safe="") for x in names.values())
-                running = {"route": arguments.route, "progress": True}
-                result = sweep(pair, key, config.replications, pair.grid, folder, client, **running)
+                running = {"route": arguments.route, "progress": True, "shard": arguments.shard}
+                paired = _paired(pair.method_axes, folder)
+                result = sweep(
+                    pair, key, config.replications, pair.grid, folder, client, paired=paired, **running
+                )
+                missing += int(np.sum(~result.done))
                 # As objects, whole numbers stay whole beside the blanks of pairs that lack their axis.
                 tables.append(result.summary().astype(dict.fromkeys(pair.grid, object)).assign(**names))
-                if folder and pair.grid:
+                if folder and pair.grid and not missing:
                     _write_plot(result, folder)
+    if missing:
+        console.say(
+            "note",
+            f"Other shards have {counted(missing, 'cell')} left. For the tables, then run without --shard.",
+        )
+        if arguments.json:
+            console.show(json_text({"replications": config.replications, "results": None}))
+        return
     table = pd.concat(tables, ignore_index=True)
     axes = ["simulator", "method", *dict.fromkeys(name for pair in config.pairs for name in pair.grid)]
     table = table[[*axes, *_with_errors([*_MEASURES, "point_mse", "point_coverage", "point_width"])]]
@@ -91,6 +113,16 @@ def run(arguments: argparse.Namespace) -> None:
         console.show(_text(table, axes, config.replications))
 
 
+def _paired(axes: list[str], folder: Path | None) -> list[str]:
+    """A folder that an earlier release began keeps its draws."""
+    from jaxcausal.sweeps.folder import Folder
+
+    if axes and folder and (stage := Folder(folder).last_stage()) and not stage.paired:
+        console.say("note", f"In {folder} the method's settings get different data. A new folder pairs them.")
+        return []
+    return axes
+
+
 def _client(address: str | None) -> Any:
     if address is None:
         return contextlib.nullcontext()
@@ -104,11 +136,11 @@ def _client(address: str | None) -> Any:
 
 
 def _write_plot(result: "SweepResult", folder: Path) -> None:
-    from jaxcausal.report.sweep import grid_plot
+    from jaxcausal.report.sweeps.plots import grid_plot
 
     summary = result.summary()[[*result.grid, *_with_errors(_MEASURES)]]
     with results.unless_extra_is_missing("No plot was written."):
-        results.write_png(folder / "grid.png", grid_plot(summary, list(result.grid), None))
+        results.write_png(folder / "grid.png", grid_plot(summary, list(result.grid)))
 
 
 def _with_errors(measures: Sequence[str]) -> list[str]:

@@ -92,7 +92,7 @@ class Mapper:
     @cached_property
     def threads(self) -> int:
         on_cores = default_platform() == "cpu" and self.devices == 1
-        return thread_count(self._traced()) if on_cores else 1
+        return thread_count(self._traced) if on_cores else 1
 
     def narrow_to(self, memory: float | None) -> None:
         """Narrow the chunk until, by the compiler's count, as many as run at once fit in `memory` bytes."""

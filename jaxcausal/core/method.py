@@ -5,8 +5,9 @@ import copy
 import dataclasses
 import functools
 import operator
+import weakref
 from collections.abc import Sequence
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -78,6 +79,21 @@ class Fit(eqx.Module):
 FitType = TypeVar("FitType", bound=Fit)
 
 
+# What each live method's constructor was called with, which its fields need not show. In the method itself,
+# that would be part of its pytree's structure.
+_calls: dict[int, tuple[tuple[Any, ...], dict[str, Any]]] = {}
+
+
+def _note_call(method: Any, call: tuple[tuple[Any, ...], dict[str, Any]]) -> None:
+    _calls[id(method)] = call
+    weakref.finalize(method, _calls.pop, id(method), None)
+
+
+def call_of(method: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Empty for one that was loaded, or rebuilt as a pytree."""
+    return _calls.get(id(method), ((), {}))
+
+
 class Method(eqx.Module, Generic[FitType]):
     """A way to estimate an effect. Sizes and algorithms are static fields; numbers are traced leaves.
 
@@ -89,6 +105,11 @@ class Method(eqx.Module, Generic[FitType]):
     """
 
     level: eqx.AbstractVar[float | Float[Array, ""]]
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        method = super().__new__(cls)
+        _note_call(method, (arguments, options))
+        return method
 
     def fit(self, panel: Panel, key: PRNGKeyArray) -> FitType:
         """Estimate the effect. This is pure, so it works under `jit` and `vmap`.
@@ -185,7 +206,9 @@ def _search(data: tuple[Array, Array, list[Array]], _: Fault) -> Fault:
 
 def replaced(method: Any, /, **changes: Any) -> Any:
     """A copy with other settings, made without the constructor, which a subclass may have changed."""
-    method = copy.copy(method)
+    call, method = call_of(method), copy.copy(method)
+    if isinstance(method, Method):
+        _note_call(method, call)
     for name, value in changes.items():
         if hasattr(method, "_describe") and name not in vars(
             method

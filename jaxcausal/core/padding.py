@@ -4,7 +4,7 @@ Padding is missing data: times and units at the end that hold nothing. No method
 """
 
 import dataclasses
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -66,10 +66,13 @@ def padded(panel: Panel, times: int, units: int) -> Panel:
     return unchecked_panel(grown(panel.outcome, shape), grown(panel.treatment, shape, 0), covariates)
 
 
-def to_size_class(panel: Panel, axes: Collection[str]) -> Panel:
-    """Pad those of "time", "unit" and "covariate" that are named. The covariates then lose their names."""
-    sizes = dict(zip(("time", "unit"), panel.outcome.shape, strict=True))
-    panel = padded(panel, *(size_class(size) if axis in axes else size for axis, size in sizes.items()))
+def to_size_class(panel: Panel, axes: Collection[str], shape: Sequence[int] | None = None) -> Panel:
+    """Pad those of "time", "unit" and "covariate" that are named. The covariates then lose their names.
+
+    The class is that of `shape`, if a larger panel's is given.
+    """
+    sizes = zip(("time", "unit"), panel.outcome.shape, shape or panel.outcome.shape, strict=True)
+    panel = padded(panel, *(size_class(size) if axis in axes else own for axis, own, size in sizes))
     if "covariate" not in axes:
         return panel
     columns: list[Any] = [values for _, values in sorted(panel.covariates.items())]

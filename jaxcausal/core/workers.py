@@ -49,14 +49,14 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def thread_count(traced: jax.stages.Traced) -> int:
-    """How many threads may run this program at once.
+def thread_count(trace: Callable[[], jax.stages.Traced]) -> int:
+    """How many threads may run this program at once. It is traced only if that can matter.
 
     Up to JAX 0.11.0, a batched LAPACK call blocks a thread of XLA's pool until others have done its parts, so
     a call on every thread would deadlock. Such calls spread over the cores by themselves.
     """
     if _LAPACK_USES_THE_POOL and (
-        not (internals := loops.compiler()) or internals.calls_batched_lapack(traced)
+        not (internals := loops.compiler()) or internals.calls_batched_lapack(trace())
     ):
         return max(core_count() // 2, 1)
     return core_count()
@@ -92,10 +92,13 @@ def as_on_this_thread(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def map_on_cores(function: Callable[[Task], Any], tasks: Sequence[Task]) -> Generator[tuple[Task, Any]]:
+def map_on_cores(
+    function: Callable[[Task], Any], tasks: Sequence[Task], threads: int | None = None
+) -> Generator[tuple[Task, Any]]:
     """Each task with its result, as they finish. The first goes alone, as it may have programs to compile."""
     yield from ((task, function(task)) for task in tasks[:1])
-    threads, function = max(core_count() // (1 + _LAPACK_USES_THE_POOL), 1), as_on_this_thread(function)
+    threads = threads or max(core_count() // (1 + _LAPACK_USES_THE_POOL), 1)
+    function = as_on_this_thread(function)
     with _thread_pool(threads, uses_blas="scipy.linalg" in sys.modules) as pool:
         yield from as_finished(tasks[1:], partial(pool.submit, function), 2 * threads)
 

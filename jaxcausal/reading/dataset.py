@@ -11,8 +11,9 @@ from jaxcausal.reading.layout import lay_out
 from jaxcausal.reading.names import tidy
 from jaxcausal.reading.outcomes import anticipating, completed, read_cost, read_outcome
 from jaxcausal.reading.request import Request
-from jaxcausal.reading.sources import name_of, read_table
-from jaxcausal.reading.tidying import tidy_up
+from jaxcausal.reading.sources import name_of
+from jaxcausal.reading.table import Table
+from jaxcausal.reading.tidying import read_tidy
 from jaxcausal.reading.timeline import Timeline
 from jaxcausal.reading.treatment import read_treatment
 
@@ -92,14 +93,13 @@ def read_dataset(
     whole_weeks: bool = False,
     fill_covariates: bool = True,
 ) -> Dataset:
-    """Read and shape a table.
+    """Read and shape a table, or shape a `Table` that is tidy already.
 
     With `treat_all`, a start with no treated unit named applies to every unit. With `whole_weeks`, daily data
     keep seven steps a week even if some weekday never occurs.
     """
-    table, flags = read_table(source, request), request.flags()
-    tidy_up(table)
-    request = table.request
+    table = source if isinstance(source, Table) else read_tidy(source, request)
+    flags, request = request.flags(), table.request
     layout = lay_out(table, request, whole_weeks=whole_weeks)
     outcome = np.hstack([read_outcome(table, layout, column) for column in layout.outcome_columns])
     seen = ~np.isnan(outcome)

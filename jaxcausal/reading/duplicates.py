@@ -25,7 +25,8 @@ def remedy(header: Sequence[str], request: Request, share: float) -> str:
     if request.unit is None:
         text += f" If the table has several units, name their column with {option('unit')}."
     if share > _MANY:
-        text += f" If they are different measures or groups, keep one with {option('where')}."
+        text += f" If they are different measures or groups, keep one with {option('where')}"
+        text += f", or study each with {option('by')}."
     return text
 
 
@@ -33,10 +34,8 @@ def refuse_many_repeats(header: Sequence[Any], grid: np.ndarray, request: Reques
     """For a part of a large file, which would take long to read and then be refused."""
     if request.aggregate or request.where or request.since is not None or request.until is not None:
         return
-    header = [names.tidy(name) for name in header]
-    keys = pd.DataFrame(
-        grid[:, [names.find(x, header, "column") for x in (*request.times, request.unit) if x]]
-    )
+    header, labels = [names.tidy(name) for name in header], (*request.groups, *request.times, request.unit)
+    keys = pd.DataFrame(grid[:, [names.find(x, header, "column") for x in labels if x]])
     keys = keys[(keys != "").all(axis=1)]  # Labels may be left out where they would repeat.
     if request.unit is not None and request.exclude:
         units = keys.iloc[:, -1]

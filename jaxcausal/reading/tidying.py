@@ -2,12 +2,15 @@
 
 import dataclasses
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import DataError, listing, option, quoted
 from jaxcausal.reading import dates, names, spellings
+from jaxcausal.reading.request import Request
+from jaxcausal.reading.sources import read_table
 from jaxcausal.reading.table import YEAR, Table, says_total
 
 _PARTS = {
@@ -20,7 +23,8 @@ _PARTS = {
 _MOST_LABELS = 10_000
 
 
-def tidy_up(table: Table) -> None:
+def read_tidy(source: Any, request: Request) -> Table:
+    table = read_table(source, request)
     request = table.request
     for name in dict.fromkeys(
         [*request.times, request.unit, *request.groups, *(name for name, _ in request.where)]
@@ -35,6 +39,7 @@ def tidy_up(table: Table) -> None:
         _drop_subtotals(table)
     if len(request.times) > 1:
         _join_times(table)
+    return table
 
 
 def _drop_subtotals(table: Table) -> None:

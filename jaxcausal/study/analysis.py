@@ -10,6 +10,7 @@ from jaxcausal.core.registry import or_default
 from jaxcausal.reading.arrays import raise_for_status
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.request import Request, as_tuple
+from jaxcausal.study.batch import analyze_by
 from jaxcausal.study.fitting import fit_table
 from jaxcausal.study.preparation import prepare
 from jaxcausal.study.study import Study
@@ -49,7 +50,8 @@ def analyze(
     ignore: Any = None,
     anticipation: int | None = None,
     cost: str | None = None,
-) -> Study:
+    by: str | Sequence[str] | None = None,
+) -> Study | Any:
     """Estimate an intervention's effect from a table.
 
     Args:
@@ -78,9 +80,10 @@ def analyze(
         anticipation: How many times before each start may already show an effect. They are kept out of the
             history, and reported apart.
         cost: A column of spend, for the return on its change.
+        by: A column, or several. The same study is made for each of its values, such as each product.
 
     Returns:
-        The fit with its labels.
+        The fit with its labels, as a `Study`. With `by`, `Studies`, in which one's failure stops no other.
 
     Raises:
         DataError: The data or the request cannot be used; the message says where and what to do.
@@ -119,7 +122,12 @@ def analyze(
         anticipation=anticipation,
         cost=cost,
     )
-    method, dataset = prepare(data, or_default(method), request, graph=graph, pools=pools)
+    method, matrices = or_default(method), {"graph": graph, "pools": pools}
+    if columns := as_tuple(by):
+        studies = analyze_by(data, method, request, columns, seed, calibrate, matrices)
+        warn(studies.notices, stacklevel=2)
+        return studies
+    method, dataset = prepare(data, method, request, **matrices)
     warn(dataset.notices, stacklevel=2)
     study = fit_study(method, dataset, seed, calibrate)
     warn(study.warnings, stacklevel=2)

@@ -1,7 +1,7 @@
 """A table's fit and its calibration, run at the table's size class by programs that are kept."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -25,17 +25,22 @@ from jaxcausal.report.calibration import too_few
 _RISK = "On real data such intervals are often too narrow."
 
 
-class _Job:
-    """A method and a table as the programs take them. Use within `double_precision`."""
+class Job:
+    """A method and a table as the programs take them. Use within `double_precision`.
 
-    def __init__(self, method: Method, data: Dataset, seed: int):
-        self.origin = origin_of(method, data)
+    Where the method allows, the table is padded to the size class of `shape`, by default its own.
+    """
+
+    def __init__(self, method: Method, data: Dataset, seed: int, shape: Sequence[int] | None = None):
+        self.given, self.origin = method, origin_of(method, data)
         self.real, self.key = to_numpy_panel(data, self.origin), key_of(seed)
         inner = method.method if describe(method).wrapped else method  # type: ignore[attr-defined]
         self.is_ours = is_ours(type(method)) and is_ours(type(inner))  # Another's may read the panel's shape.
         self.compilation = describe(method).compilation
         axes = self.compilation.padded_axes(method, self.real) if self.is_ours else ()
-        self.panel = padding.to_size_class(self.real, axes) if self.is_ours else jax.device_put(self.real)
+        self.panel = (
+            padding.to_size_class(self.real, axes, shape) if self.is_ours else jax.device_put(self.real)
+        )
         self.allowed = np.arange(self.panel.outcome.shape[1]) < len(data.units)
         self.is_complete = self.is_ours and not np.isnan(data.outcome).any()
         if option := describe(method).donors:
@@ -46,8 +51,10 @@ class _Job:
         self.method = method
 
     @contextlib.contextmanager
-    def running(self, task: str, meanwhile: Callable[[], Any] | None = None) -> Iterator[None]:
-        least = self.compilation.least_optimisation(self.method) if self.is_ours else 2
+    def running(
+        self, task: str, meanwhile: Callable[[], Any] | None = None, least: int = 0
+    ) -> Iterator[None]:
+        least = max(least, self.compilation.least_optimisation(self.method) if self.is_ours else 2)
         with (
             waiting(task),
             jax.debug_nans(False),  # Padding and placebos are made of NaN.
@@ -61,15 +68,26 @@ class _Job:
     def precompile(self) -> None:
         in_turn.precompile(self.method, self.panel, self.allowed)
 
+    def real_fit(self, fit: Any) -> Any:
+        """From the programs' terms to the table's."""
+        fit = padding.trimmed_fit(self.given, fit, self.real, self.panel) if self.is_ours else fit
+        return shifted(fit, self.origin)
+
+    def real_calibration(self, found: Calibration) -> Calibration:
+        kept = padding.kept_axes(self.real, self.panel)
+        return shifted(padding.trimmed(found, kept, {"unit_effects": "unit"}), self.origin)
+
 
 def fit_table(method: Method, data: Dataset, seed: int, calibrate: bool | None) -> Any:
     with double_precision():
-        job = _Job(method, data, seed)
-        needs_placebos = not describe(method).calibrated and not _reason_uncalibrated(method, calibrate)
-        with job.running("Fitting", job.precompile if needs_placebos else None):
-            fit = to_numpy(job.method.fit(job.panel, job.key))
-    fit = padding.trimmed_fit(method, fit, job.real, job.panel) if job.is_ours else fit
-    return shifted(fit, job.origin)
+        job = Job(method, data, seed)
+        with job.running("Fitting", job.precompile if needs_placebos(method, calibrate) else None):
+            return job.real_fit(to_numpy(job.method.fit(job.panel, job.key)))
+
+
+def needs_placebos(method: Method, calibrate: bool | None) -> bool:
+    """Beyond those that the method fits itself."""
+    return not describe(method).calibrated and not _reason_uncalibrated(method, calibrate)
 
 
 def _reason_uncalibrated(method: Method, wanted: bool | None) -> str | None:
@@ -86,7 +104,7 @@ def as_judged(method: Method, calibrate: bool | None = None) -> Method:
     description = describe(method)
     if description.estimand:
         method = replaced(method, **{description.estimand: "att"})
-    return method if description.calibrated or _reason_uncalibrated(method, calibrate) else Calibrated(method)
+    return Calibrated(method) if needs_placebos(method, calibrate) else method
 
 
 def calibration_of(
@@ -94,17 +112,19 @@ def calibration_of(
 ) -> Calibration | str:
     """A study's calibration, or the reason why it has none."""
     if describe(method).calibrated:
-        found = Calibration(fit.effect, fit.unit_effects, fit.placebos, fit.df, fit.cell_average)
-    elif reason := _reason_uncalibrated(method, wanted):
+        return usable(Calibration.of(fit), method)
+    if reason := _reason_uncalibrated(method, wanted):
         return reason
-    else:
-        with double_precision():
-            job = _Job(method, data, seed)
-            with job.running("Fitting placebos"):
-                found = in_turn.calibrate_fit(
-                    job.method, job.panel, job.allowed, job.key, shifted(fit, -job.origin)
-                )
-        kept = padding.kept_axes(job.real, job.panel)
-        found = shifted(padding.trimmed(to_numpy(found), kept, {"unit_effects": "unit"}), job.origin)
+    with double_precision():
+        job = Job(method, data, seed)
+        with job.running("Fitting placebos"):
+            found = in_turn.calibrate_fit(
+                job.method, job.panel, job.allowed, job.key, shifted(fit, -job.origin)
+            )
+    return usable(job.real_calibration(to_numpy(found)), method)
+
+
+def usable(found: Calibration, method: Method) -> Calibration | str:
+    """Or else the reason why it is not."""
     count, level = int(found.placebos), level_of(method)
     return found if is_enough(count, level) else too_few(count, level)

@@ -427,7 +427,7 @@ def load(path: PathLike, *, max_bytes: float | None = None) -> Any:
     """Open what `Study.save` or `sweep` wrote. No stored code runs.
 
     Args:
-        path: A saved study's file, or a finished sweep's folder.
+        path: A saved study's file, or a sweep's folder. An unfinished one opens with a warning.
         max_bytes: What a study may unpack to. By default a file is refused that unpacks to far more than
             one of its size does.
 

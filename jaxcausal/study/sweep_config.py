@@ -52,6 +52,11 @@ class Pair:
             x.axis(name): values for x in (self.simulator, self.method) for name, values in x.grid.items()
         }
 
+    @property
+    def method_axes(self) -> list[str]:
+        """With these paired, every method and setting gets the same data."""
+        return list(map(self.method.axis, self.method.grid))
+
     def check(self) -> None:
         """Trace one cell, so that a mistake in the last pair need not wait for the first to finish."""
         point = {name: values[0] for name, values in self.grid.items()}

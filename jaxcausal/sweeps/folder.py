@@ -1,4 +1,4 @@
-"""A sweep on disk: `sweep.json`, written once, and a `chunk-N.npz` for each finished chunk."""
+"""A sweep on disk. Each file is written once and appears whole, so any number of runs may share a folder."""
 
 import contextlib
 import io
@@ -7,76 +7,99 @@ import os
 import uuid
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxcausal.core.files import PathLike, atomic
+from jaxcausal.sweeps.stages import Chunk, Record, Stage
+from jaxcausal.version import __version__
 
-FORMAT, VERSION = "jaxcausal-sweep", 1
-_FIELDS = ("id", "key", "replications", "grid", "outputs", "chunk_size", "chunks", "probe", "setting")
+FORMAT, VERSION = "jaxcausal-sweep", 2
+_STAGE_FIELDS = ("id", "key", "replications", "grid", "outputs", "static", "chunk_size")
 
 
 class Folder:
     def __init__(self, path: PathLike):
         self.path = Path(path).expanduser()
-        self._manifest_path = self.path / "sweep.json"
 
-    def manifest(self) -> dict[str, Any] | None:
+    def _stage_path(self, previous: Stage | None) -> Path:
+        return self.path / (f"growth-{previous.number + 1:06d}.json" if previous else "sweep.json")
+
+    def last_stage(self) -> Stage | None:
+        stage, has_chunks = None, any(self.path.glob("chunk-*.npz"))
+        while record := self._read(self._stage_path(stage), _STAGE_FIELDS):
+            stage = Stage(record, stage)
+        if stage is None and has_chunks:
+            raise ValueError(f"{self.path} holds chunks but no sweep.json. Use another folder.")
+        return stage
+
+    def add_stage(self, record: Record, previous: Stage | None) -> Stage:
+        """Unless another run just has. Returns whichever stands."""
+        return Stage(self._claim(self._stage_path(previous), record, _STAGE_FIELDS), previous)
+
+    def programs(self) -> dict[str, Record]:
+        """What is known of the programs that have filled the folder, by their names."""
+        paths = {x.stem.removeprefix("program-"): x for x in self.path.glob("program-*.json")}
+        return {name: self._read(path, ("digest", "source")) for name, path in paths.items()}
+
+    def add_program(self, name: str, record: Record) -> Record:
+        return self._claim(self.path / f"program-{name}.json", record, tuple(record))
+
+    def _read(self, path: Path, fields: tuple[str, ...]) -> Record:
+        """Empty if there is no such file."""
         try:
-            text = self._manifest_path.read_bytes()
+            record = json.loads(path.read_bytes())
+            is_ours, version = record["format"] == FORMAT, int(record["version"])
         except FileNotFoundError:
-            if any(self.path.glob("chunk-*.npz")):
-                raise ValueError(f"{self.path} holds chunks but no sweep.json. Use another folder.") from None
-            return None
-        try:
-            manifest = json.loads(text)
-            is_sweep, version = manifest["format"] == FORMAT, int(manifest["version"])
+            return {}
         except (ValueError, KeyError, TypeError):
-            is_sweep = False
-        if is_sweep and version > VERSION:
+            is_ours = False
+        if is_ours and version > VERSION:
             raise ValueError(
                 f"{self.path} was written by a newer jaxcausal (format {version}). Upgrade to open it."
             )
-        if not is_sweep or any(field not in manifest for field in _FIELDS):
-            raise ValueError(f"{self._manifest_path} is damaged or not a sweep's. Use another folder.")
-        return manifest
+        if not is_ours or any(field not in record for field in fields):
+            raise ValueError(f"{path} is damaged or not a sweep's. Use another folder.")
+        return record
 
-    def claim(self, description: dict[str, Any]) -> dict[str, Any]:
-        """Write the manifest unless another run just has, and return whichever stands."""
-        manifest = {"format": FORMAT, "version": VERSION, "id": uuid.uuid4().hex, **description}
-        draft = self.path / f".{manifest['id']}.json"
+    def _claim(self, path: Path, record: Record, fields: tuple[str, ...]) -> Record:
+        record = {"format": FORMAT, "version": VERSION, "id": uuid.uuid4().hex, **record}
+        draft = self.path / f".{record['id']}.json"
         with atomic(draft) as stream:
-            stream.write(json.dumps(manifest, allow_nan=False, indent=1).encode())
+            stream.write(json.dumps(record | {"written_by": __version__}, allow_nan=False, indent=1).encode())
         try:
-            os.link(draft, self._manifest_path)  # Unlike a rename, this never replaces.
+            os.link(draft, path)  # Unlike a rename, this never replaces.
         except OSError:
-            if not self._manifest_path.exists():  # A file system without links.
-                draft.replace(self._manifest_path)
+            if not path.exists():  # A file system without links.
+                draft.replace(path)
         draft.unlink(missing_ok=True)
-        return self.manifest() or manifest
+        return self._read(path, fields)
 
-    def _chunk_path(self, number: int) -> Path:
-        return self.path / f"chunk-{number:06d}.npz"
+    def _place(self, chunk: Chunk) -> tuple[Path, str, dict[str, str]]:
+        """A chunk's file, its id, and its arrays' names by output."""
+        record = chunk.stage.record
+        names = {name: f"output_{i}" for i, (name, _, _) in enumerate(record["outputs"])}
+        return self.path / f"chunk-{chunk.number:06d}.npz", f"{record['id']}/{chunk.number}", names
 
-    def write(
-        self, manifest: dict[str, Any], number: int, cells: np.ndarray, leaves: list[np.ndarray]
-    ) -> None:
-        arrays: dict[str, Any] = {f"output_{i}": leaf for i, leaf in enumerate(leaves)}
-        with atomic(self._chunk_path(number)) as stream:
-            np.savez(stream, id=f"{manifest['id']}/{number}", cells=cells, **arrays)
+    def write(self, chunk: Chunk, outputs: Mapping[str, np.ndarray]) -> None:
+        path, identity, names = self._place(chunk)
+        arrays: dict = {stored: outputs[name] for name, stored in names.items()}
+        with atomic(path) as stream:
+            np.savez(stream, id=identity, cells=chunk.own, **arrays)
 
-    def read(self, manifest: dict[str, Any], number: int) -> tuple[np.ndarray, list[np.ndarray]] | None:
-        """A chunk's cells and outputs, or None if it is absent, torn or another's."""
+    def read(self, chunk: Chunk) -> dict[str, np.ndarray] | None:
+        """A chunk's outputs, or None if it is absent, torn or another's."""
+        path, identity, names = self._place(chunk)
         damage = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
-        with contextlib.suppress(*damage), zipfile.ZipFile(self._chunk_path(number)) as archive:
+        with contextlib.suppress(*damage), zipfile.ZipFile(path) as archive:
 
             def array(name: str) -> np.ndarray:
                 if archive.getinfo(f"{name}.npy").compress_type != zipfile.ZIP_STORED:
                     raise ValueError("Ours are not compressed, and this might unpack to any size.")
                 return np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)  # Checks the CRC.
 
-            if array("id") == f"{manifest['id']}/{number}":
-                return array("cells"), [array(f"output_{i}") for i in range(len(manifest["outputs"]))]
+            if array("id") == identity and np.array_equal(array("cells"), chunk.own):
+                return {name: array(stored) for name, stored in names.items()}
         return None

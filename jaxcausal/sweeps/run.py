@@ -1,12 +1,8 @@
 """Run a plan: resume what is stored, compute the rest, and gather it."""
 
-import dataclasses
-import math
-import warnings
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -14,12 +10,14 @@ from jaxcausal.core import workers
 from jaxcausal.core.files import PathLike
 from jaxcausal.core.method import check_count
 from jaxcausal.sweeps import identity
+from jaxcausal.sweeps.cells import Cells
 from jaxcausal.sweeps.folder import Folder
 from jaxcausal.sweeps.plan import Plan
 from jaxcausal.sweeps.runner import Runner
-from jaxcausal.version import __version__
+from jaxcausal.sweeps.stages import Chunk, Stage, record_of
 
-Leaves = list[np.ndarray]
+# Of a program, where chunks are stored or sent; and for each shard, so that shards end at about one time.
+_FEWEST_CHUNKS, _CHUNKS_A_SHARD = 8, 4
 
 
 def run(
@@ -28,95 +26,72 @@ def run(
     *,
     out: PathLike | None,
     executor: Any,
+    shard: tuple[int, int] | None,
     chunk_size: int | None,
     memory: float | None,
     progress: bool | None,
-) -> PyTree:
-    """Every cell's output, with leading axes `plan.shape`."""
+) -> Cells:
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
     if memory is not None and not memory > 0:
         raise ValueError(f"memory must be a positive number of bytes, such as 5e8; got {memory!r}.")
-    folder = None if out is None else Folder(out)
-    description, manifest = identity.describe(plan, output), folder and folder.manifest()
-    if folder and manifest:
-        _check_description(folder, manifest, description)
-        chunk_size = manifest["chunk_size"]
-    values = [np.empty((math.prod(plan.shape), *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(output)]
+    index, shards = _checked(shard, out)
+    folder, record = None if out is None else Folder(out), record_of(plan, output)
+    stage = folder.last_stage() if folder else None
+    cells = Cells(Stage(record, stage))
+    if folder and stage:
+        identity.check_design(folder, stage, cells.sweep)
+        cells.read(folder, _chunks(stage, cells.sweep))
+        chunk_size = stage.record["chunk_size"] if stage.holds(cells.sweep) else chunk_size
+    pieces = 1 if out is None and executor is None else max(_FEWEST_CHUNKS, _CHUNKS_A_SHARD * shards)
 
-    def keep(cells: np.ndarray, leaves: Leaves) -> int:
-        for everything, leaf in zip(values, leaves, strict=True):
-            everything[cells] = leaf
-        return len(cells)
+    with workers.start(partial(Runner, plan, chunk_size, memory, pieces), executor) as (submit, window):
 
-    build = partial(Runner, plan, chunk_size, memory, out is not None or executor is not None)
-    with workers.start(build, executor) as (submit, window):
-        size, setting = submit("layout").result()
-        plan = dataclasses.replace(plan, chunk_size=size)
-        computed: dict[int, Leaves] = {}
+        def start(chosen: np.ndarray) -> Any:
+            return submit("compute", plan.program_of(chosen), plan.inputs(chosen, cells.sweep.streams))
+
+        def named(leaves: list[np.ndarray]) -> dict[str, np.ndarray]:
+            return dict(zip(cells.outputs, leaves, strict=True))
+
         if folder:
-            probe, computed = _probe(plan, submit, with_chunks=not manifest)
-            extras = {"chunk_size": size, "chunks": plan.chunks, "probe": probe, "setting": setting}
-            manifest = manifest or folder.claim(description | extras | {"written_by": __version__})
-            _check_description(folder, manifest, description)
-            same_setting = manifest["setting"] == setting
-            if not identity.same_results(manifest["probe"], probe, [x.dtype for x in values], same_setting):
-                _refuse_unless_upgraded(folder, manifest)
-            if manifest["chunk_size"] != size:  # Another run claimed the folder meanwhile.
-                plan, computed = dataclasses.replace(plan, chunk_size=manifest["chunk_size"]), {}
-            for number, leaves in computed.items():
-                folder.write(manifest, number, plan.chunk(number)[1], leaves)
-
-        done, missing = 0, []
-        for number in range(plan.chunks):
-            if folder and manifest and (stored := folder.read(manifest, number)):
-                done += keep(*stored)
-            else:
-                missing.append(number)
-        finished = workers.as_finished(missing, lambda number: submit("compute", *plan.chunk(number)), window)
-        with workers.progress_bar(len(values[0]), "cells", progress, done) as bar:
-            for number, leaves in finished:
-                cells = plan.chunk(number)[1]
-                if folder and manifest:
-                    folder.write(manifest, number, cells, leaves)
-                bar.update(keep(cells, leaves))
-    shaped = [leaf.reshape(*plan.shape, *leaf.shape[1:]) for leaf in values]
-    return jax.tree.unflatten(jax.tree.structure(output), shaped)
+            programs = identity.check_programs(folder, plan, cells, lambda x: named(start(x).result()))
+            while not (stage and stage.holds(cells.sweep)):  # Another run may add its stage first.
+                stage = folder.add_stage(record | submit("layout").result(), stage)
+                identity.check_design(folder, stage, cells.sweep)
+            identity.add_programs(folder, programs)
+            cells.sweep = Stage(record, stage)
+        else:
+            stage = Stage(record | submit("layout").result())
+        chunks = list(filter(cells.lacks, _chunks(stage, cells.sweep)))
+        mine = _first_of_each_program_first(plan, [x for x in chunks if x.number % shards == index])
+        left = sum(int(np.sum(chunk.cells >= 0)) for chunk in mine)
+        done = int(cells.done.sum()) if shards == 1 else 0
+        with workers.progress_bar(done + left, "cells", progress, done) as bar:
+            for chunk, leaves in workers.as_finished(mine, lambda x: start(x.cells[x.cells >= 0]), window):
+                if folder and (chunk.cells >= 0).all():
+                    folder.write(chunk, named(leaves))
+                cells.keep(chunk.cells[chunk.cells >= 0], named(leaves))
+                bar.update(len(leaves[0]))
+    if folder:
+        cells.read(folder, chunks)  # What other shards have finished meanwhile.
+    return cells
 
 
-def _probe(plan: Plan, submit: workers.Submit, with_chunks: bool) -> tuple[list[Any], dict[int, Leaves]]:
-    """Each program's digest and, if asked, its first chunk, which fills the lanes that probes leave idle."""
-    calls, digests, chunks = [], [], {}
-    for program in range(len(plan.programs)):
-        number, probes = program * plan.chunks_per_program, identity.probe_cells(plan, program)
-        cells = np.concatenate([probes, plan.chunk(number)[1]]) if with_chunks else probes
-        calls.append((number, len(probes), submit("compute", program, cells)))
-    for number, count, call in calls:
-        digests.append(identity.digest([leaf[:count] for leaf in call.result()]))
-        if with_chunks:
-            chunks[number] = [leaf[count:] for leaf in call.result()]
-    return digests, chunks
+def _chunks(stage: Stage, sweep: Stage) -> Any:
+    return stage.chunks(stage.points_in(sweep), sweep.shape[-1])
 
 
-def _check_description(folder: Folder, manifest: dict[str, Any], description: dict[str, Any]) -> None:
-    for field, value in description.items():
-        if manifest.get(field) != value:
-            raise _foreign(folder, {"static": "structural axes"}.get(field, field))
+def _first_of_each_program_first(plan: Plan, chunks: list[Chunk]) -> list[Chunk]:
+    """So that programs compile side by side, and a fault in any shows early."""
+    programs = plan.program_of(np.array([chunk.cells.max() for chunk in chunks], int))
+    firsts = set(np.unique(programs, return_index=True)[1].tolist())
+    return [chunks[i] for i in sorted(range(len(chunks)), key=lambda i: i not in firsts)]
 
 
-def _refuse_unless_upgraded(folder: Folder, manifest: dict[str, Any]) -> None:
-    """Another release draws and rounds otherwise, which cannot be told from a change of function."""
-    release = manifest.get("written_by", "0.1.0")
-    if release == __version__:
-        raise _foreign(folder, "function, which gives other results")
-    warnings.warn(
-        f"{folder.path} was begun by jaxcausal {release}, and the function now gives other results. "
-        "Its stored cells are kept. If the function itself has changed, give this sweep a new folder.",
-        stacklevel=4,
-    )
-
-
-def _foreign(folder: Folder, difference: str) -> ValueError:
-    return ValueError(
-        f"{folder.path} belongs to another sweep: it differs in its {difference}. "
-        "Give this sweep a new folder, or read that one with jaxcausal.load."
-    )
+def _checked(shard: Any, out: PathLike | None) -> tuple[int, int]:
+    if shard is None:
+        return 0, 1
+    if out is None:
+        raise ValueError("Shards fill one folder together. Name it with out= (--out).")
+    if np.shape(shard) != (2,) or check_count("a shard's i", shard[0], 0) >= check_count("its n", shard[1]):
+        raise ValueError(f"shard must be (i, n), with i from 0 to n - 1; got {shard!r}.")
+    return int(shard[0]), int(shard[1])

@@ -6,6 +6,9 @@ from jaxtyping import Array, Float
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit
 
+# A sweep folder of version 1 may lack these, and still belong to the same function.
+ADDED_IN_VERSION_2 = ("estimate", "lower", "sd", "status", "truth", "upper")
+
 
 def score(fit: Fit, truth: Float[Array, " time"]) -> dict[str, Array]:
     """Compare a fit with the true effect at each time.
@@ -16,7 +19,8 @@ def score(fit: Fit, truth: Float[Array, " time"]) -> dict[str, Array]:
 
     Returns:
         "bias", "mse", "coverage", "width" and "power" of the overall effect, and "point_mse",
-        "point_coverage" and "point_width" averaged over the treated times. All are NaN unless "ok".
+        "point_coverage" and "point_width" averaged over the treated times. The overall effect's own
+        "estimate", "sd", "lower", "upper" and "truth" come too. All are NaN unless "ok"; "status" says why.
 
     Example:
         >>> float(jc.score(fit, 2.0 * fit.effect.active)["power"])
@@ -37,9 +41,13 @@ def score(fit: Fit, truth: Float[Array, " time"]) -> dict[str, Array]:
 
     overall = effect.overall
     scores = {
+        "estimate": overall.value,
+        "truth": over_time(truth),
+        **{name: getattr(overall, name) for name in ("sd", "lower", "upper")},
         "bias": overall.value - over_time(truth),
         **measures(overall, over_time(truth)),
         "power": ((overall.lower > 0) | (overall.upper < 0)).astype(overall.value.dtype),
         **{f"point_{name}": over_time(values) for name, values in measures(effect.point, truth).items()},
     }
-    return {"ok": fit.ok} | {name: jnp.where(fit.ok, value, jnp.nan) for name, value in scores.items()}
+    flags = {"ok": fit.ok, "status": fit.status}
+    return flags | {name: jnp.where(fit.ok, value, jnp.nan) for name, value in scores.items()}

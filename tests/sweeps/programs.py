@@ -22,8 +22,8 @@ def slow(key, scale):
     }
 
 
-def run_slow(out=None, executor=None):
-    return jc.sweep(slow, jax.random.key(0), 200, GRID, out, executor, chunk_size=4)
+def run_slow(out=None, executor=None, shard=None):
+    return jc.sweep(slow, jax.random.key(0), 200, GRID, out, executor, chunk_size=4, shard=shard)
 
 
 def run_with_closure(executor=None):
@@ -71,6 +71,8 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if sys.argv[1] == "slow":
         run_slow(sys.argv[2], *map(Client, sys.argv[3:]))
+    elif sys.argv[1] == "shard":
+        run_slow(sys.argv[2], shard=(int(sys.argv[3]), 2))
     elif sys.argv[1] == "closure":
         np.savez(sys.argv[2], *run_with_closure())
     else:

@@ -18,6 +18,7 @@ from distributed import Client, LocalCluster, get_task_stream, protocol
 
 import jaxcausal as jc
 from jaxcausal.cli import main
+from jaxcausal.study.sweep_config import read_config
 from tests.support import assert_trees_close
 from tests.sweeps import programs
 from tests.tables.helpers import stores
@@ -71,6 +72,21 @@ def test_killed_at_random_points_and_resumed(tmp_path, undisturbed):
         process.wait()
     assert len(list(tmp_path.glob("chunk-*.npz"))) < 100
     assert_trees_close(programs.run_slow(tmp_path).values, undisturbed, rtol=1e-5)
+
+
+def test_a_shard_that_is_killed_loses_no_finished_chunk(tmp_path, undisturbed):
+    killed, other = (start("shard", tmp_path, index) for index in (0, 1))
+    while len(list(tmp_path.glob("chunk-*[02468].npz"))) < 3:
+        assert killed.poll() is None
+        time.sleep(0.002)
+    killed.kill()
+    assert (killed.wait(), other.wait()) == (-signal.SIGKILL, 0)
+    finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("chunk-*.npz")}
+    with pytest.warns(UserWarning, match="unfinished"):
+        assert 212 <= jc.load(tmp_path).done.sum() == 4 * len(finished)
+    with warnings.catch_warnings(action="error"):
+        assert_trees_close(programs.run_slow(tmp_path, shard=(0, 2)).values, undisturbed, rtol=1e-5)
+    assert {path: path.stat().st_mtime_ns for path in finished} == finished
 
 
 @pytest.mark.study
@@ -194,6 +210,35 @@ def test_the_command_reports_each_measure_and_resumes_on_a_cluster(tmp_path, cap
     assert main([*command, "--scheduler", client.scheduler.address, "--route", "vmap"]) == 0
     assert "Monte Carlo standard errors" in capsys.readouterr().out
     assert (tmp_path / "runs" / "summary.csv").read_text().count("\n") == table.count("\n") == 5
+
+
+def test_the_command_pairs_its_methods_shards_and_keeps_an_unpaired_folders_draws(tmp_path, capsys):
+    (tmp_path / "study.toml").write_text(CONFIG.replace("[2, 99]", "[2, 2]"))
+
+    def biases(folder, *flags):
+        assert (
+            main(
+                [
+                    "sweep",
+                    str(tmp_path / "study.toml"),
+                    "--out",
+                    str(tmp_path / folder),
+                    "--no-cache",
+                    "--json",
+                    *flags,
+                ]
+            )
+            == 0
+        )
+        rows = json.loads(capsys.readouterr().out)["results"]
+        return rows and [row["bias"] for row in rows]
+
+    assert biases("new", "--shard", "1/2") is None
+    paired = biases("new", "--shard", "0/2")
+    assert paired[0] == paired[1] != paired[2] == paired[3]
+    (pair,) = read_config(tmp_path / "study.toml").pairs
+    unpaired = jc.sweep(pair, KEY, 12, pair.grid, tmp_path / "old" / "synth__synth")
+    assert biases("old") == pytest.approx(list(unpaired.summary()["bias"]))
 
 
 def test_an_axis_of_whole_numbers_stays_whole_beside_a_method_that_lacks_it(tmp_path, capsys, monkeypatch):

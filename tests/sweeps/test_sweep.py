@@ -1,6 +1,5 @@
 import json
-import shutil
-from pathlib import Path
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxcausal as jc
 from jaxcausal.core import chunks
-from tests.support import assert_trees_close, count_compilations
+from tests.support import assert_trees_close, count_compilations, member
 
 KEY = jax.random.key(0)
 GRID = {"scale": [1.0, 2.0, 3.0], "law": ["normal", "uniform"], "size": [2, 5]}
@@ -48,9 +47,131 @@ def test_results_do_not_depend_on_chunks_or_route(chunk_size, route):
 
 
 def test_numeric_axes_compile_once_and_structural_ones_once_a_value():
+    jax.clear_caches()
     with count_compilations() as compiled:
         jc.sweep(sample_mean, KEY, 9, GRID | {"scale": np.linspace(1, 2, 7)}, chunk_size=5)
     assert sum("run_chunk" in name for name in compiled) == 4
+
+
+@pytest.mark.parametrize("route", ["loop", "vmap"])
+def test_an_equal_call_or_one_of_another_size_compiles_nothing(route, tmp_path):
+    def run(replications, shifts, out=None):
+        return jc.sweep(
+            lambda key, shift: shifted(key, shift) ** 3,
+            KEY,
+            replications,
+            {"shift": shifts},
+            out,
+            route=route,
+        )
+
+    run(4, [0.0])
+    with count_compilations() as compiled:
+        run(4, [0.0]), run(700, [0.0, 1.0]), run(9, [2.0], tmp_path), run(90, [2.0, 3.0], tmp_path)
+    assert compiled == []
+
+
+def test_a_kept_program_never_stands_for_a_function_that_has_changed():
+    factor, table = [2.0], np.arange(3.0)
+
+    def scaled(key):
+        return factor[0] * jax.random.normal(key) + jax.random.choice(key, table)
+
+    def called_back(key):
+        return jax.pure_callback(lambda x: np.asarray(factor[0] * x), np.float64(0), jax.random.normal(key))
+
+    before = [jc.sweep(x, KEY, 5).values for x in (scaled, called_back)]
+    factor[0], table = 4.0, 2 * table
+    assert_trees_close([jc.sweep(x, KEY, 5).values for x in (scaled, called_back)], [2 * x for x in before])
+
+
+def test_paired_axes_share_their_draws_and_the_others_do_not():
+    def draw(key, a, b):
+        return jax.random.normal(key)
+
+    grid, unpaired = (
+        {"a": [1, 2], "b": ["x", "y", "z"]},
+        jc.sweep(draw, KEY, 4, {"a": [1, 2], "b": ["x"]}).values,
+    )
+    np.testing.assert_array_equal(jc.sweep(draw, KEY, 4, grid, paired=["b"]).values, unpaired.repeat(3, 1))
+    assert (jc.sweep(draw, KEY, 4, grid, paired=True).values == unpaired[0, 0]).all()
+    assert len(np.unique(unpaired)) == 8
+
+
+def test_cases_cross_the_grid_and_get_a_column_an_argument(tmp_path):
+    cases = [{"size": 2, "scale": 1.0}, {"size": 5, "scale": 3.0}, {"size": 2, "scale": 7.0}]
+    found = jc.sweep(sample_mean, KEY, 6, {"law": GRID["law"]}, tmp_path, cases=cases)
+    key = jax.random.fold_in(jax.random.fold_in(KEY, 3), 4)
+    assert found.values["mean"][1, 1, 4] == pytest.approx(sample_mean(key, 3.0, "uniform", 5)["mean"])
+    assert found.replay(4, case=1, law="uniform")["mean"] == pytest.approx(found.values["mean"][1, 1, 4])
+    for table in (found.summary(), jc.load(tmp_path).summary()):
+        assert table.iloc[3, :4].to_dict() == {"case": "size=5, scale=3.0", "law": "uniform", **cases[1]}
+    assert list(jc.sweep(shifted, KEY, 2, [{"shift": 1}, {"shift": 4}]).summary()["shift"]) == [1, 4]
+    named = jc.sweep(shifted, KEY, 2, cases={"low": {"shift": 1}, "high": {"shift": 4}}).to_xarray()
+    assert named.sel(case="high")["shift"] == 4
+
+
+def test_methods_go_by_their_names_or_else_by_their_options():
+    def rank(key, method):
+        return jax.random.normal(key) + (method.rank or 0)
+
+    methods = {"small": jc.RobustSynth(rank=1), "usual": jc.RobustSynth()}
+    named = jc.sweep(rank, KEY, 3, {"method": methods}, paired=True)
+    assert list(named.summary()["method"]) == ["small", "usual"]
+    np.testing.assert_allclose(named.values[0] - named.values[1], 1)
+    looked_up = jc.sweep(
+        lambda key, method: rank(key, methods[method]), KEY, 3, {"method": methods}, paired=True
+    )
+    np.testing.assert_array_equal(looked_up.values, named.values)
+    listed = jc.sweep(
+        lambda key, method: jax.random.normal(key), KEY, 2, {"method": [*methods.values(), jc.Auto()]}
+    )
+    assert list(listed.summary()["method"]) == ["RobustSynth(rank=1)", "RobustSynth()", "Auto"]
+
+
+@pytest.mark.parametrize(
+    ("function", "told"),
+    [
+        (lambda key: np.random.default_rng().normal() + jax.random.normal(key), "outside JAX"),
+        (
+            lambda key: (jax.random.split(key), np.random.default_rng(0).normal())[1],
+            "do not depend on its key",
+        ),
+    ],
+)
+def test_draws_from_numpy_are_warned_of(function, told):
+    with pytest.warns(UserWarning, match=told):
+        jc.sweep(function, KEY, 3)
+
+
+def test_a_long_output_is_said_to_be_left_out_and_is_in_the_dataset(tmp_path):
+    found = jc.sweep(lambda key, sd: {"path": sd * jax.random.normal(key, (40,))}, KEY, 3, {"sd": [1, 2]})
+    for table in (found.summary, found.to_frame):
+        with pytest.warns(UserWarning, match="'path' is left out"):
+            table()
+    np.testing.assert_array_equal(
+        found.to_xarray()["path"].sel(sd=2, replication=1), found.values["path"][1, 1]
+    )
+    found.report(tmp_path / "page.html")
+    assert "Too long for a table" in (tmp_path / "page.html").read_text()
+
+
+def test_a_cell_is_replayed_with_concrete_values(result):
+    seen = []
+
+    def noted(key, shift):
+        seen.append(shift)
+        return shifted(key, shift)
+
+    found = jc.sweep(noted, KEY, 9, {"shift": [1.0, 2.0]})
+    assert found.replay(7, shift=2.0) == pytest.approx(found.values[1, 7])
+    assert float(seen[-1]) == 2
+    assert_trees_close(
+        result.replay(3, scale=2.0, law="uniform", size=2), member(result.values, (1, 1, 0, 3))
+    )
+    with pytest.raises(ValueError, match="Name a value of 'law', 'size'"):
+        result.replay(3, scale=2.0)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(found)).values, found.values)
 
 
 def test_the_memory_budget_bounds_a_chunk(tmp_path):
@@ -104,67 +225,8 @@ def test_tables_count_failures_and_give_monte_carlo_errors(result):
     assert 0 < row["failures"] == pytest.approx(1 - cells["ok"].mean())
     assert [row["mean"], row["mean_mcse"]] == pytest.approx([kept.mean(), kept.std() / len(kept) ** 0.5])
     assert len(result.plot("mean").axes[0].containers) == 4
-    assert jc.sweep(lambda key, x: jnp.sqrt(x), KEY, 2, {"x": [-1.0, 1.0]}).failed.tolist() == [
-        [1, 1],
-        [0, 0],
-    ]
-
-
-def test_a_rerun_computes_only_missing_and_torn_chunks(tmp_path):
-    def run():
-        return jc.sweep(shifted, KEY, 20, {"shift": [0.0, 1.0]}, tmp_path, chunk_size=8).values
-
-    expected, chunks = run(), sorted(tmp_path.glob("*.npz"))
-    chunks[0].unlink()
-    chunks[1].write_bytes(chunks[1].read_bytes()[:100])
-    flipped = bytearray(chunks[2].read_bytes())
-    flipped[flipped.index(expected.ravel()[20].tobytes())] ^= 1
-    chunks[2].write_bytes(flipped)
-    shutil.copy(chunks[4], chunks[3])
-    with pytest.raises(ValueError, match="missing or torn"):
-        jc.load(tmp_path)
-    untouched = chunks[4].stat().st_mtime_ns
-    np.testing.assert_array_equal(run(), expected)
-    np.testing.assert_array_equal(jc.load(tmp_path).values, expected)
-    assert chunks[4].stat().st_mtime_ns == untouched
-
-
-@pytest.mark.parametrize(
-    ("change", "named"),
-    [
-        ({"key": jax.random.key(1)}, "key"),
-        ({"replications": 6}, "replications"),
-        ({"grid": {"shift": [2.0]}}, "grid"),
-        ({"fn": lambda key, shift: shifted(key, shift) * 1.001}, "function"),
-    ],
-)
-def test_another_sweeps_folder_is_refused(tmp_path, change, named):
-    arguments = {"fn": shifted, "key": KEY, "replications": 5, "grid": {"shift": [1.0]}, "out": tmp_path}
-    jc.sweep(**arguments)
-    with pytest.raises(ValueError, match=f"another sweep: it differs in its {named}"):
-        jc.sweep(**arguments | change)
-
-
-def test_a_version_1_folder_opens_and_resumes_but_a_newer_one_does_not(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "version1", tmp_path / "sweep")
-    stored = jc.load(folder)
-    assert stored.grid == {"shift": [0.0, 10.0]}
-    assert_trees_close(stored.values, jc.sweep(shifted, KEY, 3, stored.grid).values)
-    next(folder.glob("*.npz")).unlink()
-    assert_trees_close(jc.sweep(shifted, KEY, 3, stored.grid, folder).values, stored.values)
-    manifest = folder / "sweep.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 99}))
-    with pytest.raises(ValueError, match="newer jaxcausal"):
-        jc.load(folder)
-
-
-def test_a_folder_of_another_release_keeps_its_cells_when_the_results_have_moved(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "version1", tmp_path / "sweep")
-    stored = jc.load(folder)
-    (folder / "chunk-000001.npz").unlink()
-    with pytest.warns(UserWarning, match="begun by jaxcausal 0.1.0"):
-        resumed = jc.sweep(lambda key, shift: shifted(key, shift) + 1, KEY, 3, stored.grid, folder)
-    np.testing.assert_allclose(np.ravel(resumed.values - stored.values), [0, 0, 0, 0, 1, 1], atol=1e-12)
+    roots = jc.sweep(lambda key, x: jnp.sqrt(x * jax.random.uniform(key)), KEY, 2, {"x": [-1.0, 1.0]})
+    assert roots.failed.tolist() == [[1, 1], [0, 0]]
 
 
 def test_mistakes_are_named():
@@ -174,5 +236,9 @@ def test_mistakes_are_named():
         jc.sweep(shifted, KEY, 2, {"shift": 1.0})
     with pytest.raises(ValueError, match="chunk_size must be a whole number"):
         jc.sweep(shifted, KEY, 5, {"shift": [1.0]}, chunk_size=2.5)
+    with pytest.raises(ValueError, match="paired names \\['method'\\]"):
+        jc.sweep(shifted, KEY, 2, {"shift": [1.0]}, paired=["method"])
+    with pytest.raises(ValueError, match="Name it with out="):
+        jc.sweep(shifted, KEY, 2, {"shift": [1.0]}, shard=(0, 2))
     with pytest.raises(TypeError, match="shfit"):
         jc.sweep(shifted, KEY, 2, {"shfit": [1.0]})

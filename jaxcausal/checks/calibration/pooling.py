@@ -40,6 +40,11 @@ class Calibration(NamedTuple):
     df: Float[Array, ""]
     cell_average: Estimate | None = None  # Release 0.3.0 saved none.
 
+    @classmethod
+    def of(cls, fit: Any) -> "Calibration":
+        """From the fit of a method that calibrates itself."""
+        return cls(*(getattr(fit, name) for name in cls._fields))
+
 
 class _Profile(NamedTuple):
     """One experiment on the real one's clock. The last three fields are in the outcome's units."""

@@ -191,7 +191,12 @@ def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
     shown = history | (seen & donors)
     cohort = _Cohort(table, shown, sizes / unit, members, donors, data.covariates, training, period, horizon)
     recipes = Recipe(*jnp.array(list(RECIPES.values()), dtype).T)
-    (paths, loadings), losses, choices = loops.map_in_lanes(partial(_follow, cohort), recipes)
+    if len(members) == 1 and not data.covariates:  # With nothing to regress on, the recipes are one.
+        first = _follow(cohort, Recipe(*(x[0] for x in recipes)))
+        followed = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(RECIPES), *x.shape)), first)
+    else:
+        followed = loops.map_in_lanes(partial(_follow, cohort), recipes)
+    (paths, loadings), losses, choices = followed
     weights = jax.nn.softmax(-_SHARPNESS * smoothing.log_loss(losses))
     blend = partial(jnp.tensordot, weights, axes=1)
     known = members & covered[:, None]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_all, unvmap_any, unvmap_max
 
 from jaxcausal_kernels.compiler.executables import deserialise, reset_compilation_cache, serialise
+from jaxcausal_kernels.compiler.fingerprints import fingerprint
 from jaxcausal_kernels.compiler.jaxprs import calls_batched_lapack, unbatched
 from jaxcausal_kernels.compiler.primitive import call
 from jaxcausal_kernels.platforms import IS_UNSEEN_JAX
@@ -16,6 +17,7 @@ __all__ = [
     "call",
     "calls_batched_lapack",
     "deserialise",
+    "fingerprint",
     "reset_compilation_cache",
     "serialise",
     "unbatched",
@@ -38,6 +40,7 @@ def _try_every_rule() -> None:
         return jax.grad(lambda x: call(total, [x]))(rate) + call(settled, [rate])
 
     jax.jit(jax.vmap(both)).lower(jax.ShapeDtypeStruct((2,), jnp.float32))
+    fingerprint(both, jax.ShapeDtypeStruct((), jnp.float32))
 
 
 if IS_UNSEEN_JAX:
