@@ -34,10 +34,11 @@ plugins:
 nav:
   - index.md
   - Tutorials: [tutorials/first-report.md, tutorials/geo-test.md, tutorials/simulation.md, tutorials/own-model.md, coming-from.md]
-  - Tables: [input.md, audit.md, studies.md, checks.md, design.md, cli.md, cache.md]
+  - Tables: [input.md, audit.md, studies.md, many.md, checks.md, design.md, cli.md, cache.md]
   - Methods:
       - choosing.md
       - calibration.md
+      - tuning.md
       - methods/synth.md
       - methods/impact.md
       - methods/arima.md

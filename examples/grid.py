@@ -1,4 +1,7 @@
-"""Which rank and penalty forecast best? Both are traced, so the whole grid is one compiled program."""
+"""Which rank and penalty forecast best? Both are traced, so the whole grid is one compiled program.
+
+With `paired`, every candidate gets the same data.
+"""
 
 import jax
 
@@ -13,6 +16,6 @@ def forecast_error(key, ridge, rank):
 
 
 grid = {"ridge": [0.01, 0.1, 1.0, 10.0], "rank": [1, 2, 8]}
-result = jc.sweep(forecast_error, jax.random.key(0), replications=50, grid=grid)
+result = jc.sweep(forecast_error, jax.random.key(0), replications=50, grid=grid, paired=True)
 print(result.summary().sort_values("mse").head(3))
 result.plot("mse").savefig("grid.png")
