@@ -13,7 +13,7 @@ from bench import common
 from bench.common import figure
 from bench.peers import peak_gigabytes
 
-MODULES = ("structural", "transfer", "arima", "impact", "synth", "panels", "spatial", "checks")
+MODULES = ("structural", "counts", "transfer", "arima", "impact", "synth", "panels", "spatial", "checks")
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 HEADER = (
     "job",

@@ -36,6 +36,7 @@ if TYPE_CHECKING:  # What editors and type checkers see.
     from jaxcausal.methods.imputation import BayesianImputation as BayesianImputation
     from jaxcausal.methods.sdid import SyntheticDiD as SyntheticDiD
     from jaxcausal.methods.spatial import SpatialImpact as SpatialImpact
+    from jaxcausal.methods.structural import StructuralImpact as StructuralImpact
     from jaxcausal.methods.synth import ClassicSynth as ClassicSynth
     from jaxcausal.methods.synth import RobustSynth as RobustSynth
     from jaxcausal.methods.transfer import CausalTransfer as CausalTransfer
@@ -72,6 +73,7 @@ _HOMES = {
     "methods.imputation": "BayesianImputation",
     "methods.sdid": "SyntheticDiD",
     "methods.spatial": "SpatialImpact",
+    "methods.structural": "StructuralImpact",
     "methods.synth": "ClassicSynth RobustSynth",
     "methods.transfer": "CausalTransfer",
     "study.analysis": "analyze",

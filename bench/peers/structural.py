@@ -50,3 +50,13 @@ def factor_fits(panels, factors, error_order, by_em):
     seconds, found = _timed(lambda y: model(y).fit(disp=False, cov_type="none").params, panels)
     # EM also estimates the first state, and reports a likelihood that takes it as known.
     return seconds, [[model(y).loglike(params)] for y, params in zip(panels, found, strict=True)]
+
+
+def effects(series, options, start):
+    """The mean gap from the forecast of the times from `start` on."""
+
+    def effect(y):
+        fit = _models([y[:start]], options)[0].fit(disp=False)
+        return [np.nanmean(y[start:] - fit.get_forecast(len(y) - start).predicted_mean)]
+
+    return _timed(effect, series)

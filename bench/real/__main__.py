@@ -20,7 +20,7 @@ from jaxcausal.core.files import atomic
 
 PAGE = Path(__file__).parents[2] / "docs" / "calibration.md"
 # Experiments a panel. Each calibrated one is some forty fits.
-COUNTS = {"auto": 256, "synth": 256, "impact": 64, "did": 64, "arima": 16, "transfer": 24}
+COUNTS = {"auto": 256, "synth": 256, "impact": 64, "did": 64, "arima": 16, "transfer": 24, "structural": 24}
 COUNTS |= dict.fromkeys(scoring.PEERS, 16)
 COUNTS |= dict.fromkeys(["completion", "imputation", "reg-arima", "spatial"], 8)
 USUAL_COUNT, MOST_ELSEWHERE, RECAST_RUNS = 32, 64, 1000
@@ -97,7 +97,7 @@ def main():
         arguments.folder.mkdir(parents=True, exist_ok=True)
     print(common.hardware(), end="\n\n", flush=True)
     rows = []
-    for name in dict.fromkeys([BASELINE, *(arguments.methods or [*registry.names(), *scoring.PEERS])]):
+    for name in arguments.methods or dict.fromkeys([BASELINE, *registry.names(), *scoring.PEERS]):
         for calibrated, design in runs(name):
             for panel in RECAST if design == "recast" else experiments.panels_for(DESIGNS[design]):
                 found = kept(arguments.folder, name, calibrated, design, panel)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.audit import controls, coverage, excursions, outliers, patterns, totals
+from jaxcausal.audit import controls, counts, coverage, excursions, outliers, patterns, totals
 from jaxcausal.checks.calibration.placebos import opens_late
 from jaxcausal.core.errors import DataError, FitError
 from jaxcausal.core.registry import DEFAULT, describe
@@ -40,6 +40,7 @@ def before_fit(data: Dataset, method: Any) -> list[str]:
             *controls.findings(data, used),
             *(slips or excursions.findings(data, used)),  # A slip would pass for a spell.
             *coverage.findings(data, used, method),
+            *counts.findings(data, method),
         ]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from jaxcausal.cli import console
-from jaxcausal.cli.settings import build_method, setting_names, split_names
+from jaxcausal.cli.settings import build_method, numbers, setting_names, split_names
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError
 from jaxcausal.reading.request import AGGREGATES, DATE_ORDERS, FREQUENCIES, Request
@@ -64,6 +64,9 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--exclude", **units, help="a unit to leave out; may be repeated")
     add("--wide", action="store_true", help="every other column is a unit")
     add("--cost", metavar="COL", help="spend, for the return on its change")
+    add("--exposure", metavar="COL", help="such as the population at risk; analyse the rate per unit of it")
+    add("--holidays", **names | {"metavar": "WHICH"}, help="a country's code such as DE, dates, or NAME=DATE")
+    add("--holiday-window", type=numbers(int), metavar="N[,N]", help="days before and after each holiday")
     add("--log", action="store_true", help="analyse the outcome's logarithm")
 
     add = parser.add_argument_group("treatment (--treatment, or --start with --treated)").add_argument

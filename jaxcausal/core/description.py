@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 # What an option's column holds. A plural is a list of columns. Only regressors are of use to other methods.
-# Predictors are tuples that begin with a column, which may be the outcome's.
-ColumnKind = Literal["regressors", "numbers", "number", "label", "predictors"]
+# Predictors are tuples that begin with a column, which may be the outcome's. An amount is a number
+# that is added up with the outcome when rows are.
+ColumnKind = Literal["regressors", "numbers", "number", "amount", "label", "predictors"]
 
 SAMPLED = "its sampler's path jumps with the data"  # A reason for `no_derivative`.
 
@@ -49,6 +50,9 @@ class Description:
     estimand: str | None = None  # The option that says whom the effect is averaged over.
     log: str | None = None  # The option that takes the outcome's logarithm.
 
+    exposure: str | None = None  # The option that names one. Without it, the outcome is divided by it.
+    takes_holidays: bool = False  # Whether it learns a covariate that all units share from their history.
+
     needs_controls: bool = False
     needs_history: bool = False  # Whether a table loses the units that are treated from the first.
     fills_covariates: bool = True  # Whether a covariate is filled in where there is no outcome.
@@ -57,6 +61,7 @@ class Description:
 
     # For the audit.
     uses_controls: bool = True
+    models_counts: Callable[[Any], bool] = lambda method: False
     needs_overlap: bool = False  # Whether the treated units' level must lie among the controls'.
     learns_from_treated_times: bool = False  # Whether a covariate that varies only then can be estimated.
     for_persistence: str | None = (

@@ -108,7 +108,7 @@ def effect_from_moments(
     relative = _fieller(cumulative, cumulative_var, base, critical.astype(total.dtype))
     each = estimate.masked(each, known)
     count = jnp.cumsum(counted).astype(each.value.dtype)
-    return _assemble(each, cumulative, relative, count, observed, counterfactual, active)
+    return assemble(each, cumulative, relative, count, observed, counterfactual, active)
 
 
 def _fieller(cumulative: Estimate, variance: Array, base: Base, critical: Array) -> Estimate:
@@ -232,10 +232,10 @@ def effect_from_steps(
     relative = Estimate(value, sd, jnp.minimum(*bounds), jnp.maximum(*bounds), cumulative.p_value)
     each = estimate.masked(each, ~jnp.isnan(observed - counterfactual))
     relative = estimate.masked(relative, defined)
-    return _assemble(each, cumulative, relative, count, observed, counterfactual, active), totals
+    return assemble(each, cumulative, relative, count, observed, counterfactual, active), totals
 
 
-def _assemble(
+def assemble(
     point: Estimate,
     cumulative: Estimate,
     relative: Estimate,

@@ -23,6 +23,7 @@ BUILT_IN = {
     "completion": "completion",
     "did": "did",
     "impact": "impact",
+    "structural": "structural",
     "spatial": "spatial",
     "imputation": "imputation",
 }

@@ -52,6 +52,7 @@ class Status(enum.IntEnum):
     NO_COMPARISON = 31
     DISCONNECTED = 32
     MISSING_PREDICTOR = 33
+    INVALID_COUNT = 34
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -193,6 +194,11 @@ _MESSAGES: dict[Status, tuple[str | None, str]] = {
     Status.MISSING_PREDICTOR: (
         "unit",
         "{} has no value of a predictor in its window. Fill one in, widen the window or leave the unit out.",
+    ),
+    Status.INVALID_COUNT: (
+        "time",
+        "The count at {} is negative, fractional or above its trials, or has no positive exposure. Correct "
+        "it, or choose another family.",
     ),
     Status.DISCONNECTED: (
         None,

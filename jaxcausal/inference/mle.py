@@ -14,11 +14,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.core.status import Status
 from jaxcausal.inference.curvature import invert
+from jaxcausal.inference.likelihoods import Likelihood
 from jaxcausal.inference.parameters import Constraint, ParameterSpace, Params
 from jaxcausal.inference.solving import Settings, Solution, solve
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise, safe_sqrt
-from jaxcausal_kernels.statespace import likelihood
+from jaxcausal_kernels.statespace.families import FamilyLike
 from jaxcausal_kernels.statespace.model import StateSpace
 
 _START_SPREAD = 5.0
@@ -60,6 +61,10 @@ def fit_mle(
     build: Callable[[Params], StateSpace],
     start: Mapping[str, ArrayLike],
     observations: ArrayLike,
+    *,
+    family: FamilyLike | None = None,
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
     **options: Any,
 ) -> Optimum:
     """Fit a state-space model by maximum likelihood.
@@ -68,6 +73,8 @@ def fit_mle(
         build: Makes the model from named parameters.
         start: A first guess at each.
         observations: An array (time, series), in which NaN is missing.
+        family, exposure, trials: As for `fit_structural`. Parameters such as "observation_dispersion" take
+            the place of the family's own.
         options: Those of `maximize`.
 
     Returns:
@@ -79,9 +86,11 @@ def fit_mle(
         >>> bool(jc.inference.fit_mle(build, {"sd": 1.0}, y, constraints={"sd": "positive"}).ok)
         True
     """
-    data = jnp.asarray(observations)
-    start = {name: jnp.asarray(value, jnp.result_type(data, float)) for name, value in start.items()}
-    return maximize(lambda params: likelihood.log_likelihood(build(params), data), start, **options)
+    likelihood = Likelihood.of(build, observations, family, exposure, trials)
+    start = {
+        name: jnp.asarray(value, jnp.result_type(likelihood.data, float)) for name, value in start.items()
+    }
+    return maximize(likelihood, start, **options)
 
 
 def maximize(

@@ -12,14 +12,14 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxcausal.core.method import check_count
 from jaxcausal.inference.coordinates import coordinates
 from jaxcausal.inference.diagnostics import MIN_DRAWS, Diagnostics, diagnose
+from jaxcausal.inference.likelihoods import Likelihood
 from jaxcausal.inference.parameters import Params
 from jaxcausal.inference.structures import NOISE, Structural
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise
-from jaxcausal_kernels.statespace import likelihood
 from jaxcausal_kernels.statespace.component import Component
+from jaxcausal_kernels.statespace.families import FamilyLike, as_family
 from jaxcausal_kernels.statespace.model import StateSpace
-from jaxcausal_kernels.statespace.sampling import simulation_smoother
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -161,6 +161,9 @@ def fit_nuts(
     chains: int = 4,
     target_accept: ArrayLike = 0.8,
     states: bool = True,
+    family: FamilyLike | None = None,
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
 ) -> StateSpaceSamples:
     """Sample a state-space model's parameters on its Kalman likelihood, then a path of states for each draw.
 
@@ -169,6 +172,8 @@ def fit_nuts(
         observations: An array (time, series) or (time,), in which NaN is missing.
         start, priors, key, scale, draws, warmup, chains, target_accept: As for `sample_nuts`.
         states: Whether to draw the paths.
+        family, exposure, trials: As for `fit_structural`. Parameters such as "observation_dispersion" take
+            the place of the family's own.
 
     Returns:
         The draws and their diagnostics.
@@ -182,16 +187,16 @@ def fit_nuts(
         >>> found.posterior["sd"].shape
         (4, 50)
     """
-    data = jnp.asarray(observations)
-    data = data[:, None] if data.ndim == 1 else data
     if isinstance(build, Component):
-        if NOISE not in start:
+        if family is None and NOISE not in start:
             raise ValueError(f"With components, start and priors must include {NOISE!r}.")
-        build = partial(Structural.of(build).state_space, times=len(data))
+        model = Structural.of(build, family=None if family is None else as_family(family))
+        build = partial(model.state_space, times=jnp.shape(observations)[0])
+    likelihood = Likelihood.of(build, observations, family, exposure, trials)
     nuts_key, state_key = jax.random.split(key)
     posterior, diagnostics = sample_nuts(
-        lambda params: likelihood.log_likelihood(build(params), data),
-        {name: jnp.asarray(value, jnp.result_type(data, float)) for name, value in start.items()},
+        likelihood,
+        {name: jnp.asarray(value, jnp.result_type(likelihood.data, float)) for name, value in start.items()},
         priors,
         nuts_key,
         scale=scale,
@@ -200,12 +205,8 @@ def fit_nuts(
         chains=chains,
         target_accept=target_accept,
     )
-
-    def draw_path(params: Params, key: PRNGKeyArray) -> Array:
-        return simulation_smoother(build(params), data, key)[0]
-
     return StateSpaceSamples(
-        posterior, diagnostics, map_draws(draw_path, posterior, state_key) if states else None
+        posterior, diagnostics, map_draws(likelihood.draw_path, posterior, state_key) if states else None
     )
 
 

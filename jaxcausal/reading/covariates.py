@@ -9,7 +9,7 @@ from jaxcausal.reading.cells import MISSING
 from jaxcausal.reading.layout import Layout
 from jaxcausal.reading.limits import MAX_CELLS
 from jaxcausal.reading.numbers import is_numeric, read_numbers
-from jaxcausal.reading.request import Request
+from jaxcausal.reading.request import Amount, Request
 from jaxcausal.reading.table import Table
 
 MAX_LEVELS = 500
@@ -25,8 +25,8 @@ def read_covariates(
         column = table.index(name)
         if not request.wide and column == layout.outcome_columns[0]:
             raise DataError(f"{quoted(name)} is the outcome, so it cannot be a covariate too. Remove it.")
-        if is_numeric(table.cells[column]):
-            values = layout.spread(read_numbers(table, column, request.decimal), "mean")
+        if isinstance(name, Amount) or is_numeric(table.cells[column]):
+            values = read_covariate(table, layout, name)
             covariates[str(name)] = _complete(values, needed, name, table)
             continue
         codes, levels = _levels(table, column)
@@ -44,6 +44,12 @@ def read_covariates(
             f"{listing(levels[1:])} against {quoted(levels[0])}."
         )
     return covariates, factors
+
+
+def read_covariate(table: Table, layout: Layout, name: str) -> np.ndarray:
+    is_summed = isinstance(name, Amount) and table.request.aggregate == "sum"
+    values = read_numbers(table, table.index(name), table.request.decimal)
+    return layout.spread(values, "sum" if is_summed else "mean")
 
 
 def read_groups(table: Table, layout: Layout, request: Request) -> dict[str, tuple[str, ...]]:

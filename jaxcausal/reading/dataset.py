@@ -42,6 +42,7 @@ class Dataset:
     notices: tuple[str, ...]
     cost: np.ndarray | None = None
     anticipated: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()  # Reasons for doubt that only the reading shows.
     source: str = ""  # The file's path as it was given, if there was one.
     flags: str = ""  # The request, as the command line spells it.
 
@@ -73,6 +74,10 @@ class Dataset:
         """The columns that the covariates came from."""
         indicators = {f"{column}={level}" for column, levels in self.factors.items() for level in levels}
         return [*self.factors, *(name for name in self.covariates if name not in indicators)]
+
+    def cell(self, time: int, unit: int) -> str:
+        """Where a value is, for a message."""
+        return f"of {quoted(self.units[unit])} " * (len(self.units) > 1) + f"at {self.timeline.label(time)}"
 
     def with_group_codes(self, column: str) -> "Dataset":
         """With a covariate that numbers the groups of `column`."""
@@ -123,7 +128,7 @@ def read_dataset(
         lingering=lingering,
         timeline=layout.timeline,
         units=layout.units,
-        outcome_name=tidy(request.outcome or "outcome"),
+        outcome_name=" per ".join(tidy(x) for x in (request.outcome or "outcome", request.exposure) if x),
         time_name=tidy(request.time),
         factors=factors,
         groups=read_groups(table, layout, request),

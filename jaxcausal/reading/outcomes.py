@@ -7,10 +7,11 @@ import pandas as pd
 
 from jaxcausal.core.errors import DataError, counted, option, quoted
 from jaxcausal.reading import names
+from jaxcausal.reading.covariates import read_covariate
 from jaxcausal.reading.layout import Layout
 from jaxcausal.reading.numbers import read_numbers
 from jaxcausal.reading.options import whole_number
-from jaxcausal.reading.request import PerUnit
+from jaxcausal.reading.request import Amount, PerUnit
 from jaxcausal.reading.table import Table
 
 _DASHES = ("-", "--", "---")
@@ -59,6 +60,8 @@ def completed(outcome: np.ndarray, table: Table, layout: Layout) -> np.ndarray:
     outcome = np.where((rows < 0) & (request.absent == "zero"), 0, outcome)
     for cell in request.ignore:
         outcome[_cells(cell, table, layout)] = np.nan
+    if request.exposure is not None:
+        outcome = _as_rate(outcome, table, layout)
     if not request.log:
         return outcome
     if (outcome <= 0).any():
@@ -68,6 +71,19 @@ def completed(outcome: np.ndarray, table: Table, layout: Layout) -> np.ndarray:
             raise DataError(f"The outcome of {layout.cell(time, unit)} {problem}")
         raise table.refuse(rows[time, unit], layout.outcome_columns[unit * request.wide], problem)
     return np.log(outcome)
+
+
+def _as_rate(outcome: np.ndarray, table: Table, layout: Layout) -> np.ndarray:
+    """Nothing out of nothing is missing."""
+    exposure = read_covariate(table, layout, Amount(table.request.exposure))
+    for time, unit in np.argwhere(~np.isnan(outcome) & ~(exposure > 0) & ~((exposure == 0) & (outcome == 0)))[
+        :1
+    ]:
+        raise DataError(
+            f"The exposure {quoted(table.request.exposure)} of {layout.cell(time, unit)} is missing or not "
+            "positive. Correct it, or leave the outcome there empty."
+        )
+    return outcome / np.where(exposure > 0, exposure, np.nan)
 
 
 def _cells(given: Any, table: Table, layout: Layout) -> tuple[np.ndarray, Any]:

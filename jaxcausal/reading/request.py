@@ -22,6 +22,10 @@ class PerUnit(str):
     """The name of a column of costs that holds one for each unit, so that its rows are not added up."""
 
 
+class Amount(str):
+    """The name of a covariate that is added up when rows are, as an exposure is."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Request:
     """The data arguments of `analyze`, which describes them."""
@@ -52,10 +56,14 @@ class Request:
     ignore: tuple[Any, ...] = ()
     anticipation: int | None = None
     cost: str | None = None
+    exposure: str | None = None
+    holidays: Any = ()  # Becomes texts: codes, dates and "name=date".
+    holiday_window: Any = None
 
     def __post_init__(self) -> None:
         for name in ("treated", "covariates", "groups", "exclude", "ignore"):
             object.__setattr__(self, name, as_tuple(getattr(self, name)))
+        object.__setattr__(self, "holidays", tuple(_spelled_holidays(self.holidays)))
         object.__setattr__(self, "where", _conditions(self.where))
         object.__setattr__(self, "time", self.times[0] if len(self.times) == 1 else self.times)
         if isinstance(self.outcome, list | tuple):
@@ -74,6 +82,8 @@ class Request:
         ):
             if getattr(self, name) not in (None, *choices):
                 raise DataError(f"{option(name)} must be one of {choices}; got {getattr(self, name)!r}.")
+        if self.holiday_window is not None and not self.holidays:
+            raise DataError(f"{option('holiday_window')} needs {option('holidays')}.")
         if self.wide and self.unit is not None:
             raise DataError(f"A wide table has a column for each unit, so leave out {option('unit')}.")
         if self.outcome is None and not self.wide:
@@ -96,7 +106,7 @@ class Request:
     def columns(self) -> tuple[str, ...]:
         """Every column that is named."""
         names = (*self.times, self.unit, None if self.wide else self.outcome, self.treatment, self.cost)
-        others = (*self.covariates, *self.groups, *(name for name, _ in self.where))
+        others = (self.exposure, *self.covariates, *self.groups, *(name for name, _ in self.where))
         return tuple(name for name in (*names, *others) if name is not None)
 
     def flags(self) -> str:
@@ -105,9 +115,18 @@ class Request:
             "time": ",".join(map(str, self.times)),
             "where": [f"{name}={value}" for name, values in self.where for value in values],
             "wide": self.wide and not self.treated,
+            "holiday_window": ",".join(map(str, as_tuple(self.holiday_window))) or None,
         }
         flags = (pasteable(name, x) for name, x in given.items() if x is not None and x is not False)
         return " ".join(filter(None, flags))
+
+
+def _spelled_holidays(given: Any) -> list[str]:
+    if not isinstance(given, Mapping):
+        return [str(item) for item in as_tuple(given)]
+    # The `holidays` package maps dates to names.
+    pairs = ((key, x) if isinstance(key, str) else (x, key) for key in given for x in as_tuple(given[key]))
+    return [f"{name}={day}" for name, day in pairs]
 
 
 def _conditions(given: Any) -> tuple[tuple[str, tuple[Any, ...]], ...]:

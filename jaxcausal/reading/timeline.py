@@ -109,6 +109,9 @@ class Timeline:
             self.times <= (self.times[-1] if until is None else self._interval(until, "until")[1])
         )
 
+    def day_of(self, value: Any, name: str) -> np.datetime64:
+        return np.datetime64(self._interval(value, name)[0].date())
+
     def _interval(self, value: Any, name: str) -> tuple[Any, Any]:
         """The first and last instant that `value` covers, on the scale of `times`."""
         value = spellings.like_column(value, self.date_order)

@@ -22,6 +22,18 @@ _MOST_READABLE = 250  # Times across a plot.
 _REFITTED: dict[str, Plot] = {"event_study": events.event_plot, "campaigns": events.campaign_plot}
 
 
+def components(study: StudyView) -> "Figure":
+    """The parts that add up to the counterfactual."""
+    table = study.to_frame("components")
+    figure, panels = canvas.new_figure(len(table.columns), height=2.0, sharex=True)
+    x = canvas.time_axis(panels[-1], study.times, study.data.time_name)
+    for axes, name in zip(panels, table, strict=True):
+        canvas.line(axes, x, table[name], color=canvas.BLUE)
+        canvas.shade(axes, x, study.fit.effect.active)
+        canvas.heading(axes, name.replace("_", " ").capitalize())
+    return figure
+
+
 def available(study: StudyView) -> dict[str, Plot]:
     kinds: dict[str, Plot] = {"effect": effect}
     # A model with one effect for all has nothing to show by unit.

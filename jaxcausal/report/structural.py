@@ -24,7 +24,9 @@ _TOO_SHORT = (
 
 
 def summary(fit: StructuralFit) -> str:
-    title = f"Structural model: {' + '.join(term.name for term in fit._model.terms)} + noise"
+    name = type(fit._model.family).__name__
+    noise = {"NoneType": " + noise", "_Function": ", with a family of your own"}.get(name, f", {name}")
+    title = f"Structural model: {' + '.join(term.name for term in fit._model.terms)}{noise}"
     return "\n\n".join([title, *(_of_batch(fit) if fit.status.ndim else _of_one(fit))])
 
 
@@ -44,6 +46,8 @@ def _of_one(fit: StructuralFit) -> list[str]:
     if not fit.ok:
         return [counts, formats.wrapped(f"The fit failed. {_failure(int(fit.status))}")]
     criteria = f"Log-likelihood {fit.log_likelihood:,.2f}, AIC {fit.aic:,.2f}, BIC {fit.bic:,.2f}."
+    if fit.effective_draws is not None:
+        criteria += f"\nThe {fit._model.draws:,} importance draws are worth {fit.effective_draws:,.0f}."
     named = [(name, value, fit.standard_errors.get(name)) for name, value in fit.params.items()]
     named += [(name, estimate.value, estimate.sd) for name, estimate in fit.coefficients.items()]
     rows = [["parameter", "estimate", "standard error"]]
@@ -100,10 +104,12 @@ def plot(fit: StructuralFit) -> "Figure":
     shown = {name: estimate for name, estimate in fit.components.items() if name not in _repeats(fit)}
     figure, panels = canvas.new_figure(len(shown) + 2, height=1.9, sharex=True)
     x = canvas.time_axis(panels[-1], pd.RangeIndex(fit._times), "time")
-    panels[0].plot(x, fit._observations, ".", color=canvas.INK, markersize=3 if len(x) < 300 else 1.5)
-    title = (
-        f"The observations and the sum of the components, with {formats.level(float(fit._level))} intervals"
-    )
+    values, what = fit._observations, "The observations"
+    if fit._model.family is not None:
+        observed, what = fit._model.observed({}, values), "The observations on the link's scale,"
+        values = np.where(observed.seen, observed.start(), np.nan)[:, 0]
+    panels[0].plot(x, values, ".", color=canvas.INK, markersize=3 if len(x) < 300 else 1.5)
+    title = f"{what} and the sum of the components, with {formats.level(float(fit._level))} intervals"
     for axes, (name, estimate) in zip(panels, [(title, fit.signal), *shown.items()], strict=False):
         known = np.isfinite(estimate.sd)
         value, lower, upper = np.where(known, [estimate.value, estimate.lower, estimate.upper], np.nan)

@@ -50,6 +50,9 @@ def analyze(
     ignore: Any = None,
     anticipation: int | None = None,
     cost: str | None = None,
+    exposure: str | None = None,
+    holidays: Any = None,
+    holiday_window: int | Sequence[int] | None = None,
     by: str | Sequence[str] | None = None,
 ) -> Study | Any:
     """Estimate an intervention's effect from a table.
@@ -80,6 +83,9 @@ def analyze(
         anticipation: How many times before each start may already show an effect. They are kept out of the
             history, and reported apart.
         cost: A column of spend, for the return on its change.
+        exposure: A column such as the population at risk. The outcome is analysed as a rate per unit of it.
+        holidays: Days with effects of their own: a country's code such as "DE", dates, or dates by name.
+        holiday_window: How many days before and after each have effects too; one number, or two.
         by: A column, or several. The same study is made for each of its values, such as each product.
 
     Returns:
@@ -121,6 +127,9 @@ def analyze(
         ignore=as_tuple(ignore),
         anticipation=anticipation,
         cost=cost,
+        exposure=exposure,
+        holidays=holidays,
+        holiday_window=holiday_window,
     )
     method, matrices = or_default(method), {"graph": graph, "pools": pools}
     if columns := as_tuple(by):

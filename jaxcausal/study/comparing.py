@@ -69,7 +69,7 @@ def contenders_of(methods: Any, data: Dataset, own: Method) -> dict[str, Contend
 
 def _private_columns(method: Method) -> list[str]:
     """Columns that a method holds among the covariates though they are no regressors."""
-    return describe(method).named_columns(method, "numbers", "number", "label", "predictors")
+    return describe(method).named_columns(method, "numbers", "number", "amount", "label", "predictors")
 
 
 def _prepared(contender: Contender, data: Dataset, private: set[str]) -> tuple[Method, Dataset]:

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.core.errors import DataError, counted, option, quoted
+from jaxcausal.core.errors import DataError, counted, listing, option, quoted
 from jaxcausal.core.method import Method, check_method, replaced
-from jaxcausal.core.registry import describe
+from jaxcausal.core.registry import describe, offering
 from jaxcausal.reading import names
 from jaxcausal.reading.dataset import Dataset, read_dataset
+from jaxcausal.reading.events import with_holidays
 from jaxcausal.reading.matrices import with_matrices
 from jaxcausal.reading.omissions import without_units_lacking_history
 from jaxcausal.reading.precision import double_precision, with_precision_notices
-from jaxcausal.reading.request import Request
+from jaxcausal.reading.request import Amount, Request
 
 
 def prepare(
@@ -24,6 +25,12 @@ def prepare(
     check_method(method)
     refuse_double_logarithm(method, request.log)
     description = describe(method)
+    if request.holidays and not description.takes_holidays:
+        able = listing(list(offering(lambda x: x.takes_holidays)), 10)
+        raise DataError(f"{description.title} does not take {option('holidays')}. These methods do: {able}.")
+    if request.exposure and description.exposure:
+        method = replaced(method, **{description.exposure: request.exposure})
+        request = dataclasses.replace(request, exposure=None)
     treat_all = description.treats_all_by_default
     data = read_for([method], source, request, needs_treatment=needs_treatment, treat_all=treat_all)
     if request.groups and "mcate" not in description.questions:
@@ -54,7 +61,8 @@ def with_named_columns(method: Method, request: Request) -> Request:
     """Add the columns that the method itself names."""
     description = describe(method)
     labels = description.named_columns(method, "label")
-    covariates = [name for name in request.covariates if name not in labels]
+    covariates: list[str] = [*map(Amount, description.named_columns(method, "amount"))]
+    covariates += [name for name in request.covariates if name not in labels]
     covariates += description.named_columns(method, "regressors", "numbers", "number")
     outcome = names.key(request.outcome or "outcome")
     covariates += [
@@ -82,7 +90,8 @@ def read_for(
         seasons += describe(method).seasons(method)
     whole_weeks = any(season % 7 == 0 or 365 <= season < 367 for season in seasons)
     fill = not methods or any(describe(method).fills_covariates for method in methods)
-    return read_dataset(source, request, treat_all=treat_all, whole_weeks=whole_weeks, fill_covariates=fill)
+    data = read_dataset(source, request, treat_all=treat_all, whole_weeks=whole_weeks, fill_covariates=fill)
+    return with_holidays(data, request.holidays, request.holiday_window) if request.holidays else data
 
 
 def refuse_double_logarithm(method: Method, log: bool) -> None:

@@ -31,7 +31,7 @@ _DATA_FIELDS = (
     "outcome", "treatment", "covariates", "lingering", "units",
     "outcome_name", "time_name", "factors", "groups", "log", "notices",
 )  # fmt: skip
-_LATER_FIELDS = ("cost", "source", "flags", "anticipated")  # Files from before these have none.
+_LATER_FIELDS = ("cost", "source", "flags", "anticipated", "warnings")  # Files from before these have none.
 _MAX_DOCUMENT_BYTES = 50_000_000
 # A study may unpack to the larger of these bytes and this many times its size, besides its units' weights.
 _ALLOWED_BYTES, _ALLOWED_RATIO = 500_000_000, 50

@@ -85,7 +85,8 @@ class Study(StudyChecks):
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the fit."""
-        return (*self._findings, *summary.common_warnings(self), *presenter_for(self.method).warnings(self))
+        own = presenter_for(self.method).warnings(self)
+        return (*self.data.warnings, *self._findings, *summary.common_warnings(self), *own)
 
     @functools.cached_property
     def _findings(self) -> tuple[str, ...]:

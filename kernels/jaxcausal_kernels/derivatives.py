@@ -31,12 +31,20 @@ def is_moving(tangents: Any) -> bool:
     return any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
 
 
-def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """`jax.jvp` within such a rule. What does not move stays a constant, and costs no derivative."""
+def only_moving(
+    function: Callable[..., Any], primals: Any, tangents: Any
+) -> tuple[Callable[[dict[int, Any]], Any], dict[int, Any], dict[int, Any]]:
+    """Within such a rule: `function` of the leaves that move, their values, and their tangents."""
     leaves, structure = jax.tree.flatten(primals)
     moves = {i: leaf for i, leaf in enumerate(jax.tree.leaves(tangents)) if is_moving(leaf)}
 
     def of_moving(moved: dict[int, Any]) -> Any:
         return function(*jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))
+    return of_moving, {i: leaves[i] for i in moves}, moves
+
+
+def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` likewise. What does not move stays a constant, and costs no derivative."""
+    of_moving, values, moves = only_moving(function, primals, tangents)
+    return jax.jvp(of_moving, (values,), (moves,))

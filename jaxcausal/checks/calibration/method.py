@@ -123,6 +123,7 @@ def _wrapping(inner: Description) -> Description:
         calibrated=True,
         wrapped=inner,
         estimate_only=None,
+        models_counts=lambda method: inner.models_counts(method.method),
         no_derivative=lambda _: None,  # The wrapped method refuses in its own name.
         questions=(),
         residuals=inner.residuals and residuals,

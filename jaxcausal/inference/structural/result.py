@@ -19,17 +19,17 @@ from jaxcausal.core.status import Status
 from jaxcausal.inference.mle import standard_errors_of
 from jaxcausal.inference.nuts import StateSpaceSamples, fit_nuts
 from jaxcausal.inference.parameters import Params, as_floats
+from jaxcausal.inference.structural.forecasts import Future
+from jaxcausal.inference.structural.likelihood import approximation
 from jaxcausal.inference.structural.residuals import ResidualTest, residual_tests
 from jaxcausal.inference.structural.signals import names_of, smooth
-from jaxcausal.inference.structures import FREQUENCY, SD, Structural
+from jaxcausal.inference.structures import FREQUENCY, Structural
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise
 from jaxcausal_kernels.statespace.component import spans_of
 from jaxcausal_kernels.statespace.decomposition import Decomposition
-from jaxcausal_kernels.statespace.diffuse import Moments
-from jaxcausal_kernels.statespace.forecasting import project
-from jaxcausal_kernels.statespace.model import StateSpace, at_times, starting_from
-from jaxcausal_kernels.statespace.sampling import draw_paths
+from jaxcausal_kernels.statespace.families import Binomial, StudentT, size_of
+from jaxcausal_kernels.statespace.model import StateSpace
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -49,6 +49,7 @@ class StructuralFit(eqx.Module):
         params_cov: Of those estimated, in the order of `standard_errors`.
         log_likelihood, aic, bic: The criteria count each diffuse state as a parameter.
         status, evaluations: As for `maximize`.
+        effective_draws: With `draws`, the importance sampler's effective sample size.
 
     Example:
         >>> walk.components["level"].value.shape, walk.forecast(8).lower.shape
@@ -63,6 +64,7 @@ class StructuralFit(eqx.Module):
     bic: Float[Array, ""]
     status: Int[Array, ""]
     evaluations: Int[Array, ""]
+    effective_draws: Float[Array, ""] | None
     _model: Structural
     _observations: Float[Array, " time"]
     _smoothed: Decomposition
@@ -118,14 +120,23 @@ class StructuralFit(eqx.Module):
         lags = max(math.isqrt(self._times), 10) if lags is None else check_count("lags", lags)
         return _each(_diagnostics, self, lags)
 
-    def forecast(self, steps: int, *, cumulative: bool = False, regressors: Regressors = None) -> Estimate:
-        """Forecast the observations, noise included.
+    def forecast(
+        self,
+        steps: int,
+        *,
+        cumulative: bool = False,
+        regressors: Regressors = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+    ) -> Estimate:
+        """Forecast the observations, noise included. For counts the bounds are whole numbers.
 
         Args:
             steps: How many times ahead.
             cumulative: Give their running sums instead, with the errors' correlation counted.
             regressors: Their future rows, by name if there are several regressions, unless the components
                 had those already.
+            exposure, trials: Their future values likewise. By default the last that is known goes on.
 
         Returns:
             An estimate for each step.
@@ -135,16 +146,24 @@ class StructuralFit(eqx.Module):
             True
         """
         options = check_count("steps", steps), bool(cumulative)
-        return self._over_time(_each(_forecast, self, *options, shared=_as_arrays(regressors)))
+        member = self, self._later_sizes(steps, exposure, trials)
+        return self._over_time(_each(_forecast, member, *options, shared=_as_arrays(regressors)))
 
     def simulate(
-        self, key: PRNGKeyArray, steps: int, draws: int = 1000, *, regressors: Regressors = None
+        self,
+        key: PRNGKeyArray,
+        steps: int,
+        draws: int = 1000,
+        *,
+        regressors: Regressors = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
     ) -> Float[Array, "draw step"]:
         """Draw paths of the future observations.
 
         Args:
             key: Fixes all random draws.
-            steps, regressors: As for `forecast`.
+            steps, regressors, exposure, trials: As for `forecast`.
             draws: How many paths.
 
         Returns:
@@ -154,19 +173,24 @@ class StructuralFit(eqx.Module):
             >>> walk.simulate(key, 8, 50).shape
             (50, 8)
         """
-        sizes, keys = (
-            (check_count("steps", steps), check_count("draws", draws)),
-            jax.random.split(key, self.status.shape),
-        )
-        paths = _each(_simulate, (self, keys), *sizes, shared=_as_arrays(regressors))
+        counts = check_count("steps", steps), check_count("draws", draws)
+        member = self, self._later_sizes(steps, exposure, trials), jax.random.split(key, self.status.shape)
+        paths = _each(_simulate, member, *counts, shared=_as_arrays(regressors))
         return jnp.moveaxis(paths, -3, -1) if self._in_columns else paths
 
-    def update(self, new: ArrayLike, *, regressors: Regressors = None) -> "StructuralFit":
+    def update(
+        self,
+        new: ArrayLike,
+        *,
+        regressors: Regressors = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+    ) -> "StructuralFit":
         """Take in further observations, with the same parameters.
 
         Args:
             new: Those that follow the last, shaped as the first were.
-            regressors: Their rows, as for `forecast`.
+            regressors, exposure, trials: Their rows, as for `forecast`.
 
         Returns:
             The fit to all the observations.
@@ -182,7 +206,8 @@ class StructuralFit(eqx.Module):
             raise ValueError(
                 f"new has shape {given.shape}, which does not continue observations of shape {shape}."
             )
-        return _each(_update, (self, rows), shared=_as_arrays(regressors))
+        member = self, self._later_sizes(rows.shape[-1], exposure, trials), rows
+        return _each(_update, member, shared=_as_arrays(regressors))
 
     def build(self, params: Mapping[str, Array]) -> StateSpace:
         """The model at other parameters, as `fit_nuts` and `fit_mle` take it.
@@ -228,13 +253,17 @@ class StructuralFit(eqx.Module):
         }
         weak: dict[str, Distribution] = {}
         for name, kind in self._model.kinds().items():
-            if kind is SD:
+            if kind.constraint in ("nonnegative", "positive"):
                 weak[name] = HalfNormal(10 * jnp.maximum(start[name], scale[name]))
             elif kind is FREQUENCY:
                 weak[name] = Uniform(2, jnp.maximum(self._times, 2 * start[name]))
             else:
                 weak[name] = Normal(0, 2) if start[name].ndim else Uniform(*kind.constraint)
         options.setdefault("scale", scale)
+        if (family := self._model.family) is not None:
+            size = "trials" if isinstance(family, Binomial) else "exposure"
+            options |= {"family": family._with_params(self.params)}
+            options |= {} if isinstance(family, StudentT) else {size: self._model.sizes(self._times)}
         return fit_nuts(
             self.build,
             start,
@@ -277,6 +306,16 @@ class StructuralFit(eqx.Module):
     def _times(self) -> int:
         return self._observations.shape[-1]
 
+    def _later_sizes(self, steps: int, exposure: ArrayLike | None, trials: ArrayLike | None) -> Array | None:
+        if exposure is None and trials is None:
+            return None
+        if self._model.family is None:
+            raise ValueError("exposure and trials need a fit with a family.")
+        sizes = sizes_for(
+            (steps, *self.status.shape[-1:] * self._in_columns), size_of(self._model.family, exposure, trials)
+        )
+        return jnp.broadcast_to(sizes, (*self.status.shape, sizes.shape[-1]))
+
     def _over_time(self, values: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.mT, values) if self._in_columns else values
 
@@ -298,12 +337,26 @@ def _as_arrays(regressors: Regressors) -> Any:
     return None if regressors is None else as_floats(regressors)
 
 
+def sizes_for(shape: tuple[int, ...], given: ArrayLike | None) -> Float[Array, "*series #time"]:
+    """Exposures or trials for observations of this shape, with time last."""
+    sizes = as_floats(1.0 if given is None else given)
+    if sizes.ndim and (len(sizes) < shape[0] or sizes.shape[1:] not in ((), shape[1:])):
+        raise ValueError(f"exposure and trials must cover the shape {shape}; got {sizes.shape}.")
+    sizes = jnp.atleast_1d(sizes).T
+    return jnp.broadcast_to(sizes, (*shape[1:], sizes.shape[-1]))
+
+
 def described(
     model: Structural, series: Array, cov: Array, status: Array, evaluations: Array, level: Array
 ) -> StructuralFit:
     """The fit of a model at its own values."""
-    smoothed, (signals, shocks) = smooth(model, series), names_of(model, model.component({}, len(series)))
-    value, count = smoothed.log_likelihood, (smoothed.determined + len(cov)).astype(series.dtype)
+    found, (signals, shocks) = (
+        approximation(model, series, {}),
+        names_of(model, model.component({}, len(series))),
+    )
+    smoothed = smooth(model, found.model, found.observations[:, 0])
+    value = smoothed.log_likelihood if model.family is None else found.log_likelihood
+    count = (smoothed.determined + len(cov)).astype(series.dtype)
     errors = (
         standard_errors_of(cov, {name: model.values[name] for name in model.estimated}) if len(cov) else {}
     )
@@ -311,6 +364,8 @@ def described(
         weight * count - 2 * value for weight in (2, jnp.log((~jnp.isnan(series)).sum(dtype=series.dtype)))
     )
     status = jnp.where(jnp.isfinite(value), status, int(Status.NUMERICAL_FAILURE))
+    if model.family is not None:
+        status = jnp.where(model.observed({}, series).is_refused().any(), int(Status.INVALID_COUNT), status)
     return StructuralFit(
         model.values,
         errors,
@@ -320,6 +375,7 @@ def described(
         bic,
         status,
         evaluations,
+        found.effective_draws,
         model,
         series,
         smoothed,
@@ -361,30 +417,30 @@ def _diagnostics(fit: StructuralFit, _: None, lags: int) -> dict[str, ResidualTe
     return residual_tests(fit._smoothed.residuals, lags, len(fit.params_cov))
 
 
-def _future(fit: StructuralFit, regressors: Regressors, steps: int) -> tuple[StateSpace, Moments]:
-    model = fit._model.with_regressors(regressors, fit._times).state_space({}, fit._times + steps)
-    return at_times(model, slice(fit._times, None)), fit._smoothed.end
+def _continued(fit: StructuralFit, regressors: Regressors, size: Array | None) -> Structural:
+    return fit._model.with_regressors(regressors, fit._times).with_sizes(size, fit._times)
 
 
-def _forecast(fit: StructuralFit, regressors: Regressors, steps: int, cumulative: bool) -> Estimate:
-    ahead = project(*_future(fit, regressors, steps), steps)
-    mean, cov = (
-        (jnp.cumsum(ahead.mean[:, 0]), ahead.cumulative_cov) if cumulative else (ahead.mean[:, 0], ahead.cov)
-    )
-    return from_moments(mean, jnp.asarray(cov).ravel(), fit._level)
+def _future(fit: StructuralFit, regressors: Regressors, size: Array | None, steps: int) -> Future:
+    return Future(_continued(fit, regressors, size), fit._smoothed.end, fit._times, steps)
 
 
-def _simulate(member: tuple[StructuralFit, Array], regressors: Regressors, steps: int, draws: int) -> Array:
-    model, first = _future(member[0], regressors, steps)
-    paths = draw_paths(starting_from(model, first.mean, first.cov), member[1], steps, draws, centred=False)[1]
-    return jnp.where(jnp.isinf(project(model, first, steps).cov[:, 0]), jnp.nan, paths[:, 0]).T
+def _forecast(
+    member: tuple[StructuralFit, Any], regressors: Regressors, steps: int, cumulative: bool
+) -> Estimate:
+    fit, size = member
+    return _future(fit, regressors, size, steps).estimate(cumulative, fit._level)
 
 
-def _update(member: tuple[StructuralFit, Array], regressors: Regressors) -> StructuralFit:
-    fit, new = member
-    model, series = (
-        fit._model.with_regressors(regressors, fit._times),
-        jnp.concatenate([fit._observations, new]),
-    )
+def _simulate(
+    member: tuple[StructuralFit, Any, Array], regressors: Regressors, steps: int, draws: int
+) -> Array:
+    fit, size, key = member
+    return _future(fit, regressors, size, steps).paths(key, draws)
+
+
+def _update(member: tuple[StructuralFit, Any, Array], regressors: Regressors) -> StructuralFit:
+    fit, size, new = member
+    model, series = _continued(fit, regressors, size), jnp.concatenate([fit._observations, new])
     longer = described(model, series, fit.params_cov, fit.status, fit.evaluations, fit._level)
     return dataclasses.replace(longer, _in_columns=fit._in_columns)

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from jaxcausal.inference.structures import Structural
 from jaxcausal_kernels.statespace.component import Component, spans_of
 from jaxcausal_kernels.statespace.decomposition import Decomposition, decompose
+from jaxcausal_kernels.statespace.model import StateSpace
 
 
 def named_states(
@@ -29,8 +30,8 @@ def names_of(model: Structural, component: Component) -> tuple[tuple[str, ...], 
     return (*parts, *trend), {name: x[0] for name, x in (parts | trend).items() if name not in regressions}
 
 
-def smooth(model: Structural, series: Float[Array, " time"]) -> Decomposition:
-    """At the model's own values."""
+def smooth(model: Structural, space: StateSpace, series: Float[Array, " time"]) -> Decomposition:
+    """`space` is the model at its own values, or the Gaussian one that approximates it."""
     component = model.component({}, len(series))
     (parts, trend), loadings = named_states(model, component), jnp.atleast_2d(component.loadings)
 
@@ -41,6 +42,4 @@ def smooth(model: Structural, series: Float[Array, " time"]) -> Decomposition:
         only(x, jnp.ones_like(loadings)) for x in trend.values()
     ]
     shocked = list(names_of(model, component)[1].values())
-    return decompose(
-        model.state_space({}, len(series)), series, jnp.stack([*rows, loadings], axis=1), shocked
-    )
+    return decompose(space, series, jnp.stack([*rows, loadings], axis=1), shocked)

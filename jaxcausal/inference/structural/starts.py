@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcausal.inference.parameters import ParameterSpace, Params
-from jaxcausal.inference.structures import FREQUENCY, NOISE, PARTIALS, SD, Kind, Structural
+from jaxcausal.inference.structures import FREQUENCY, NOISE, PARTIALS, Kind, Structural
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
+from jaxcausal_kernels.statespace.families import PREFIX
 
 Parts = Callable[[Params], tuple[Array, Array]]  # From coordinates to the engine's `likelihood_parts`.
 
@@ -21,21 +22,31 @@ _DAMPING = 0.9
 _SEARCHED = 2
 
 
-def starting_spaces(model: Structural, series: Float[Array, " time"], parts: Parts) -> ParameterSpace:
+def starting_spaces(
+    model: Structural, series: Float[Array, " time"], parts: Parts, *, tries_shapes: bool = True
+) -> ParameterSpace:
     """The starts that are worth a search, on a first axis."""
-    kinds = model.kinds()
+    kinds, guesses = model.kinds(), {}
+    if model.family is not None:
+        observed = model.observed({}, series)
+        guessed = model.family._guess(series, observed.size[:, 0])
+        guesses = {PREFIX + name: value for name, value in guessed.items()}
+        guesses = {name: kinds[name].coordinate(value) for name, value in guesses.items() if name in kinds}
+        series = jnp.where(observed.seen, observed.start(), jnp.nan)[:, 0]
     sds = {name: sd for name, sd in _rough_sds(model, series).items() if name in kinds}
     shapes = {
-        name: _tries(kind, model.values[name], len(series)) for name, kind in kinds.items() if kind is not SD
+        name: _tries(kind, model.values[name], len(series))
+        for name, kind in kinds.items()
+        if name not in sds | guesses
     }
     constraints = {name: kind.constraint for name, kind in kinds.items()}
 
     def start_from(shape: Params) -> tuple[ParameterSpace, Array]:
-        found, errors, value = _balanced(lambda sds: parts(shape | sds), sds, series.dtype)
-        return ParameterSpace(shape | found, constraints, errors), value
+        found, errors, value = _balanced(lambda sds: parts(guesses | shape | sds), sds, series.dtype)
+        return ParameterSpace(guesses | shape | found, constraints, errors), value
 
-    if not shapes:
-        return jax.tree.map(lambda leaf: leaf[None], start_from({})[0])
+    if not (shapes and tries_shapes):
+        return jax.tree.map(lambda leaf: leaf[None], start_from({x: y[0] for x, y in shapes.items()})[0])
     spaces, values = loops.map_in_lanes(start_from, shapes)
     # The likelihood at a period says little of that at a nearby one.
     count = len(values) if any(kind is FREQUENCY for kind in kinds.values()) else _SEARCHED

@@ -31,6 +31,7 @@ _FORECAST = Description(
     is_slow=lambda method: method.inference == "nuts",
     treats_all_by_default=True,
     learns_from_later_times=False,
+    takes_holidays=True,
     no_derivative=lambda method: SAMPLED if method.inference == "nuts" else None,
     quick_options={"order": (1, 0, 1)},
     compilation=Compilation(

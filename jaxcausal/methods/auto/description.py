@@ -22,6 +22,7 @@ registry.add(
         for_persistence=None,
         needs_history=True,
         learns_from_later_times=False,
+        takes_holidays=True,
         prepare="jaxcausal.methods.auto.preparation:prepare",
         compilation=Compilation(fast=True, padded_axes=lambda *_: ("time", "unit", "covariate")),
         presenter="jaxcausal.methods.auto.presenter:AutoPresenter",

@@ -34,6 +34,7 @@ registry.add(
         season_lengths=_season_lengths,
         is_slow=lambda method: method.inference == "nuts",
         learns_from_later_times=False,
+        takes_holidays=True,
         no_derivative=lambda _: SAMPLED,
         quick_options={"draws": 400},
         draws_at_random=True,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import counted
-from jaxcausal.report import canvas, frames
+from jaxcausal.report import canvas, frames, plots
 from jaxcausal.report.presenter import Plot, Presenter, sampler_run
 from jaxcausal.report.view import StudyView
 
@@ -27,18 +27,6 @@ def inclusion(study: StudyView) -> "Figure":
         table["inclusion"], "Inclusion probabilities", "probability", negative=table["value"] < 0
     )
     figure.axes[0].set_xlim(0, 1)
-    return figure
-
-
-def components(study: StudyView) -> "Figure":
-    """The parts that add up to the counterfactual."""
-    table = study.to_frame("components")
-    figure, panels = canvas.new_figure(len(table.columns), height=2.0, sharex=True)
-    x = canvas.time_axis(panels[-1], study.times, study.data.time_name)
-    for axes, name in zip(panels, table, strict=True):
-        canvas.line(axes, x, table[name], color=canvas.BLUE)
-        canvas.shade(axes, x, study.fit.effect.active)
-        canvas.heading(axes, name.replace("_", " ").capitalize())
     return figure
 
 
@@ -81,7 +69,7 @@ class ImpactPresenter(Presenter):
 
     def plots(self, study: StudyView) -> dict[str, Plot]:
         kinds: dict[str, Plot] = {"inclusion": inclusion} if "coefficients" in study.tables else {}
-        return kinds | {"components": components}
+        return kinds | {"components": plots.components}
 
     def posterior_axes(self, study: StudyView) -> dict[str, dict[str, Sequence[Any]]]:
         return {"coefficients": {"regressor": _regressors(study)}}

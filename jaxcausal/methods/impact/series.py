@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
 from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
+from jaxcausal.inference.gaps import interpolated
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 
@@ -53,7 +53,7 @@ def to_series(panel: Panel, gap: ArrayLike) -> tuple[Series, Fault]:
     needed = seen | (active & ~jnp.isnan(observed))
     columns, allowed = [observed[:, None], covariates], [jnp.ones(1 + covariates.shape[1], bool)]
     if len(treated) > 1:
-        columns.append(_interpolate(panel.outcome))
+        columns.append(interpolated(panel.outcome))
         allowed.append(~treated & _mostly_known(panel.outcome, seen) & _mostly_known(panel.outcome, active))
     values, first, scales, varies = _standardise(jnp.concatenate(columns, axis=1), seen)
     usable = (varies & jnp.concatenate(allowed))[1:]
@@ -96,16 +96,3 @@ def _standardise(columns: Float[Array, "time column"], seen: Bool[Array, " time"
 
 def _mostly_known(values: Float[Array, "time unit"], times: Bool[Array, " time"]) -> Bool[Array, " unit"]:
     return 2 * (~jnp.isnan(values) & times[:, None]).sum(axis=0) >= times.sum()
-
-
-def _interpolate(values: Float[Array, "time unit"]) -> Float[Array, "time unit"]:
-    """Join known values by straight lines, and hold the first and last."""
-
-    def nearest(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        state = jnp.where(jnp.isnan(row), state[0], row), jnp.where(jnp.isnan(row), state[1] + 1, 0)
-        return state, state
-
-    none = jnp.full_like(values[0], jnp.nan), jnp.zeros_like(values[0])
-    (before, since), (after, until) = (loops.scan(nearest, none, values, reverse=x)[1] for x in (False, True))
-    between = before + (after - before) * since / jnp.maximum(since + until, 1)
-    return lax.select(jnp.isnan(between), jnp.fmax(before, after), between)

@@ -229,11 +229,18 @@ def terms_of(component: Component) -> tuple[Term, ...]:
     options = ("noisy", component.noisy), ("parts", component.parts)
     params = constant | {"sd": jnp.ones((), component.state_var.dtype)}
     return (
-        Term(params, by_time, _scaled, options, component.parts[0][0], is_fixed=not any(component.noisy)),
+        Term(
+            params,
+            by_time,
+            scaled_component,
+            options,
+            component.parts[0][0],
+            is_fixed=not any(component.noisy),
+        ),
     )
 
 
-def _scaled(sd: Array, state_var: Array, name: str, **fields: Any) -> Component:
+def scaled_component(sd: Array, state_var: Array, name: str, **fields: Any) -> Component:
     return Component(state_var=sd**2 * state_var, **fields)
 
 

@@ -156,13 +156,13 @@ def stationary_slope_trend(
     params = {"level_sd": level_sd, "slope_sd": slope_sd, "persistence": persistence}
     transition = [[1, 1, 0], [0, persistence, 1 - jnp.asarray(persistence)], [0, 0, 1]]
     term, blocks = (
-        _term(_reverting_trend, name, params, slope=(1, 2)),
+        _term(reverting_trend, name, params, slope=(1, 2)),
         [Block("dense", 3, has_parameters=True)],
     )
     return _component(term, blocks, transition, [1, 0, 0], [level_sd, slope_sd, 0], (True, True, False))
 
 
-def _reverting_trend(*, name: str, **params: Array) -> Component:
+def reverting_trend(*, name: str, **params: Array) -> Component:
     """`stationary_slope_trend` for a fit, with the slope's stationary deviation as its second state.
 
     With a diffuse slope as well, the likelihood would grow without bound as the persistence nears one.
@@ -170,12 +170,21 @@ def _reverting_trend(*, name: str, **params: Array) -> Component:
     persistence, sd = params["persistence"], [params["level_sd"], params["slope_sd"], 0]
     start = jnp.diag(jnp.stack([0, stationary_var(persistence, params["slope_sd"] ** 2), 0]))
     term, blocks = (
-        _term(_reverting_trend, name, params, slope=(1, 2)),
+        _term(reverting_trend, name, params, slope=(1, 2)),
         [Block("dense", 3, has_parameters=True)],
     )
     transition = [[1, 1, 1], [0, persistence, 0], [0, 0, 1]]
     return _component(
         term, blocks, transition, [1, 0, 0], sd, (True, True, False), start, (False, True, False)
+    )
+
+
+def trend_from_rest(level_sd: ArrayLike, slope_sd: ArrayLike, *, name: str) -> Component:
+    """`local_linear_trend` with a first slope of zero."""
+    term = _term(trend_from_rest, name, {"level_sd": level_sd, "slope_sd": slope_sd})
+    start, sd = jnp.zeros((2, 2), term.params["level_sd"].dtype), [level_sd, slope_sd]
+    return _component(
+        term, [Block("pairs", 2)], [[1, 1], [0, 1]], [1, 0], sd, (True, True), start, (False, True)
     )
 
 

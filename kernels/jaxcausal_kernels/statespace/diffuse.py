@@ -32,7 +32,7 @@ class FlatPosterior(NamedTuple):
     def is_determined(self, spread: Float[Array, " flat"]) -> Bool[Array, ""]:
         """Whether an ordinary filter could go on from here, and keep three quarters of its digits."""
         most = float(jnp.finfo(spread.dtype).eps) ** -0.25 * spread
-        return ((self.pivots != 0) & (jnp.diagonal(self.cov) <= most)).all()
+        return (jnp.isinf(spread) | (self.pivots != 0) & (jnp.diagonal(self.cov) <= most)).all()
 
 
 class Moments(NamedTuple):

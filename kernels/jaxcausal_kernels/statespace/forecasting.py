@@ -1,5 +1,6 @@
 """Forecasts of the observations and of their running sums."""
 
+from collections.abc import Callable
 from types import ModuleType
 
 import equinox as eqx
@@ -63,8 +64,25 @@ def forecast(model: StateSpace, observations: ArrayLike, steps: int, *, parallel
     )
 
 
-def project(model: StateSpace, first: Moments, count: int, passes: ModuleType = recursions) -> Forecast:
-    """The law of `count` times of a model with no data, whose first state has the law `first`."""
+def state_at(model: StateSpace, data: Float[Array, "time series"], time: Array) -> tuple[Moments, Array]:
+    """The state at a traced time, from which on all data are missing; and their log-likelihood."""
+    problem, path = refined(prepare(model, data))
+    run = forward(problem._replace(steps=problem.steps._replace(moves=jnp.arange(len(data)) < time)))
+    end = run.end()
+    return end._replace(mean=path[time] + end.mean), run.log_likelihood()
+
+
+def project(
+    model: StateSpace,
+    first: Moments,
+    count: int,
+    passes: ModuleType = recursions,
+    weights: Callable[[Array], Float[Array, "time series"]] = jnp.ones_like,
+) -> Forecast:
+    """The law of `count` times of a model with no data, whose first state has the law `first`.
+
+    The running sums have the `weights` that the means give.
+    """
     fields, series, dtype = fields_by_time(model, count), model.design.shape[-2], first.mean.dtype
     steps = prepare(model, jnp.full((count, series), jnp.nan, dtype)).steps
     _, gains, means = filter_times(
@@ -84,8 +102,10 @@ def project(model: StateSpace, first: Moments, count: int, passes: ModuleType = 
 
     # The state's covariance with the sum so far moves as a mean does that gains `cross` at each step.
     impulses = steps._replace(state_offset=0 * steps.state_offset, values=identity[None])
-    with_sum = design @ passes.filter_means(impulses, cross, jnp.zeros_like(cross[0].T))[1].predicted
-    unknown = jnp.cumsum(each.unknown, axis=0)
-    rounding = float(jnp.finfo(dtype).eps) ** 0.5 * jnp.cumsum(jnp.abs(each.unknown), axis=0)
-    sums = Moments(mean, jnp.cumsum(each.cov + with_sum + with_sum.mT, axis=0), jnp.abs(unknown) > rounding)
+    weight = weights(mean)[..., None]
+    with_sum = passes.filter_means(impulses, weight * cross, jnp.zeros_like(cross[0].T))[1].predicted
+    with_sum, own = weight * design @ with_sum, weight * each.cov * weight.mT
+    unknown = jnp.cumsum(weight * each.unknown, axis=0)
+    rounding = float(jnp.finfo(dtype).eps) ** 0.5 * jnp.cumsum(jnp.abs(weight * each.unknown), axis=0)
+    sums = Moments(mean, jnp.cumsum(own + with_sum + with_sum.mT, axis=0), jnp.abs(unknown) > rounding)
     return Forecast(mean, each.wide_cov(), states.mean, states.wide_cov(), sums.wide_cov())

@@ -48,10 +48,15 @@ def likelihood_parts(problem: Problem, in_parallel: bool = False) -> tuple[Array
         if in_parallel:
             squares, volume = forward(refined(problem, True)[0], in_parallel=True).likelihood_parts()
         else:
-            squares, volume = _scored(refined(as_regression(problem))[0])
+            squares, volume = scored_parts(as_regression(problem))
         return constant + squares, volume
 
     return with_few_series(evaluate, problem)
+
+
+def scored_parts(problem: Problem) -> tuple[Array, Array]:
+    """Of the problem as it stands. The first part stays right if some variances are negative."""
+    return _scored(refined(problem)[0])
 
 
 @jax.custom_jvp

@@ -151,6 +151,17 @@ def starting_from(model: StateSpace, mean: Array, cov: Array) -> StateSpace:
     return _with(model, initial_mean=mean, initial_cov=cov, diffuse=(False,) * len(mean))
 
 
+def with_noise(model: StateSpace, variance: Float[Array, "*time series"]) -> StateSpace:
+    return _with(model, observation_var=variance, observation_cov=None)
+
+
+def from_time(model: StateSpace, first: Array) -> StateSpace:
+    """The model from a traced time on. Its earlier times follow its last."""
+    fields = {name: value for name in _AXES if (value := getattr(model, name)) is not None}
+    varying = {name: x for name, x in fields.items() if x.ndim > len(_AXES[name])}
+    return _with(model, **{name: jnp.roll(x, -first, axis=0) for name, x in varying.items()})
+
+
 def with_diffuse(model: StateSpace, diffuse: tuple[bool, ...]) -> StateSpace:
     return _with(model, diffuse=diffuse)
 

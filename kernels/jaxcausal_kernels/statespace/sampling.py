@@ -82,10 +82,20 @@ def simulation_smoother(
     """
     if draws < 1:
         raise ValueError(f"draws must be at least 1, got {draws}.")
-    model, data = check_observations(model, observations)
+    return jnp.add(*smoothed_draws(*check_observations(model, observations), key, draws, parallel))
+
+
+def smoothed_draws(
+    model: StateSpace,
+    data: Float[Array, "time series"],
+    key: PRNGKeyArray,
+    draws: int,
+    parallel: bool = False,
+) -> tuple[Float[Array, "time state"], Float[Array, "draw time state"]]:
+    """The smoothed mean, and draws of the deviation from it."""
     states, simulated = draw_paths(model, key, len(data), draws, centred=True)
     problem, path = refined(prepare(model, data, simulated), parallel)
     flat = sum(model.diffuse)
     run = forward(problem, lambda stretch: filtered_signals(stretch, flat=flat), in_parallel=parallel)
     smoothed = backward(run, smoothed_mean, run.kept)[1]
-    return path[:-1] + jnp.moveaxis(smoothed[..., :1] + (states - smoothed[..., 1:]), -1, 0)
+    return path[:-1] + smoothed[..., 0], jnp.moveaxis(states - smoothed[..., 1:], -1, 0)

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg import basics as linalg
 from jaxcausal_kernels.statespace.model import StateSpace, fields_by_time
-from jaxcausal_kernels.statespace.transitions import Transition
+from jaxcausal_kernels.statespace.transitions import Transition, spans
 
 
 class Shocks(NamedTuple):
@@ -48,7 +48,7 @@ class Problem(NamedTuple):
     steps: Steps
     start: State  # Without the flat columns.
     flat: Float[Array, "state flat"]  # Picks the diffuse states.
-    spread: Float[Array, " flat"]  # The variance that `start` gives each of them.
+    spread: Float[Array, " flat"]  # The variance that `start` gives each. Infinite for one that is idle.
     size: Float[Array, ""]  # Of the largest value, which sets how far rounding can go.
 
 
@@ -113,6 +113,12 @@ def prepare(
     cov = linalg.symmetric(model.initial_cov)
     if len(diffuse):
         cov += jnp.diag(jnp.where(jnp.array(model.diffuse), spread, 0))
+    if at_rest := [
+        x for block, x in spans(transition.blocks) if block.kind == "identity" and len(design) > 1
+    ]:
+        # The coefficient of a regressor that is zero wherever there are data.
+        is_at_rest = jnp.array([any(x.start <= j < x.stop for x in at_rest) for j in range(len(flat))])
+        spread = jnp.where(is_at_rest & ~design.any(axis=(0, 1)), jnp.inf, spread)
     return Problem(steps, State(mean, cov), flat, spread[diffuse], jnp.abs(values[..., 0]).max())
 
 
