@@ -1,4 +1,4 @@
-"""`StructuralImpact`'s own intervals on rare events: 84 months with a growing exposure, 24 of them treated."""
+"""`StructuralImpact`'s own intervals on rare events: 84 months with growing exposure, 24 treated."""
 
 import jax
 import numpy as np

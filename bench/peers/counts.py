@@ -1,7 +1,7 @@
 """isssm's Laplace fit of a Poisson level with a weekly season. It pins an old JAX, so it runs as a script.
 
-It is its `initial_theta`, but compiled once for all series. The arguments are a file of counts and one for the
-seconds and standard deviations.
+It is its `initial_theta`, but compiled once for all series. The arguments are a file of counts and one for
+the seconds and standard deviations.
 """
 
 import sys

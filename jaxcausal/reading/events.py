@@ -56,7 +56,9 @@ def _columns(days: np.ndarray, offsets: range, timeline: Timeline) -> dict[str, 
     """For each day of the window, or each week that it may touch, by the suffix of its name."""
     rows = timeline.times.tz_localize(None).to_numpy().astype("datetime64[D]")
     if timeline.period != "week":
-        return {f" {x:+d}" * bool(x): np.isin(rows, days + np.timedelta64(x, "D")).astype(float) for x in offsets}
+        return {
+            f" {x:+d}" * bool(x): np.isin(rows, days + np.timedelta64(x, "D")).astype(float) for x in offsets
+        }
     # Only a Monday surely names its week's first day. Any other may name the last, so both readings count.
     last = offsets[-1] + 6 * (timeline.times[0].weekday() != 0)
     into = (days[:, None] - rows).astype(int)

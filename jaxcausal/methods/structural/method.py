@@ -117,8 +117,8 @@ class StructuralImpact(Method[StructuralImpactFit]):
         self.period = options.check_periods(period)
         self.harmonics = options.check_harmonics(harmonics, self.period)
         self.ar = None if ar is None else check_count("ar", int(ar) if isinstance(ar, bool) else ar, 0)
-        self.covariates = (covariates,) if isinstance(covariates, str) else covariates and tuple(covariates)  # type: ignore[assignment]
-        self.covariates = () if covariates is not None and not covariates else self.covariates
+        named = [covariates] if isinstance(covariates, str) else covariates
+        self.covariates = None if named is None else tuple(named)
         self.controls = check_choice("controls", controls, (None, True, False, "each"))
         self.family, self.exposure, self.trials = options.check_family(family), exposure, trials
         self.terms = () if components is None else options.as_stored(components)

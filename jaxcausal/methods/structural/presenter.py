@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxcausal.core.errors import counted
 from jaxcausal.methods.structural.options import TRENDS
-from jaxcausal.report import answer, canvas, formats, frames, plots
+from jaxcausal.report import answer, formats, frames, plots
 from jaxcausal.report.presenter import Plot, Presenter
 from jaxcausal.report.view import StudyView
 
@@ -46,13 +46,8 @@ def _model(study: StudyView, index: int) -> str:
 
 
 def residuals(study: StudyView) -> "Figure":
-    """Standardised one-step errors before the start. About 95% should lie in the band, with no pattern."""
-    figure, (axes,) = canvas.new_figure(1, height=2.4)
-    x = canvas.time_axis(axes, study.times, study.data.time_name)
-    axes.plot(x, study.fit.residuals, ".", color=canvas.INK, markersize=4 if len(x) < 300 else 1.5)
-    axes.axhspan(-1.96, 1.96, color=canvas.SHADE, zorder=0)
-    canvas.heading(axes, "Residuals")
-    return figure
+    """Standardised one-step errors before the start. They should show no pattern."""
+    return plots.residual_panels(study, study.fit.residuals, "Residuals")
 
 
 def components(study: StudyView) -> "Figure":
