@@ -65,7 +65,7 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--wide", action="store_true", help="every other column is a unit")
     add("--cost", metavar="COL", help="spend, for the return on its change")
     add("--exposure", metavar="COL", help="such as the population at risk; analyse the rate per unit of it")
-    add("--holidays", **names | {"metavar": "WHICH"}, help="a country's code such as DE, dates, or NAME=DATE")
+    add("--holidays", **names, help="a country's code such as DE, dates, or NAME=DATE")
     add("--holiday-window", type=numbers(int), metavar="N[,N]", help="days before and after each holiday")
     add("--log", action="store_true", help="analyse the outcome's logarithm")
 

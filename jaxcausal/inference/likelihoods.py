@@ -40,7 +40,7 @@ class Likelihood(NamedTuple):
             raise ValueError("exposure and trials need a family, such as jc.kernels.Poisson().")
         return cls(build, data, None, None)
 
-    def __call__(self, params: Params) -> Float[Array, ""]:
+    def log_likelihood(self, params: Params) -> Float[Array, ""]:
         if self.family is None:
             return log_likelihood(self.build(params), self.data)
         family = self.family._with_params(params)

@@ -90,7 +90,7 @@ def fit_mle(
     start = {
         name: jnp.asarray(value, jnp.result_type(likelihood.data, float)) for name, value in start.items()
     }
-    return maximize(likelihood, start, **options)
+    return maximize(likelihood.log_likelihood, start, **options)
 
 
 def maximize(

@@ -195,7 +195,7 @@ def fit_nuts(
     likelihood = Likelihood.of(build, observations, family, exposure, trials)
     nuts_key, state_key = jax.random.split(key)
     posterior, diagnostics = sample_nuts(
-        likelihood,
+        likelihood.log_likelihood,
         {name: jnp.asarray(value, jnp.result_type(likelihood.data, float)) for name, value in start.items()},
         priors,
         nuts_key,

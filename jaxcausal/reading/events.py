@@ -76,7 +76,8 @@ def with_holidays(data: Dataset, given: tuple[str, ...], window: Any) -> Dataset
     seen = ~np.isnan(data.outcome).all(axis=1)
     history, offsets = seen & (np.arange(len(seen)) < data.history), _offsets(window)
     basis = np.full((int(history.sum()), 1), max(history.sum(), 1) ** -0.5)
-    columns, unseen = {}, {}
+    columns: dict[str, np.ndarray] = {}
+    unseen: dict[str, Any] = {}
     for name, days in _named_days(given, timeline).items():
         for suffix, column in _columns(np.array(days), offsets, timeline).items():
             rest = column[history] - basis @ (column[history] @ basis)

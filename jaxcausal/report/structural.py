@@ -104,9 +104,9 @@ def plot(fit: StructuralFit) -> "Figure":
     shown = {name: estimate for name, estimate in fit.components.items() if name not in _repeats(fit)}
     figure, panels = canvas.new_figure(len(shown) + 2, height=1.9, sharex=True)
     x = canvas.time_axis(panels[-1], pd.RangeIndex(fit._times), "time")
-    values, what = fit._observations, "The observations"
+    values, what = np.asarray(fit._observations), "The observations"
     if fit._model.family is not None:
-        observed, what = fit._model.observed({}, values), "The observations on the link's scale,"
+        observed, what = fit._model.observed({}, fit._observations), "The observations on the link's scale,"
         values = np.where(observed.seen, observed.start(), np.nan)[:, 0]
     panels[0].plot(x, values, ".", color=canvas.INK, markersize=3 if len(x) < 300 else 1.5)
     title = f"{what} and the sum of the components, with {formats.level(float(fit._level))} intervals"

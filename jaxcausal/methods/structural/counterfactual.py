@@ -36,7 +36,7 @@ class Law(NamedTuple):
 
 def _outcome(
     model: Structural, params: Params, series: Series, signal: Array, size: Array
-) -> tuple[Array, ...]:
+) -> tuple[Array, Array, Array]:
     """Its mean and variance given the signal, and the mean's slope in that."""
     family = model.family and model.family._with_params(model.values | params)
     is_count = isinstance(family, Poisson | Binomial)
@@ -114,8 +114,15 @@ def counterfactual(model: Structural, regressors: Regressors, series: Series, ca
 def effect_of(series: Series, law: Law, level: ArrayLike, df: Array | None, *, is_skewed: bool) -> Effect:
     observed, expected = series.total / series.members, jnp.where(series.known, law.mean[0], jnp.nan)
     if not is_skewed:
-        spreads = {"point_var": law.var[0], "cumulative_var": law.var[1]}
-        return effect_from_moments(observed, expected, series.active, **spreads, level=level, df=df)
+        return effect_from_moments(
+            observed,
+            expected,
+            series.active,
+            point_var=law.var[0],
+            cumulative_var=law.var[1],
+            level=level,
+            df=df,
+        )
     known: Bool[Array, " time"] = ~jnp.isnan(observed - expected)
     counted = series.active & known
     sums = running_sum(observed, counted)

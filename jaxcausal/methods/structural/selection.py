@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.core.status import Status
@@ -47,7 +48,7 @@ def dynamics(steps: Sequence[Step], ar: int | None) -> Component:
     needed = {feature for step in steps for feature, is_on in step.items() if is_on}
     trend = c.trend_from_rest(1.0, 1.0, name="trend") if "moving slope" in needed else c.level(name="trend")
     trend = trend if "moving level" in needed else trend.fixed()
-    return trend + c.autoregressive([0.5] + [0.0] * ((ar or 1) - 1)) if "ar" in needed else trend
+    return trend + c.autoregressive(0.5 * np.eye(ar or 1)[0]) if "ar" in needed else trend
 
 
 def used_columns(regressors: Regressors, features: Bool[Array, " feature"]) -> Bool[Array, " regressor"]:

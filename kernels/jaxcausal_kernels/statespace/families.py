@@ -312,7 +312,8 @@ class StudentT(Family):
 
     def _least_weight(self, y: Array, signal: Array) -> Array:
         """A tenth of the weight in EM, the curvature of a normal density that lies below this one."""
-        return (self.df + 1) / (self.df * self.scale**2 + (y - signal) ** 2) / 10
+        df = jnp.asarray(self.df, signal.dtype)
+        return (df + 1) / (df * self.scale**2 + (y - signal) ** 2) / 10
 
     def _guess(self, y: Array, size: Array) -> dict[str, Array]:
         steps = jnp.abs(jnp.diff(y))
