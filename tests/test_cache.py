@@ -18,7 +18,7 @@ from jaxcausal.checks.calibration import in_turn
 from jaxcausal.checks.calibration.placebos import Placebo
 from jaxcausal.cli import main
 from jaxcausal.core import waiting
-from jaxcausal.core.padding import unchecked_panel
+from jaxcausal.core.panel import with_arrays
 from tests import support
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")
@@ -35,7 +35,7 @@ def compilations():
     """Run a small program as a new process would, and check its result."""
     programs._in_memory.clear()
     outcome = np.arange(8.0).reshape(4, 2)
-    panel = unchecked_panel(outcome, 1.0 * (outcome == 6), {})
+    panel = with_arrays(None, outcome=outcome, treatment=1.0 * (outcome == 6))
     control = Placebo(np.True_, np.False_, np.False_, np.int32(0), np.array([-1, 0]))
     with support.count_compilations() as compiled, programs.kept_programs(10**5):
         shown, _ = in_turn._shown(panel, np.ones(2, bool), control)

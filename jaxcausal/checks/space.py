@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxcausal.checks import trials
 from jaxcausal.checks.trials import Refit, Result, Trial
+from jaxcausal.core.clusters import Clusters
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Method, check_count
 from jaxcausal.core.panel import Panel
@@ -85,6 +86,7 @@ def placebo_in_space(
 
     With one treated unit, placebo `i` treats control `i` and leaves the treated unit out. With several, or
     with `draws`, the treatments are dealt at random among all units: Fisher's test that no unit was affected.
+    A panel's clusters take the place of its units.
 
     Args:
         method: Any method.
@@ -114,18 +116,20 @@ def placebo_in_space(
 @partial(loops.program, static_argnums=3)
 def _plan_placebos(method: Method, panel: Panel, key: PRNGKeyArray, draws: int | None) -> Trial:
     treated, controls = panel.treated.any(axis=0), trials.controls(method, panel)
-    own, pool = trials.sources(treated), treated | controls
+    clusters = Clusters.of(panel.clusters)
+    givers, pool = clusters.any(treated), clusters.any(treated | controls)
 
     def deal(key: PRNGKeyArray) -> Array:
         shuffled = jnp.argsort(jnp.where(pool, jax.random.uniform(key, pool.shape), 2))
-        return jnp.where(pool, own[shuffled[jnp.cumsum(pool) - 1]], -1)
+        return jnp.where(pool, trials.sources(givers)[shuffled[jnp.cumsum(pool) - 1]], -1)
 
     source = jax.vmap(deal)(jax.random.split(jax.random.fold_in(key, 1), draws or len(pool)))
     wanted, excluded = jnp.full(len(source), controls.any()), jnp.zeros(source.shape, bool)
     if draws is None:
-        alone = treated.sum() == 1
-        source = jnp.where(alone, jnp.where(jnp.eye(len(pool), dtype=bool), jnp.argmax(treated), -1), source)
-        wanted, excluded = jnp.where(alone, controls, wanted), excluded | (alone & treated)
+        alone = givers.sum() == 1
+        source = jnp.where(alone, jnp.where(jnp.eye(len(pool), dtype=bool), jnp.argmax(givers), -1), source)
+        wanted, excluded = jnp.where(alone, pool & ~givers, wanted), excluded | (alone & treated)
+    own, source = trials.sources(treated), clusters.sources(source, treated | controls, treated)
     excluded = jnp.vstack([jnp.zeros_like(pool), excluded])
     return trials.make_trials(panel, jnp.append(True, wanted), jnp.vstack([own, source]), excluded=excluded)
 
@@ -148,7 +152,8 @@ def _summarise_placebos(
     rank, count = 1 + jnp.sum(used & (theirs >= own * (1 - 1e-6))), 1 + used.sum()
     # However often they are drawn, there are only so many ways to deal the treatments.
     members = planned.source[1:] >= 0
-    units, treated = members.any(axis=0).sum() + planned.excluded[-1].sum(), jnp.sum(planned.source[0] >= 0)
+    dealt = members.any(axis=0) | planned.excluded[-1], planned.source[0] >= 0
+    units, treated = (Clusters.of(panel.clusters).count(x, own.dtype) for x in dealt)
     ways = jnp.prod(jnp.where((k := jnp.arange(members.shape[1])) < treated, (units - k) / (k + 1), 1))
     found = first_fault(
         Fault(actual.status, actual.culprit),

@@ -11,7 +11,7 @@ from jaxcausal.core.batching import map_batch
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Method, check_method, replaced
 from jaxcausal.core.padding import real_units
-from jaxcausal.core.panel import Panel, checked_mask
+from jaxcausal.core.panel import Panel, checked_mask, with_arrays
 from jaxcausal.core.registry import describe
 from jaxcausal.core.status import Status
 from jaxcausal_kernels import loops
@@ -131,7 +131,7 @@ def _run_trial(shared: tuple[Method, Panel, PRNGKeyArray], trial: Trial) -> Refi
     outcome = jnp.where(window, panel.outcome * (1 + trial.lift) + trial.shift, panel.outcome)
     hidden = (windowed & (time >= trial.stop)) | trial.excluded
     outcome = jnp.where(hidden, jnp.nan, outcome)
-    shown = Panel(outcome, treatment, panel.covariates)
+    shown = with_arrays(panel, outcome=outcome, treatment=treatment.astype(outcome.dtype))
     method = with_donors_left(method, panel, shown, trial.excluded)
 
     def refit() -> Refit:

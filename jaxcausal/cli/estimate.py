@@ -14,6 +14,7 @@ from jaxcausal.reading.request import Request
 if TYPE_CHECKING:
     from jaxcausal.study.study import Study
 
+_FURTHER = ("event_study", "campaigns", "sensitivity")
 _EXAMPLES = """\
 examples:
   With no method named, a calibrated blend chosen on the data's own history:
@@ -55,13 +56,20 @@ def register(subparsers: Any) -> None:
     parser.add_argument(
         "--campaigns", action="store_true", help="also give the effect in each separate window of treatment"
     )
+    parser.add_argument(
+        "--sensitivity",
+        action="store_true",
+        help="also say how far trends could differ before the verdict falls",
+    )
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.by and (arguments.forecast is not None or arguments.event_study or arguments.campaigns):
+    if arguments.by and (
+        arguments.forecast is not None or any(getattr(arguments, name) for name in _FURTHER)
+    ):
         raise DataError(
-            "--forecast, --event-study and --campaigns are for one study. Choose it with --where."
+            "--forecast, --event-study, --campaigns and --sensitivity are for one study. Choose it with --where."
         )
     if arguments.forecast is not None:
         from jaxcausal.report.queries import check_steps
@@ -146,7 +154,8 @@ def _estimate_by(arguments: argparse.Namespace, request: Request, source: Any, f
 
 
 def _further_tables(study: "Study", arguments: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(study, name)() for name in ("event_study", "campaigns") if getattr(arguments, name)}
+    found = {name: getattr(study, name)() for name in _FURTHER if getattr(arguments, name)}
+    return {name: x.to_frame() if name == "sensitivity" else x for name, x in found.items()}
 
 
 def _result(study: "Study", arguments: argparse.Namespace) -> Any:
@@ -161,8 +170,12 @@ def _result(study: "Study", arguments: argparse.Namespace) -> Any:
     if arguments.json:
         tables |= {} if future is None else {"forecast": future}
         extra = plain({name: frame.reset_index().to_dict("records") for name, frame in tables.items()})
+        if arguments.sensitivity:
+            extra["breakdown"] = study.sensitivity().to_dict()["breakdown"]
         return study.to_dict() | extra
     text: str = summary.summarise(study, with_messages=False)
+    if tables.pop("sensitivity", None) is not None:
+        text += f"\n\n{study.sensitivity().summary()}"
     for name, frame in tables.items():
         heading = name.replace("_", " ").capitalize()
         text += f"\n\n{heading}\n" + formats.aligned(formats.frame_cells(frame, len(frame)))
@@ -187,6 +200,8 @@ def _write_all(study: "Study", folder: Path, arguments: argparse.Namespace) -> N
     plots = ready(study)
     for name in tables:
         plots[name] = lambda study, name=name: study.plot(name)  # type: ignore[misc]
+    if arguments.sensitivity:
+        plots["sensitivity"] = lambda study: study.sensitivity().plot()  # type: ignore[attr-defined]
     if steps:
         write_text(folder / "forecast.csv", csv_text(study.forecast(steps)))
         plots["forecast"] = lambda study: study.plot("forecast", steps=steps)

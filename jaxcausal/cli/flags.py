@@ -60,17 +60,23 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="COL", required=True, help="dates or numbers; or several columns, as in year,week")
     add("--unit", metavar="COL", help="the store, state or region; not needed for one series")
     add("--covariates", **names, help="further columns; text becomes indicators")
-    add("--groups", **names, help="columns by which to report effects (transfer, imputation)")
+    add("--groups", **names, help="columns by which to report effects")
     add("--exclude", **units, help="a unit to leave out; may be repeated")
     add("--wide", action="store_true", help="every other column is a unit")
+    add("--cluster", metavar="COL", help="the groups by which units were assigned, such as regions")
+    add("--weight", metavar="COL", help="such as the population, by which units are averaged")
     add("--cost", metavar="COL", help="spend, for the return on its change")
     add("--exposure", metavar="COL", help="such as the population at risk; analyse the rate per unit of it")
     add("--holidays", **names, help="a country's code such as DE, dates, or NAME=DATE")
     add("--holiday-window", type=numbers(int), metavar="N[,N]", help="days before and after each holiday")
     add("--log", action="store_true", help="analyse the outcome's logarithm")
 
-    add = parser.add_argument_group("treatment (--treatment, or --start with --treated)").add_argument
-    add("--treatment", metavar="COL", help="0/1, true/false or a dose, for each row")
+    add = parser.add_argument_group(
+        "treatment (--treatment, --first-treated, or --start with --treated)"
+    ).add_argument
+    add("--treatment", metavar="COL", help="0/1, true/false, a dose or an arm's name, for each row")
+    add("--untreated", metavar="VALUE", help="the value of --treatment that means none; the others are arms")
+    add("--first-treated", metavar="COL", help="each unit's start, or 0 or empty for never")
     add(
         "--start",
         action="append",

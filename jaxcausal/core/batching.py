@@ -88,7 +88,9 @@ def _fit_one(method: Method[FitType], item: tuple[Panel, PRNGKeyArray]) -> FitTy
 
 def _fit_fields(paths: tuple[str, ...], method: Method[FitType], item: tuple[Panel, PRNGKeyArray]) -> FitType:
     """The compiler drops the work behind what is not returned."""
-    leaves, structure = jax.tree.flatten_with_path(method.fit(*item))
+    fit = method.fit(*item)
+    leaves, structure = jax.tree.flatten_with_path(fit)
+    paths = tuple(x for path in paths for x in fit._derived.get(path.partition(".")[0], (path,)))
     names = [jax.tree_util.keystr(path, simple=True, separator=".") + "." for path, _ in leaves]
     for path in paths:
         if not any(name.startswith(f"{path}.") for name in names):

@@ -52,6 +52,12 @@ class Description:
 
     exposure: str | None = None  # The option that names one. Without it, the outcome is divided by it.
     takes_holidays: bool = False  # Whether it learns a covariate that all units share from their history.
+    takes_weights: bool = False  # Whether its averages follow `Panel.weights`.
+    takes_clusters: bool = False  # Whether its own intervals allow for `Panel.clusters`.
+    cluster: str | None = None  # The option that names a column of clusters.
+    takes_doses: bool = False  # Otherwise any dose is on.
+    # Of the method: whether units that start later serve as controls when there are no others.
+    uses_later_starters: Callable[[Any], bool] = lambda method: False
 
     needs_controls: bool = False
     needs_history: bool = False  # Whether a table loses the units that are treated from the first.
@@ -109,6 +115,9 @@ class Description:
                     x.partition("=")[0] if kind == "regressors" else x for x in listed if x not in derived
                 ]
         return names
+
+    def allows_for_clusters(self, method: Any) -> bool:
+        return self.takes_clusters or bool(self.cluster and getattr(method, self.cluster))
 
     def estimand_of(self, method: Any) -> str:
         """A method with no estimand to choose estimates the effect on the treated."""

@@ -251,7 +251,10 @@ def assemble(
 
 
 def shown_shares(
-    treated: Bool[Array, "time unit"], preferred: Sequence[Bool[Array, "time unit"]], dtype: jnp.dtype
+    treated: Bool[Array, "time unit"],
+    preferred: Sequence[Bool[Array, "time unit"]],
+    dtype: jnp.dtype,
+    weights: Float[Array, " unit"] | None = None,
 ) -> Float[Array, "time unit"]:
     """Each unit's weight in the mean that an effect shows.
 
@@ -261,4 +264,4 @@ def shown_shares(
     members = jnp.where(treated.any(axis=1, keepdims=True), treated, treated.any(axis=0))
     for mask in preferred:
         members = jnp.where((members & mask).any(axis=1, keepdims=True), members & mask, members)
-    return shares_of(members, dtype)
+    return shares_of(members if weights is None else members * weights, dtype)

@@ -48,6 +48,9 @@ class Fit(eqx.Module):
 
     _effects: ClassVar[tuple[str, ...]] = ("effect", "unit_effects")  # A failure turns these into NaN.
     _axes: ClassVar[dict[str, Any]] = {"unit_effects": "unit"}  # For `padding.trimmed`.
+    _derived: ClassVar[
+        dict[str, tuple[str, ...]]
+    ] = {}  # Properties that `fields` may name, and their fields.
 
     @property
     def _free_gaps(self) -> Float[Array, " time"] | None:
@@ -132,6 +135,8 @@ class Method(eqx.Module, Generic[FitType]):
                 f"panel.outcome must have shape (time, unit), got {panel.outcome.shape}. "
                 "For a batch of panels use fit_many or jax.vmap."
             )
+        if panel.weights is not None and not describe(self).takes_weights:
+            raise ValueError(f"{type(self).__name__} takes no weights. Leave them out of the panel.")
         program = _fast_compiled_fit if describe(self).compilation.fast else _checked_fit
         with jax.debug_nans(False):  # A sound fit holds NaN where it has no value, as for a control's effect.
             return program(self, panel, key)
@@ -163,6 +168,7 @@ def _checked_fit(method: Method[FitType], panel: Panel, key: PRNGKeyArray) -> Fi
     found = first_fault(
         fault(Status.INVALID_SETTING, ~jnp.logical_and(method.level > 0, method.level < 1)),
         panel_fault(panel, method._covariates_used(panel)),
+        *_unit_faults(panel),
         Fault(fit.status, fit.culprit),
         fault(Status.NUMERICAL_FAILURE, ~jnp.isfinite(overall.value) | jnp.isnan(overall.sd) | ~estimated),
     )
@@ -189,6 +195,14 @@ def panel_fault(panel: Panel, covariates: Sequence[str]) -> Fault:
     return loops.update_if(
         _search, ~jnp.isfinite(total).all(), data, fault(Status.NO_TREATED_UNIT, ~doses.any())
     )
+
+
+def _unit_faults(panel: Panel) -> list[Fault]:
+    lacking = [] if panel.clusters is None else [jnp.isnan(panel.clusters)]
+    lacking += [] if panel.weights is None else [~((panel.weights > 0) & (panel.weights < jnp.inf))]
+    return [
+        fault(Status.INVALID_WEIGHT_OR_CLUSTER, x & ~jnp.isnan(panel.outcome).all(axis=0)) for x in lacking
+    ]
 
 
 def _search(data: tuple[Array, Array, list[Array]], _: Fault) -> Fault:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxcausal.core.panel import Panel
+from jaxcausal.core.panel import Panel, with_arrays
 from jaxcausal.core.registry import describe
 
 # What each named axis keeps of its padded length.
@@ -43,13 +43,6 @@ def _up_to_last(flags: Bool[Array, " place"]) -> Bool[Array, " place"]:
     return places <= jnp.where(flags, places, -1).max()
 
 
-def unchecked_panel(outcome: Any, treatment: Any, covariates: dict[str, Any]) -> Panel:
-    """A panel of these very arrays. The constructor would compile a program to convert each."""
-    panel = object.__new__(Panel)
-    vars(panel).update(outcome=outcome, treatment=treatment, covariates=covariates)
-    return panel
-
-
 def grown(values: Any, shape: tuple[int, ...], blank: float = np.nan) -> Any:
     library = np if isinstance(values, np.ndarray) else jnp
     widths = [(0, new - old) for new, old in zip(shape, values.shape, strict=True)]
@@ -63,7 +56,14 @@ def padded(panel: Panel, times: int, units: int) -> Panel:
         name: grown(x, tuple(1 if old == 1 else new for old, new in zip(x.shape, shape, strict=True)))
         for name, x in panel.covariates.items()
     }
-    return unchecked_panel(grown(panel.outcome, shape), grown(panel.treatment, shape, 0), covariates)
+    by_unit = {"weights": panel.weights, "clusters": panel.clusters}
+    return with_arrays(
+        panel,
+        outcome=grown(panel.outcome, shape),
+        treatment=grown(panel.treatment, shape, 0),
+        covariates=covariates,
+        **jax.tree.map(lambda values: grown(values, (units,)), by_unit),
+    )
 
 
 def to_size_class(panel: Panel, axes: Collection[str], shape: Sequence[int] | None = None) -> Panel:
@@ -77,7 +77,7 @@ def to_size_class(panel: Panel, axes: Collection[str], shape: Sequence[int] | No
         return panel
     columns: list[Any] = [values for _, values in sorted(panel.covariates.items())]
     columns += [np.zeros_like(panel.outcome[:, :1])] * (size_class(len(columns)) - len(columns))
-    return unchecked_panel(panel.outcome, panel.treatment, {f"{i:06}": x for i, x in enumerate(columns)})
+    return with_arrays(panel, covariates={f"{i:06}": x for i, x in enumerate(columns)})
 
 
 def stack(panels: Iterable[Panel]) -> Panel:
@@ -87,7 +87,7 @@ def stack(panels: Iterable[Panel]) -> Panel:
     own arrays have the batch's lengths.
 
     Args:
-        panels: With the same covariates.
+        panels: With the same covariates, and with weights and clusters in all or none.
 
     Returns:
         A panel whose arrays have a new first axis.
@@ -106,6 +106,8 @@ def stack(panels: Iterable[Panel]) -> Panel:
                 f"Panel {index} has the covariates {sorted(panel.covariates)}, but panel 0 has "
                 f"{sorted(panels[0].covariates)}. Give every panel the same ones."
             )
+    if len({(x.weights is None, x.clusters is None) for x in panels}) > 1:
+        raise ValueError("Only some of the panels have weights or clusters. Give them to all or none.")
     times, units = np.max([panel.outcome.shape for panel in panels], axis=0).tolist()
     varies = {
         name: np.max([x.covariates[name].shape for x in panels], 0) > 1 for name in panels[0].covariates
@@ -119,8 +121,8 @@ def stack(panels: Iterable[Panel]) -> Panel:
         for name, values in panel.covariates.items():
             own = np.minimum(shapes[name], outcome.shape)
             covariates[name] = grown(library.broadcast_to(library.asarray(values), own), shapes[name])
-        whole = padded(unchecked_panel(outcome, library.asarray(panel.treatment), {}), times, units)
-        return unchecked_panel(whole.outcome, whole.treatment, covariates)
+        bare = jax.tree.map(library.asarray, with_arrays(panel, covariates={}))
+        return with_arrays(padded(bare, times, units), covariates=covariates)
 
     return jax.tree.map(lambda *leaves: jnp.asarray(library.stack(leaves)), *map(member, panels))
 
@@ -136,6 +138,7 @@ def kept_axes(panel: Panel, larger: Panel) -> dict[str, slice | np.ndarray]:
         "unit": slice(units),
         "covariate": slice(covariates),
         "regressor": np.r_[:covariates, len(larger.covariates) + np.arange(units)],
+        "cohort": slice(min(times, units)),
         "component": slice(min(times, units)),
     }
 

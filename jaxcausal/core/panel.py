@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 # `with no_gaps(True):` promises that no unit lacks an outcome between two that it has, and that the donors
 # are seen at the same times. A method may then leave out the code for gaps. Compiled code is kept apart by
@@ -23,6 +23,9 @@ class Panel(eqx.Module):
         outcome: An array (time, unit), with NaN for missing. One series is (time, 1).
         treatment: 0/1 or a dose, in the same shape.
         covariates: Named arrays, each (time, unit), (time, 1) or (1, unit).
+        weights: A positive number for each unit, such as its population, for the averages over units.
+        clusters: A number for each unit. Those that share one were assigned together, and placebos and
+            resampling keep them together.
 
     Example:
         >>> sales = np.array([[3.0, 5.0], [4.0, 6.0], [9.0, 7.0]])
@@ -33,11 +36,22 @@ class Panel(eqx.Module):
     outcome: Float[Array, "time unit"]
     treatment: Float[Array, "time unit"]
     covariates: dict[str, Float[Array, "#time #unit"]]
+    weights: Float[Array, " unit"] | None = None
+    clusters: Float[Array, " unit"] | None = None
 
-    _axes: ClassVar[dict[str, Any]] = dict.fromkeys(["outcome", "treatment", "covariates"], "time unit")
+    _axes: ClassVar[dict[str, Any]] = {
+        **dict.fromkeys(["outcome", "treatment", "covariates"], "time unit"),
+        **dict.fromkeys(["weights", "clusters"], "unit"),
+    }
 
     def __init__(
-        self, outcome: ArrayLike, treatment: ArrayLike, covariates: Mapping[str, ArrayLike] | None = None
+        self,
+        outcome: ArrayLike,
+        treatment: ArrayLike,
+        covariates: Mapping[str, ArrayLike] | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
     ):
         outcome = jnp.asarray(outcome)
         if outcome.ndim != 2 or not outcome.size:
@@ -62,11 +76,46 @@ class Panel(eqx.Module):
                 )
             checked[name] = value
         self.covariates = checked
+        self.weights = _per_unit("weights", weights, self.outcome)
+        self.clusters = _per_unit("clusters", clusters, self.outcome)
 
     @property
     def treated(self) -> Bool[Array, "time unit"]:
         """Where a unit is under treatment."""
         return self.treatment != 0
+
+
+def _per_unit(name: str, given: ArrayLike | None, outcome: Array) -> Float[Array, " unit"] | None:
+    if given is None:
+        return None
+    values = jnp.asarray(given).astype(outcome.dtype)
+    if values.shape != outcome.shape[1:]:
+        raise ValueError(
+            f"{name} must have one entry for each of the {outcome.shape[1]} units, got {values.shape}."
+        )
+    return values
+
+
+def with_arrays(panel: Panel | None, /, **arrays: Any) -> Panel:
+    """A panel of these very arrays, and otherwise of `panel`'s. The constructor would convert each."""
+    made = object.__new__(Panel)
+    vars(made).update({"covariates": {}, "weights": None, "clusters": None}, **vars(panel) if panel else {})
+    vars(made).update(arrays)
+    return made
+
+
+def starts_of(treated: Bool[Array, "time unit"]) -> Int[Array, " unit"]:
+    """Each unit's first treated time, or the number of times if it has none."""
+    return jnp.where(treated, jnp.arange(len(treated), dtype=jnp.int32)[:, None], len(treated)).min(axis=0)
+
+
+def unit_weights(panel: Panel) -> Float[Array, " unit"]:
+    """Ones, or the panel's own as multiples of the least, so that a sum of some is never below one."""
+    if panel.weights is None:
+        return jnp.ones_like(panel.outcome[0])
+    is_valid = panel.weights > 0
+    least = jax.lax.stop_gradient(jnp.where(is_valid, panel.weights, jnp.inf).min())
+    return jnp.where(is_valid, panel.weights, least) / least
 
 
 def as_mask(donors: Any) -> Array | None:

@@ -53,6 +53,7 @@ class Status(enum.IntEnum):
     DISCONNECTED = 32
     MISSING_PREDICTOR = 33
     INVALID_COUNT = 34
+    INVALID_WEIGHT_OR_CLUSTER = 35
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -133,7 +134,11 @@ _MESSAGES: dict[Status, tuple[str | None, str]] = {
         "unit",
         "{} has a zero or negative outcome, which has no logarithm or ratio. Use the original scale.",
     ),
-    Status.NO_DONOR: (None, "There is no donor: every unit is treated or excluded. Add never-treated units."),
+    Status.NO_DONOR: (
+        None,
+        "There is no donor: every unit is treated or excluded. Add never-treated units. If the starts "
+        "differ, the default method can use the units that are not yet treated.",
+    ),
     Status.EMPTY_DONOR: ("unit", "{} is a donor with no observed outcome. Remove it from the data."),
     Status.RANK_TOO_HIGH: (
         None,
@@ -199,6 +204,10 @@ _MESSAGES: dict[Status, tuple[str | None, str]] = {
         "time",
         "The count at {} is negative, fractional or above its trials, or has no positive exposure. Correct "
         "it, or choose another family.",
+    ),
+    Status.INVALID_WEIGHT_OR_CLUSTER: (
+        "unit",
+        "{} has no cluster, or a weight that is not a positive number. Correct it, or remove the unit.",
     ),
     Status.DISCONNECTED: (
         None,

@@ -18,8 +18,9 @@ from jaxcausal.core import estimate
 from jaxcausal.core.effect import effect_from_moments, running_sum
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit
+from jaxcausal.core.panel import starts_of
 from jaxcausal_kernels.linalg.basics import safe_sqrt
-from jaxcausal_kernels.linalg.masks import masked_mean
+from jaxcausal_kernels.linalg.masks import masked_mean, weighted_mean
 
 
 class PanelFit(Fit):
@@ -43,10 +44,11 @@ class PanelFit(Fit):
 
 
 class Schedule(NamedTuple):
-    """Who is treated when. A unit that never is starts at the number of times."""
+    """Who is treated when. A unit that never is starts at the number of times. No weight is below one."""
 
     treated: Bool[Array, "time unit"]
     starts: Int[Array, " unit"]
+    weights: Float[Array, " unit"]
 
     @property
     def active(self) -> Bool[Array, " time"]:
@@ -76,13 +78,12 @@ class Schedule(NamedTuple):
         return self.treated | (self.ever & (self.events < 0))
 
 
-def schedule_of(treated: Bool[Array, "time unit"]) -> Schedule:
-    time = jnp.arange(len(treated), dtype=jnp.int32)[:, None]
-    return Schedule(treated, jnp.where(treated, time, len(treated)).min(axis=0))
+def schedule_of(treated: Bool[Array, "time unit"], weights: Float[Array, " unit"]) -> Schedule:
+    return Schedule(treated, starts_of(treated), weights)
 
 
 class Averages(NamedTuple):
-    """Of the gaps; or how many cells or units each is over; or, with a leading axis, their errors."""
+    """Of the gaps; or the weight of the cells or units behind each; or, with a leading axis, their errors."""
 
     point: Float[Array, "*draw time"]
     by_event: Float[Array, "*draw event"]
@@ -91,7 +92,11 @@ class Averages(NamedTuple):
 
 
 def _totals(values: Array, known: Array, schedule: Schedule) -> Averages:
-    times, under = len(values), known & schedule.treated
+    times, under, values = (
+        len(values),
+        known & schedule.treated,
+        jnp.where(known, values, 0) * schedule.weights,
+    )
     aligned = jnp.where(known & schedule.aligned, values, 0)
     return Averages(
         jnp.where(known & schedule.shown, values, 0).sum(axis=1),
@@ -102,7 +107,7 @@ def _totals(values: Array, known: Array, schedule: Schedule) -> Averages:
 
 
 def counts_of(gaps: Float[Array, "time unit"], schedule: Schedule) -> Averages:
-    return jax.tree.map(jnp.round, _totals(jnp.ones_like(gaps), ~jnp.isnan(gaps), schedule))
+    return _totals(jnp.ones_like(gaps), ~jnp.isnan(gaps), schedule)
 
 
 def averages_of(gaps: Float[Array, "time unit"], schedule: Schedule) -> Averages:
@@ -167,7 +172,7 @@ def summarise(
     values, counts, known = averages_of(gaps, schedule), counts_of(gaps, schedule), ~jnp.isnan(gaps)
     under, shown = known & schedule.treated, schedule.shown & ~jnp.isnan(outcome)
     shown = jnp.where(counts.point[:, None] > 0, shown & known, shown)
-    observed = jnp.where(shown.any(axis=1), masked_mean(outcome, shown, axis=1), jnp.nan)
+    observed = jnp.where(shown.any(axis=1), weighted_mean(outcome, shown * schedule.weights, axis=1), jnp.nan)
     rounding = 16 * jnp.finfo(gaps.dtype).eps * lax.stop_gradient(jnp.where(shown, jnp.abs(outcome), 0).max())
 
     given = errors or Errors(jax.tree.map(lambda x: jnp.zeros_like(x)[None], values))
@@ -192,7 +197,9 @@ def summarise(
     }
     unit_means = jnp.where(under.any(axis=0), masked_mean(gaps, under, axis=0), jnp.nan)
     # As if the units were independent and alike, which errs wide.
-    unit_var = jnp.broadcast_to(aggregates["group"][1] * counts.group, unit_means.shape)
+    unit_var = jnp.broadcast_to(
+        aggregates["group"][1] * under.any(axis=0).sum(dtype=gaps.dtype), unit_means.shape
+    )
     by_event = values.by_event, variance(lambda x: x.by_event)
     moments = {"aggregates": aggregates, "by_event": by_event, "unit_effects": (unit_means, unit_var)}
 

@@ -19,7 +19,7 @@ def cohort_totals(
     dtype, under = shift.dtype, known & schedule.treated
 
     def over(cells: Array) -> Array:
-        return shift.T * cells.sum(axis=1, dtype=dtype)
+        return shift.T * (cells @ schedule.weights)
 
     blank = jnp.zeros((shift.shape[1], 2 * len(shift) - 1), dtype)
     return Averages(
@@ -50,7 +50,7 @@ def influence(
     own_counts = Averages((known & schedule.shown).T, ~jnp.isnan(aligned), cells, cells > 0)
 
     def combine(value: Array, count: Array, total: Array, mine: Array, my_count: Array) -> Array:
-        my_count = my_count.astype(gaps.dtype)
+        my_count = (my_count.T * schedule.weights).T
         rest = count - my_count if leave_out else count
         return divide(total + my_count * jnp.where(my_count > 0, mine - value, 0), rest, rest > 0)
 

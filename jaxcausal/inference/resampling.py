@@ -1,6 +1,6 @@
 """Errors of a panel estimator from refits: Algorithms 2 and 4 of Arkhangelsky et al. (2021).
 
-A replicate is a panel of the same shape with its columns rearranged, so one program serves them all.
+A replicate is a panel of the same shape with its columns rearranged or hidden, so one program serves all.
 """
 
 from collections.abc import Callable
@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxcausal.core.clusters import Clusters
 from jaxcausal.core.method import check_count
 from jaxcausal.core.status import Fault, Status, fault, first_fault
-from jaxcausal.inference.cells import Averages, Errors, averages_of, schedule_of
+from jaxcausal.inference.cells import Averages, Errors, Schedule, averages_of, schedule_of
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean, shares_of
@@ -35,6 +36,12 @@ class Sample(NamedTuple):
     donors: Bool[Array, " unit"]
     features: Float[Array, "feature unit"]
     filled: Bool[Array, "time unit"]
+    weights: Float[Array, " unit"]
+    clusters: Clusters
+
+    @property
+    def schedule(self) -> Schedule:
+        return schedule_of(self.treated, self.weights)
 
 
 # From settings and a sample to each cell's gap. It must not close over a traced value.
@@ -49,13 +56,15 @@ def check_draws(draws: Any) -> int:
 
 def _effective_treated(sample: Sample) -> Float[Array, ""]:
     """Kish's effective number in the average over time, which an early starter can dominate."""
-    shares = shares_of(sample.treated & ~jnp.isnan(sample.outcome), sample.outcome.dtype).sum(axis=0)
+    cells = (sample.treated & ~jnp.isnan(sample.outcome)) * sample.weights
+    shares = sample.clusters.sum(shares_of(cells, cells.dtype).sum(axis=0))
     return jnp.round(divide(shares.sum() ** 2, shares @ shares, shares.any()), 2)
 
 
 def choose_kind(errors: str, sample: Sample, *, has_jackknife: Any = False) -> tuple[Int[Array, ""], Fault]:
     """The kind of errors asked for or, for "auto", that which suits the number of treated units."""
-    effective, has_room = _effective_treated(sample), sample.donors.sum() > sample.treated.any(axis=0).sum()
+    donors, treated = (sample.clusters.count(x, int) for x in (sample.donors, sample.treated.any(axis=0)))
+    effective, has_room = _effective_treated(sample), donors > treated
     if errors == "auto":
         resampled = jnp.where(has_jackknife & (effective >= _JACKKNIFE_FROM), JACKKNIFE, BOOTSTRAP)
         is_few = (effective <= 1) | ((effective < _BOOTSTRAP_FROM) & has_room)
@@ -70,21 +79,28 @@ def choose_kind(errors: str, sample: Sample, *, has_jackknife: Any = False) -> t
 
 def resampled_df(sample: Sample) -> Float[Array, ""]:
     """For the bootstrap and the jackknife, from the smaller side: the treated or the untreated."""
-    untreated = (~jnp.isnan(sample.outcome) & ~sample.filled & ~sample.treated).sum(
-        axis=1, dtype=sample.outcome.dtype
-    )
+    cells = ~jnp.isnan(sample.outcome) & ~sample.filled & ~sample.treated
+    untreated = sample.clusters.count(cells.T, sample.outcome.dtype)
     controls = masked_mean(untreated, sample.treated.any(axis=1) & (untreated > 0))
     return jnp.maximum(jnp.minimum(_effective_treated(sample), controls) - 1, 1)
 
 
+def _hand(
+    donors: Bool[Array, " unit"], ever: Bool[Array, " unit"], key: PRNGKeyArray, index: Array
+) -> tuple[Int[Array, " unit"], Array]:
+    """A donor in each treated place, and whether that is new. Each has its turn before any has another."""
+    size = jnp.maximum(ever.sum(), 1)
+    shuffle, turn = jnp.divmod(index, jnp.maximum(donors.sum() // size, 1))
+    noise = jax.random.uniform(jax.random.fold_in(key, shuffle), ever.shape, jnp.float32)
+    order = jnp.argsort(jnp.where(donors, noise, 2))
+    source = jnp.where(ever, order[jnp.cumsum(ever) - 1 + turn * size], jnp.arange(len(ever)))
+    return source, (size > 1) | (index < donors.sum())
+
+
 def _placebo(sample: Sample, key: PRNGKeyArray, index: Array) -> tuple[Sample, Array]:
-    """Donors stand in for the treated units, with their gaps. Each has its turn before any has another."""
-    ever, units = sample.treated.any(axis=0), jnp.arange(len(sample.donors))
-    size, donors = jnp.maximum(ever.sum(), 1), sample.donors.sum()
-    shuffle, turn = jnp.divmod(index, jnp.maximum(donors // size, 1))
-    noise = jax.random.uniform(jax.random.fold_in(key, shuffle), units.shape, jnp.float32)
-    order = jnp.argsort(jnp.where(sample.donors, noise, 2))
-    source = jnp.where(ever, order[jnp.cumsum(ever) - 1 + turn * size], units)
+    """Donors stand in for the treated units, with their gaps and weights."""
+    ever = sample.treated.any(axis=0)
+    source, wanted = _hand(sample.donors, ever, key, index)
     taken = jnp.zeros_like(ever).at[source].max(ever)
     hidden = taken | jnp.isnan(sample.outcome) | (sample.treated & sample.filled[:, source])
     drawn = sample._replace(
@@ -92,7 +108,28 @@ def _placebo(sample: Sample, key: PRNGKeyArray, index: Array) -> tuple[Sample, A
         donors=sample.donors & ~taken,
         features=sample.features[:, source],
     )
-    return drawn, (size > 1) | (index < donors)
+    return drawn, wanted
+
+
+def _cluster_placebo(sample: Sample, key: PRNGKeyArray, index: Array) -> tuple[Sample, Array]:
+    """Clusters differ in size, so here the treatment moves and the columns stay."""
+    ever, clusters = sample.treated.any(axis=0), sample.clusters
+    givers, places = clusters.any(ever), jnp.arange(len(ever))
+    hand, wanted = _hand(clusters.any(sample.donors), givers, key, index)
+    dealt = jnp.full_like(places, -1).at[hand].max(jnp.where(givers, places, -1))
+    source = clusters.sources(dealt, sample.donors, ever)
+    treated = (source >= 0) & sample.treated[:, source]
+    hidden = ever | ((source >= 0) & jnp.isnan(sample.outcome[:, source])) | (treated & sample.filled)
+    outcome = jnp.where(hidden, jnp.nan, sample.outcome)
+    return sample._replace(outcome=outcome, treated=treated, donors=sample.donors & (source < 0)), wanted
+
+
+def _half_sample(sample: Sample, key: PRNGKeyArray, index: Array) -> tuple[Sample, Array]:
+    """A random half of the clusters, whose estimate varies about the whole's as a bootstrap's would."""
+    coins = jax.random.uniform(jax.random.fold_in(key, index), sample.donors.shape, jnp.float32)
+    kept = sample.clusters.to_units(coins < 0.5)
+    outcome, treated = jnp.where(kept, sample.outcome, jnp.nan), sample.treated & kept
+    return sample._replace(outcome=outcome, treated=treated, donors=sample.donors & kept), treated.any()
 
 
 def _bootstrap(sample: Sample, key: PRNGKeyArray, index: Array) -> tuple[Sample, Array]:
@@ -104,13 +141,14 @@ def _bootstrap(sample: Sample, key: PRNGKeyArray, index: Array) -> tuple[Sample,
 
 def _replicates(estimator: Estimator, shared: tuple, blank: Averages) -> Averages:
     settings, sample, kind, key_data = shared
-    key = jax.random.wrap_key_data(key_data)
+    key, is_clustered = jax.random.wrap_key_data(key_data), sample.clusters.numbers is not None
+    placebo, bootstrap = (_cluster_placebo, _half_sample) if is_clustered else (_placebo, _bootstrap)
 
     def replicate(index: Array) -> Averages:
-        drawn, wanted = loops.cond(kind == PLACEBO, _placebo, _bootstrap, sample, key, index)
+        drawn, wanted = loops.cond(kind == PLACEBO, placebo, bootstrap, sample, key, index)
         return loops.cond(
             wanted,
-            lambda: averages_of(estimator(settings, drawn), schedule_of(drawn.treated)),
+            lambda: averages_of(estimator(settings, drawn), drawn.schedule),
             lambda: jax.tree.map(lambda leaf: jnp.full_like(leaf[0], jnp.nan), blank),
         )
 
@@ -141,9 +179,17 @@ def resample(
 
     # The variance of a few draws, or of those from a few units, is itself uncertain.
     valid = jnp.sum(~jnp.isnan(replicates.simple), dtype=dtype)
-    df = jnp.where(kind == PLACEBO, sample.donors.sum(dtype=dtype) - 1, resampled_df(sample))
+    df = jnp.where(kind == PLACEBO, sample.clusters.count(sample.donors, dtype) - 1, resampled_df(sample))
     df = jnp.maximum(jnp.where(kind == JACKKNIFE, df, jnp.minimum(df, valid - 1)), 1)
-    return Errors(jax.tree.map(centred, replicates), jnp.where(kind == PLACEBO, 0, effective_controls), df)
+    controls = jnp.where(kind == PLACEBO, 0, effective_controls)
+    return errors_of(sample, jax.tree.map(centred, replicates), controls, df)
+
+
+def errors_of(sample: Sample, draws: Averages, effective_controls: Array, df: Array) -> Errors:
+    """`effective_controls` counts units."""
+    clusters, units = (x.count(sample.donors, df.dtype) for x in (sample.clusters, Clusters()))
+    share = jnp.maximum(clusters, 1) / jnp.maximum(units, 1)
+    return Errors(draws, share * effective_controls, df, sample.clusters.numbers)
 
 
 def scaled(errors: Errors, factor: Array) -> Errors:

@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 from jaxcausal.core.errors import DataError, FitError, quoted
-from jaxcausal.core.padding import unchecked_panel
-from jaxcausal.core.panel import Panel
+from jaxcausal.core.panel import Panel, with_arrays
 from jaxcausal.core.status import MIN_PRE_PERIOD, Status
 from jaxcausal.reading.dataset import Dataset
 
@@ -24,11 +23,12 @@ def to_panel(data: Dataset, origin: float = 0.0) -> Panel:
 
 def to_numpy_panel(data: Dataset, origin: float = 0.0) -> Panel:
     """Call within `double_precision`. The outcome is measured from `origin`."""
-    outcome = np.where(data.lingering, np.nan, data.outcome - origin)
-    arrays = outcome, data.treatment, data.covariates
-    return unchecked_panel(
-        *jax.tree.map(lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(float)), arrays)
-    )
+    arrays = {
+        "outcome": np.where(data.lingering, np.nan, data.outcome - origin),
+        **{name: getattr(data, name) for name in ("treatment", "covariates", "weights", "clusters")},
+    }
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    return with_arrays(None, **jax.tree.map(lambda x: np.asarray(x, dtype), arrays))
 
 
 def raise_for_status(result: Any, data: Dataset) -> None:

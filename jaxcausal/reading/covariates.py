@@ -52,26 +52,21 @@ def read_covariate(table: Table, layout: Layout, name: str) -> np.ndarray:
     return layout.spread(values, "sum" if is_summed else "mean")
 
 
-def read_groups(table: Table, layout: Layout, request: Request) -> dict[str, tuple[str, ...]]:
-    """Each unit's value in the columns that describe units, as text."""
-    groups = {}
-    for name in request.groups:
-        if request.wide:
-            raise DataError(f"Column {quoted(name)} describes units, which needs a table in long format.")
-        column = table.index(name)
-        codes, levels = names.group(table.cells[column])
-        blank = [-1, *(index for index, level in enumerate(levels) if names.key(level) in MISSING)]
-        values = layout.spread(np.where(np.isin(codes, blank), np.nan, codes))
-        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-        if (low != high).any():
-            unit = int((low != high).argmax())
-            problem = "is empty" if np.isnan(low[unit]) else "changes over time"
-            raise DataError(
-                f"Column {quoted(name)} {problem} for unit {quoted(layout.units[unit])}. Give each unit one "
-                "value."
-            )
-        groups[str(name)] = tuple(levels[int(code)] for code in low)
-    return groups
+def read_labels(table: Table, layout: Layout, name: str) -> tuple[str, ...]:
+    """Each unit's value in a column that describes units, as text."""
+    if table.request.wide:
+        raise DataError(f"Column {quoted(name)} describes units, which needs a table in long format.")
+    codes, levels = names.group(table.cells[table.index(name)])
+    blank = [-1, *(index for index, level in enumerate(levels) if names.key(level) in MISSING)]
+    values = layout.spread(np.where(np.isin(codes, blank), np.nan, codes))
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    if (low != high).any():
+        unit = int((low != high).argmax())
+        problem = "is empty" if np.isnan(low[unit]) else "changes over time"
+        raise DataError(
+            f"Column {quoted(name)} {problem} for unit {quoted(layout.units[unit])}. Give each unit one value."
+        )
+    return tuple(levels[int(code)] for code in low)
 
 
 def _levels(table: Table, column: int) -> tuple[np.ndarray, tuple[str, ...]]:

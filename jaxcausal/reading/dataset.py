@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.core.errors import DataError, quoted
-from jaxcausal.reading.covariates import read_covariates, read_groups
+from jaxcausal.reading import assignment
+from jaxcausal.reading.covariates import read_covariates, read_labels
 from jaxcausal.reading.layout import lay_out
 from jaxcausal.reading.names import tidy
 from jaxcausal.reading.outcomes import anticipating, completed, read_cost, read_outcome
@@ -26,6 +27,7 @@ class Dataset:
     of what happens without treatment. With `log`, `outcome` is already the logarithm. `factors` holds the
     levels of text covariates, and `groups` each unit's value in the columns that describe units.
     `anticipated` holds the outcomes just before a start that were taken out of `outcome`, and NaN elsewhere.
+    `arms` holds the cells of each named treatment.
     """
 
     outcome: np.ndarray
@@ -42,6 +44,11 @@ class Dataset:
     notices: tuple[str, ...]
     cost: np.ndarray | None = None
     anticipated: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    weight_name: str = ""
+    cluster_name: str = ""
+    arms: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     warnings: tuple[str, ...] = ()  # Reasons for doubt that only the reading shows.
     source: str = ""  # The file's path as it was given, if there was one.
     flags: str = ""  # The request, as the command line spells it.
@@ -64,6 +71,17 @@ class Dataset:
     def histories(self) -> np.ndarray:
         """How many outcomes each unit has from before its own treatment."""
         return (~np.maximum.accumulate(self.treatment != 0) & ~np.isnan(self.outcome)).sum(axis=0)
+
+    @property
+    def unit_weights(self) -> np.ndarray:
+        return np.ones(len(self.units)) if self.weights is None else self.weights
+
+    @property
+    def uncompared(self) -> np.ndarray:
+        """The treated cells from the last start on, if the starts differ and no unit is never treated."""
+        begun = np.maximum.accumulate(self.treatment != 0)[:, ~np.isnan(self.outcome).all(axis=0)]
+        is_late = begun.all(axis=1) & (begun.any(axis=1) != begun.all(axis=1)).any()
+        return is_late[:, None] & (self.treatment != 0) & ~np.isnan(self.outcome)
 
     @property
     def outcome_label(self) -> str:
@@ -97,6 +115,7 @@ def read_dataset(
     treat_all: bool = False,
     whole_weeks: bool = False,
     fill_covariates: bool = True,
+    takes_doses: bool = False,
 ) -> Dataset:
     """Read and shape a table, or shape a `Table` that is tidy already.
 
@@ -115,9 +134,9 @@ def read_dataset(
     outcome = completed(outcome, table, layout)
     seen &= ~np.isnan(outcome) & (layout.rows >= 0)
 
-    treatment, ended = read_treatment(table, layout, request, seen, treat_all=treat_all)
-    lingering = ended[:, None] & (treatment != 0).any(axis=0)
-    treatment = np.where(ended[:, None], 0.0, treatment)
+    treatment, lingering, arms = read_treatment(
+        table, layout, request, seen, treat_all=treat_all, takes_doses=takes_doses
+    )
     covariates, factors = read_covariates(table, layout, request, (seen & ~lingering) | (not fill_covariates))
     early = anticipating(treatment, 0 if request.anticipation is None else request.anticipation)
     return Dataset(
@@ -131,7 +150,13 @@ def read_dataset(
         outcome_name=" per ".join(tidy(x) for x in (request.outcome or "outcome", request.exposure) if x),
         time_name=tidy(request.time),
         factors=factors,
-        groups=read_groups(table, layout, request),
+        groups={str(name): read_labels(table, layout, name) for name in request.groups},
+        weights=assignment.read_weights(table, layout),
+        clusters=assignment.read_clusters(table, layout),
+        weight_name=tidy(request.weight or ""),
+        cluster_name=tidy(request.cluster or ""),
+        arms=arms,
+        warnings=tuple(assignment.unclustered(table, layout, treatment)),
         log=request.log,
         cost=read_cost(table, layout, np.asarray(treatment.any(axis=0))),
         notices=tuple(table.notices),

@@ -22,6 +22,8 @@ def remedy(header: Sequence[str], request: Request, share: float) -> str:
     many = "These look like transactions. To add them up, pass "
     text = "Remove one, or add them up with " if share <= _MANY else many
     text += f"{option('aggregate', 'sum')}."
+    if share > _MANY:
+        text += f" If each is a person of a repeated cross-section, pass {option('aggregate', 'mean')}."
     if request.unit is None:
         text += f" If the table has several units, name their column with {option('unit')}."
     if share > _MANY:

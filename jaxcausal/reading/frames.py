@@ -9,15 +9,15 @@ import pandas as pd
 from jaxcausal.core.errors import DataError, quoted
 from jaxcausal.reading import across, names
 from jaxcausal.reading.request import Request
-from jaxcausal.reading.table import Table, for_header, may_be_total, needed_columns, says_total
+from jaxcausal.reading.table import Table, for_header, may_be_total, says_total, with_spare_columns
 
 _SAMPLED_ROWS = 200
 
 
-def columns_to_load(header: Sequence[str], request: Request) -> list[str]:
+def columns_to_load(header: Sequence[str], request: Request, rows: int = 0) -> list[str]:
     if across.time_columns(header, request):
         return list(header)
-    return [header[index] for index in needed_columns(header, for_header(header, request))]
+    return [header[index] for index in with_spare_columns(header, for_header(header, request), rows=rows)]
 
 
 def from_frame(frame: pd.DataFrame, request: Request) -> Table:
@@ -45,7 +45,9 @@ def from_frame(frame: pd.DataFrame, request: Request) -> Table:
             columns.append(frame.index.get_level_values(level).to_series())
     unnamed_dates = frame.index.names == [None] and isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
     hint = "For the frame's own index, pass time='index'." if unnamed_dates else ""
-    cells = {index: columns[index].reset_index(drop=True) for index in needed_columns(header, request, hint)}
+    cells = {
+        index: columns[index].reset_index(drop=True) for index in with_spare_columns(header, request, hint)
+    }
     asked = list(cells) if request.wide else [names.find(name, header, "column") for name in request.columns]
     for index, column in list(cells.items()):
         if column.dtype == object and isinstance(column.iloc[0], list | dict | set | np.ndarray):

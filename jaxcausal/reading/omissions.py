@@ -23,13 +23,12 @@ def without_units_lacking_history(data: Dataset, *, later_times_count: bool) -> 
         f"Left out for being treated from the first observation: {names}. To include a unit, add outcomes "
         "from before its treatment."
     )
+    by_unit = ("outcome", "treatment", "lingering", "cost", "anticipated", "weights", "clusters")
+    arrays = {name: x[..., kept] for name in by_unit if (x := getattr(data, name)) is not None}
     return dataclasses.replace(
         data.with_notices(notice),
-        outcome=data.outcome[:, kept],
-        treatment=data.treatment[:, kept],
-        lingering=data.lingering[:, kept],
-        cost=None if data.cost is None else data.cost[:, kept],
-        anticipated=None if data.anticipated is None else data.anticipated[:, kept],
+        **arrays,
+        arms={name: cells[:, kept] for name, cells in data.arms.items() if cells[:, kept].any()},
         covariates={name: x if x.shape[1] == 1 else x[:, kept] for name, x in data.covariates.items()},
         units=tuple(compress(data.units, kept)),
         groups={name: tuple(compress(labels, kept)) for name, labels in data.groups.items()},

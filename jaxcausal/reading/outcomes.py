@@ -29,13 +29,25 @@ def _read_amounts(table: Table, column: int) -> np.ndarray:
     return values
 
 
+def survey_weights(table: Table, layout: Layout) -> np.ndarray | None:
+    """Each row's weight, if rows are averaged and it differs among those of one unit and time."""
+    request = table.request
+    if request.weight is None or request.aggregate != "mean":
+        return None
+    values = read_numbers(table, table.index(request.weight), request.decimal)
+    return None if np.array_equal(values, layout.spread(values).ravel()[layout.cells], True) else values
+
+
 def read_outcome(table: Table, layout: Layout, column: int) -> np.ndarray:
     request = table.request
     if request.aggregate == "count":  # Any column will do, such as an order's number.
         cells = table.cells[column]
         return layout.spread(np.where(cells.isna() | (cells == ""), np.nan, 1.0), "count")
     try:
-        return layout.spread(_read_amounts(table, column), request.aggregate)
+        values = _read_amounts(table, column)
+        if (weights := survey_weights(table, layout)) is not None:
+            return layout.spread(weights * values, "mean") / layout.spread(weights + 0 * values, "mean")
+        return layout.spread(values, request.aggregate)
     except DataError as error:
         if not request.wide:
             raise

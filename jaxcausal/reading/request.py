@@ -59,6 +59,10 @@ class Request:
     exposure: str | None = None
     holidays: Any = ()  # Becomes texts: codes, dates and "name=date".
     holiday_window: Any = None
+    cluster: str | None = None
+    weight: str | None = None
+    first_treated: str | None = None
+    untreated: Any = None
 
     def __post_init__(self) -> None:
         for name in ("treated", "covariates", "groups", "exclude", "ignore"):
@@ -88,7 +92,19 @@ class Request:
             raise DataError(f"A wide table has a column for each unit, so leave out {option('unit')}.")
         if self.outcome is None and not self.wide:
             raise DataError(f"Name the outcome column with {option('outcome')}.")
-        if self.treatment is not None and (self.start is not None or (self.treated and not self.wide)):
+        if self.untreated is not None and self.treatment is None:
+            raise DataError(f"{option('untreated')} names a value of the column in {option('treatment')}.")
+        if self.first_treated is not None and (self.treatment or self.start is not None or self.treated):
+            raise DataError(
+                f"{option('first_treated')} says who starts when, so give no other treatment or start."
+            )
+        if self.weight is not None and self.cost is not None:
+            raise DataError(
+                f"A return on spend needs plain totals. Leave out {option('weight')} or {option('cost')}."
+            )
+        # A column of arms may name each unit's at all times, and leave the start to be given.
+        has_own_start = self.start is not None and self.untreated is None
+        if self.treatment is not None and (has_own_start or (self.treated and not self.wide)):
             raise DataError(
                 f"Give either a column, {option('treatment')}, or {option('start')} with "
                 f"{option('treated')}, not both."
@@ -96,7 +112,7 @@ class Request:
 
     @property
     def has_treatment(self) -> bool:
-        return self.treatment is not None or self.start is not None
+        return any(x is not None for x in (self.treatment, self.start, self.first_treated))
 
     @property
     def times(self) -> tuple[str, ...]:
@@ -107,7 +123,8 @@ class Request:
         """Every column that is named."""
         names = (*self.times, self.unit, None if self.wide else self.outcome, self.treatment, self.cost)
         others = (self.exposure, *self.covariates, *self.groups, *(name for name, _ in self.where))
-        return tuple(name for name in (*names, *others) if name is not None)
+        design = self.cluster, self.weight, self.first_treated
+        return tuple(name for name in (*names, *others, *design) if name is not None)
 
     def flags(self) -> str:
         """As the command line spells it."""

@@ -15,7 +15,7 @@ from jaxcausal.reading import across, limits, names
 from jaxcausal.reading.cells import MISSING
 from jaxcausal.reading.duplicates import refuse_many_repeats
 from jaxcausal.reading.request import Request
-from jaxcausal.reading.table import Table, for_header, may_be_total, needed_columns, says_total
+from jaxcausal.reading.table import Table, for_header, may_be_total, says_total, with_spare_columns
 
 _HEAD_ROWS, _HEAD_CELLS = 200, 200_000
 _HEADER_ROWS = 10  # How far below a row of numbers the real header may be.
@@ -91,7 +91,7 @@ def from_rows(rows: Iterator[Row], request: Request, *, delimiter: str | None, h
     width = max((index for index, name in enumerate(header) if name), default=0) + 1
     header, word = header[:width], "line" if delimiter else "row"
     request = request if found.is_across else for_header(header, request)
-    columns = list(range(width)) if found.is_across else needed_columns(header, request, hint)
+    columns = list(range(width)) if found.is_across else with_spare_columns(header, request, hint)
     times = [] if found.is_across else [names.find(name, header, "column") for name in request.times]
     body = _Body(header_line, header_cells, width, delimiter, request)
     grid = body.read(itertools.chain(head[found.position + 1 :], rows), columns, times)

@@ -123,7 +123,7 @@ def _check_cells(count: int) -> None:
 
 def _read_parquet(data: bytes, request: Request) -> Table:
     file = require("pyarrow.parquet", "parquet", "Reading Parquet").ParquetFile(io.BytesIO(data))
-    columns = columns_to_load(file.schema_arrow.names, request)
+    columns = columns_to_load(file.schema_arrow.names, request, file.metadata.num_rows)
     _check_cells(file.metadata.num_rows * len(columns))
     return from_frame(file.read(columns).to_pandas(date_as_object=False), request)
 
@@ -131,7 +131,8 @@ def _read_parquet(data: bytes, request: Request) -> Table:
 def _read_stata(data: bytes, request: Request) -> Table:
     """Labels name the units and groups. In other columns they would hide the numbers."""
     plain, labelled = (pd.read_stata(io.BytesIO(data), convert_categoricals=x) for x in (False, True))
-    numbers = (request.outcome, request.treatment, request.cost, *request.times)
+    numbers = (request.outcome, request.cost, request.weight, request.first_treated, *request.times)
+    numbers += (request.treatment,) * (request.untreated is None or str(request.untreated).isdigit())
     return from_frame(labelled.assign(**{name: plain[name] for name in plain if name in numbers}), request)
 
 
@@ -160,7 +161,7 @@ def _read_json(data: bytes, request: Request) -> Table:
             "Save it so, or as CSV."
         )
     header = list(dict.fromkeys(name for record in lists[0] for name in record))
-    columns = columns_to_load(header, request)
+    columns = columns_to_load(header, request, len(lists[0]))
     _check_cells(len(lists[0]) * len(columns))
     return from_frame(pd.DataFrame(lists[0], columns=columns), request)
 

@@ -14,6 +14,10 @@ from jaxcausal.reading.cells import MISSING
 from jaxcausal.reading.request import Request
 
 YEAR = re.compile(r"((iso|fiscal|calendar) )?(year|yr|fy|jahr|ann[ée]e|a[ñn]o|anno|jaar|år|rok)")
+_GROUPING = re.compile(
+    "cluster|group|region|state|province|county|district|city|market|countr|area|zone|school"
+)
+_MOST_SPARE = 10
 _TOTAL = re.compile(
     r"(grand |sub-?)?totals?( ?[:(-].*| g[ée]n[ée]ral| (for|of|de) .*)?\W*"
     r"|totals? \d+|.* (total|ergebnis|summe)"
@@ -80,6 +84,16 @@ def needed_columns(header: Sequence[str], request: Request, hint: str = "") -> l
     if request.wide or request.aggregate:
         return list(range(len(header)))
     return sorted(named | set(year_columns(header)))
+
+
+def with_spare_columns(header: Sequence[str], request: Request, hint: str = "", rows: int = 0) -> list[int]:
+    """The needed columns, and a few others, one of which may show that units were assigned in groups."""
+    needed = needed_columns(header, request, hint)
+    if request.cluster or request.unit is None or rows * (len(needed) + _MOST_SPARE) > limits.MAX_CELLS:
+        return needed
+    others = [index for index, name in enumerate(header) if name and index not in needed]
+    others.sort(key=lambda index: not _GROUPING.search(names.key(header[index])))
+    return sorted(needed + others[:_MOST_SPARE])
 
 
 def year_columns(header: Sequence[str]) -> list[int]:

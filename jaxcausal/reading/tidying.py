@@ -27,7 +27,7 @@ def read_tidy(source: Any, request: Request) -> Table:
     table = read_table(source, request)
     request = table.request
     for name in dict.fromkeys(
-        [*request.times, request.unit, *request.groups, *(name for name, _ in request.where)]
+        [*request.times, request.unit, request.cluster, *request.groups, *(name for name, _ in request.where)]
     ):
         if name is not None:
             _fill_down(table, table.index(name))

@@ -102,6 +102,13 @@ class Timeline:
             return int((self.times < begin).sum()), exact
         return int((self.times <= end).sum()) - 1, exact
 
+    def count_before(self, value: Any) -> int:
+        """How many times come before a start, which may lie outside the data."""
+        begin, end = self._interval(value, "start")
+        if end < self.times[0] or begin > self.times[-1]:
+            return 0 if end < self.times[0] else len(self)
+        return self.locate(value, "start")[0]
+
     def covers(self, since: Any, until: Any) -> np.ndarray:
         """Which times lie between these two, of which either may be None."""
         begin = self.times[0] if since is None else self._interval(since, "since")[0]

@@ -1,22 +1,30 @@
-"""Who is treated when, from a column or from a start time."""
+"""Who is treated when, from a column or from start times."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import DataError, counted, option, quoted
-from jaxcausal.reading import names
+from jaxcausal.reading import arms, names
 from jaxcausal.reading.layout import Layout
 from jaxcausal.reading.numbers import read_numbers
 from jaxcausal.reading.request import Request, as_tuple
+from jaxcausal.reading.starts import read_starts, starts_in_disguise
 from jaxcausal.reading.table import Table
 
 _UNITS_AT_ONCE = 500
 
 
+class Treatment(NamedTuple):
+    doses: np.ndarray  # (time, unit), and all zero if no treatment is asked for.
+    lingering: np.ndarray  # The treated units' cells that follow a stated end.
+    arms: dict[str, np.ndarray]  # The cells of each treatment, if they are named.
+
+
 def read_treatment(
-    table: Table, layout: Layout, request: Request, seen: np.ndarray, *, treat_all: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (time, unit) treatment, all zero if none is asked for, and the times that follow a stated end."""
+    table: Table, layout: Layout, request: Request, seen: np.ndarray, *, treat_all: bool, takes_doses: bool
+) -> Treatment:
     time, starts, ends = np.arange(len(layout.timeline)), as_tuple(request.start), as_tuple(request.end)
     if not len(starts) - 1 <= len(ends) <= max(len(starts), 1):
         raise DataError(
@@ -24,12 +32,23 @@ def read_treatment(
             f"campaigns give each {option('start')} its {option('end')}; only the last may stay open."
         )
     firsts = [_locate(table, layout, value, "start") for value in starts]
-    treatment = np.zeros(seen.shape)
-    if request.treatment is not None:
-        treatment = _from_column(table, layout, request, seen)
+    treatment, own_starts = np.zeros(seen.shape), None
+    named: tuple[str, ...] = ()
+    if request.first_treated is not None:
+        own_starts = read_starts(table, layout, request.first_treated)
+    elif request.treatment is not None:
+        own_starts = starts_in_disguise(table, layout, takes_doses=takes_doses)
+    if own_starts is not None:
+        treatment, firsts = time[:, None] >= own_starts, [min(int(own_starts.min()), len(time) - 1)]
+    elif request.treatment is not None:
+        treatment, named = (
+            arms.read_arms(table, layout) if arms.is_named(table) else (_doses(table, layout), ())
+        )
+        treatment = _completed(treatment, table, layout, seen)
         if request.wide:
             treatment = treatment * _treated_units(table, layout, request, treat_all)
-        firsts = [int(treatment.any(axis=1).argmax())]
+        firsts = firsts or [int(treatment.any(axis=1).argmax())]
+        treatment = treatment * (time >= min(firsts))[:, None]
     elif starts:
         treatment = np.outer(time >= min(firsts), _treated_units(table, layout, request, treat_all))
 
@@ -49,7 +68,10 @@ def read_treatment(
                 f"Correct {option('start')} or {option('end')}."
             )
         ended[first : last + 1], free_from = False, last + 1
-    return treatment.astype(float), ended
+    lingering = ended[:, None] & (treatment != 0).any(axis=0)
+    treatment = np.where(ended[:, None], 0.0, treatment)
+    cells = {name: treatment == number for number, name in enumerate(named, 1) if (treatment == number).any()}
+    return Treatment(np.sign(treatment) if named else treatment, lingering, cells)
 
 
 def _locate(table: Table, layout: Layout, value: object, name: str) -> int:
@@ -83,12 +105,17 @@ def _treated_units(table: Table, layout: Layout, request: Request, treat_all: bo
     return np.ones(len(layout.units), bool)
 
 
-def _from_column(table: Table, layout: Layout, request: Request, seen: np.ndarray) -> np.ndarray:
-    column = table.index(request.treatment)
-    doses = read_numbers(table, column, request.decimal)
+def _doses(table: Table, layout: Layout) -> np.ndarray:
+    request = table.request
+    doses = read_numbers(table, table.index(request.treatment), request.decimal)
     is_status = np.isin(doses[~np.isnan(doses)], (0, 1)).all()
     treatment = layout.spread(doses, "sum" if request.aggregate == "sum" and not is_status else "mean")
-    treatment = np.ceil(treatment) if is_status else treatment
+    return np.ceil(treatment) if is_status else treatment
+
+
+def _completed(treatment: np.ndarray, table: Table, layout: Layout, seen: np.ndarray) -> np.ndarray:
+    """Filled in where there is no outcome."""
+    request, column = table.request, table.index(table.request.treatment)
     needed = seen.any(axis=1, keepdims=True) if request.wide else seen
     if (blank := np.isnan(treatment) & needed).any():
         raise table.refuse(

@@ -1,6 +1,6 @@
 """What the presenters of panel estimators share: averages, the event study and cohorts' weights."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -28,16 +28,20 @@ def cohort_sizes(study: StudyView) -> pd.Series:
     return pd.Series((study.data.treatment[:, estimated] != 0).argmax(axis=0)).value_counts().sort_index()
 
 
-def by_cohort(study: StudyView, rows: np.ndarray, labels: pd.Index) -> pd.DataFrame:
-    """The non-zero weights in each cohort's row."""
-    start, column = np.nonzero(rows)
-    index = pd.MultiIndex.from_arrays([study.times[start], labels[column]], names=["cohort", labels.name])
-    return pd.DataFrame({"weight": rows[start, column]}, index)
+def by_cohort(
+    study: StudyView, rows: np.ndarray, labels: pd.Index, starts: Any = slice(None)
+) -> pd.DataFrame:
+    """The non-zero weights in each cohort's row. By default there is a row for every start."""
+    row, column = np.nonzero(rows)
+    index = pd.MultiIndex.from_arrays(
+        [study.times[starts][row], labels[column]], names=["cohort", labels.name]
+    )
+    return pd.DataFrame({"weight": rows[row, column]}, index)
 
 
-def mean_over_cohorts(study: StudyView, rows: np.ndarray) -> np.ndarray:
-    sizes = cohort_sizes(study)
-    return np.average(rows[sizes.index], axis=0, weights=sizes)
+def mean_over_cohorts(study: StudyView, rows: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
+    sizes = cohort_sizes(study).reindex(range(len(rows)) if starts is None else starts, fill_value=0)
+    return np.average(rows, axis=0, weights=sizes)
 
 
 def donor_weights(study: StudyView) -> "Figure":
@@ -66,14 +70,19 @@ class PanelPresenter(Presenter):
         if "errors" not in study.fit.params:
             return {}
         kind = KINDS[int(study.fit.params["errors"])]
+        units = "units" if study.data.clusters is None else "clusters"
+        if kind == "placebo":
+            return {"Errors": f"from placebos among the untreated {units}"}
         return {
-            "Errors": "from placebos among the untreated units"
-            if kind == "placebo"
-            else f"by the {kind} over units"
+            "Errors": "from random halves of the clusters"
+            if (kind, units) == ("bootstrap", "clusters")
+            else f"by the {kind} over {units}"
         }
 
     def warnings(self, study: StudyView) -> list[str]:
-        observed = ((study.data.treatment != 0) & ~np.isnan(study.data.outcome)).any(axis=0)
+        observed = ((study.data.treatment != 0) & ~np.isnan(study.data.outcome) & ~study.data.uncompared).any(
+            axis=0
+        )
         if not (lost := np.flatnonzero(observed & np.isnan(study.fit.unit_effects.value))).size:
             return []
         return [

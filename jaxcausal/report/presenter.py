@@ -55,6 +55,10 @@ class Presenter:
         """Why effects by this column would mislead, if they would."""
         return None
 
+    def adjusted_trends(self, study: StudyView) -> list[float]:
+        """If covariates alter its event study: the average effect, and then each step back from the start."""
+        return []
+
     def tables(self, study: StudyView) -> dict[str, pd.DataFrame]:
         return {}
 

@@ -63,7 +63,7 @@ def cate(study: StudyView, covariates: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def effects_by(study: StudyView, by: Grouping) -> pd.DataFrame:
-    groups = _masks(study, by)
+    groups = masks(study, by)
     rows = [frames.columns(ask(study, "mcate", mask).overall) for mask in groups.values()]
     frame = pd.DataFrame(rows, pd.Index(list(groups), name="group")).astype(float)
     frame.insert(0, "units", [int(mask.sum()) for mask in groups.values()])
@@ -71,13 +71,13 @@ def effects_by(study: StudyView, by: Grouping) -> pd.DataFrame:
 
 
 def group_difference(study: StudyView, by: Grouping, first: Any, second: Any) -> pd.DataFrame:
-    groups = _masks(study, by)
-    masks = [list(groups.values())[names.find(name, list(groups), "group")] for name in (first, second)]
-    series = frames.series(ask(study, "group_difference", *masks), study.times, log=False)
+    groups = masks(study, by)
+    both = [list(groups.values())[names.find(name, list(groups), "group")] for name in (first, second)]
+    series = frames.series(ask(study, "group_difference", *both), study.times, log=False)
     return series.filter(regex="^(active|point|cumulative|average)")
 
 
-def _masks(study: StudyView, by: Grouping) -> dict[str, np.ndarray]:
+def masks(study: StudyView, by: Grouping) -> dict[str, np.ndarray]:
     units = study.units
     if isinstance(by, Mapping):
         places = {str(x): [names.find(unit, units, "unit") for unit in as_tuple(by[x])] for x in by}

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcausal.core.errors import counted
 from jaxcausal.core.registry import describe
-from jaxcausal.report import answer, calibration, formats, frames, html, plots, summary
+from jaxcausal.report import answer, calibration, formats, frames, html, plots, sensitivity, summary
 from jaxcausal.report.html import Number, Reason
 from jaxcausal.report.view import StudyView
 
@@ -14,8 +14,11 @@ _MAX_VECTOR_TIMES = 3000
 
 
 def _overview(study: StudyView) -> str:
-    return html.table(answer.estimates(study)) + html.paragraphs(
-        summary.finding(study), summary.assumptions(study)
+    arms = html.frame_table(study.to_frame("arms")) if "arms" in study.tables else ""
+    return (
+        html.table(answer.estimates(study))
+        + arms
+        + html.paragraphs(summary.finding(study), summary.assumptions(study))
     )
 
 
@@ -80,6 +83,8 @@ def _reasons(study: StudyView) -> list[Reason]:
         tried = counted(int(found.placebos), "false experiment")
         odds = f"Going by {tried}, chance alone gives an estimate this large {chance} of the time."
         reasons = [Reason(True, "Calibration", f"{text}."), Reason(True, "Placebos", odds)]
+    if study.verdict.average.sign and (trends := study._sensitivity):
+        reasons.append(Reason(True, "Trends", sensitivity.sentence(study, trends)))
     others = [
         warning for warning in study.warnings if warning not in (*study._findings, calibration.remark(study))
     ]

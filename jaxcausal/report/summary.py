@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcausal.core.errors import counted
+from jaxcausal.core.errors import counted, listing
 from jaxcausal.core.registry import describe
 from jaxcausal.report import answer, calibration, formats
 from jaxcausal.report.presenter import presenter_for
@@ -44,6 +44,12 @@ def facts(study: StudyView) -> dict[str, str]:
     return (
         {"Data": extent, "Treated": when}
         | (scale if data.log else {})
+        | ({"Weights": f"{data.weight_name}, scaled to a mean of one"} if data.weight_name else {})
+        | (
+            {"Clusters": f"{len(set(data.clusters)):,} of {data.cluster_name}"}
+            if data.clusters is not None
+            else {}
+        )
         | presenter_for(study.method).facts(study)
     )
 
@@ -66,8 +72,32 @@ def assumptions(study: StudyView) -> str:
     )
 
 
+def _design_warnings(study: StudyView) -> list[str]:
+    data, description, found = study.data, describe(study.method), []
+    if (late := data.uncompared).any() and description.uses_later_starters(study.method):
+        first = data.timeline.label(int(late.any(axis=1).argmax()))
+        if np.isnan(study.fit.effect.point.value[late.any(axis=1)]).all():
+            found.append(
+                f"Every unit is treated in the end, so those that wait are the controls. From {first} on none "
+                f"is left, and the {counted(int(late.sum()), 'treated cell')} from then have no comparison and "
+                "are not in the verdict. To include them, add units that are never treated."
+            )
+    if len(data.arms) > 1:
+        found.append(
+            f"The verdict pools the arms {listing(list(data.arms))}, whose effects may cancel. Read each in the "
+            "table of arms."
+        )
+    if (
+        data.clusters is not None
+        and not description.allows_for_clusters(study.method)
+        and not study.calibrated
+    ):
+        found.append(f"The intervals do not allow for the clusters. {calibration.remark(study)}")
+    return found
+
+
 def common_warnings(study: StudyView) -> list[str]:
-    found = []
+    found = _design_warnings(study)
     if describe(study.method).calibrated and not study.calibrated:
         found.append(calibration.remark(study))
     elif np.isinf(study.fit.effect.overall.upper):
@@ -113,7 +143,7 @@ def summarise(study: StudyView, *, with_messages: bool = True) -> Summary:
         formats.wrapped(finding(study)),
         formats.wrapped(assumptions(study)),
     ]
-    for name in presenter_for(study.method).summary_tables:
+    for name in dict.fromkeys(["arms", "groups", *presenter_for(study.method).summary_tables]):
         if name in study.tables:
             frame = study.to_frame(name)
             blocks.append(formats.aligned(formats.frame_cells(frame, 12), frame.index.nlevels))

@@ -11,7 +11,7 @@ from jaxcausal.reading.arrays import raise_for_status
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.request import Request, as_tuple
 from jaxcausal.study.batch import analyze_by
-from jaxcausal.study.fitting import fit_table
+from jaxcausal.study.fitting import check_clustering, fit_table
 from jaxcausal.study.preparation import prepare
 from jaxcausal.study.study import Study
 
@@ -54,6 +54,10 @@ def analyze(
     holidays: Any = None,
     holiday_window: int | Sequence[int] | None = None,
     by: str | Sequence[str] | None = None,
+    cluster: str | None = None,
+    weight: str | None = None,
+    first_treated: str | None = None,
+    untreated: Any = None,
 ) -> Study | Any:
     """Estimate an intervention's effect from a table.
 
@@ -62,7 +66,7 @@ def analyze(
         method: Any method; by default the one registered as "auto". Columns that it names are loaded too.
         outcome, time, unit: Column names. One series needs no `unit`. The time may be in several columns. If
             times run across the columns, `time` and `outcome` name the two new ones.
-        treatment: A column of 0/1, true/false or doses. Instead, give `start` and `treated`.
+        treatment: A column of 0/1, true/false, doses or the names of arms. Instead, give `start` and `treated`.
         treated, start: The treated unit or units, and the first treated time.
         end: The last treated time. Later outcomes of treated units are not used as untreated data. Lists of
             starts and ends give several campaigns.
@@ -87,6 +91,10 @@ def analyze(
         holidays: Days with effects of their own: a country's code such as "DE", dates, or dates by name.
         holiday_window: How many days before and after each have effects too; one number, or two.
         by: A column, or several. The same study is made for each of its values, such as each product.
+        cluster: A column of the groups by which units were assigned. Placebos and resampling keep each whole.
+        weight: A column such as the population, by which the units are averaged.
+        first_treated: Instead of `treatment`, a column of each unit's start, with 0 or nothing for never.
+        untreated: The value of `treatment` that means none. Each other value is an arm; see `Study.arms`.
 
     Returns:
         The fit with its labels, as a `Study`. With `by`, `Studies`, in which one's failure stops no other.
@@ -130,6 +138,10 @@ def analyze(
         exposure=exposure,
         holidays=holidays,
         holiday_window=holiday_window,
+        cluster=cluster,
+        weight=weight,
+        first_treated=first_treated,
+        untreated=untreated,
     )
     method, matrices = or_default(method), {"graph": graph, "pools": pools}
     if columns := as_tuple(by):
@@ -145,6 +157,7 @@ def analyze(
 
 def fit_study(method: Method, data: Dataset, seed: int, calibrate: bool | None = None) -> Study:
     check_choice("calibrate", calibrate, (True, False, None))
+    check_clustering(method, data, calibrate)
     fit = fit_table(method, data, seed, calibrate)
     with audit.explaining_errors(data, method):
         raise_for_status(fit, data)

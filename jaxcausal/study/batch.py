@@ -27,7 +27,7 @@ from jaxcausal.reading.precision import double_precision
 from jaxcausal.reading.request import Request
 from jaxcausal.reading.sources import name_of
 from jaxcausal.reading.splitting import Name, split
-from jaxcausal.study.fitting import Job, needs_placebos, usable
+from jaxcausal.study.fitting import Job, check_clustering, needs_placebos, usable
 from jaxcausal.study.preparation import prepare, with_named_columns
 from jaxcausal.study.studies import Studies
 from jaxcausal.study.study import Study
@@ -61,6 +61,7 @@ def analyze_by(
                 one, data = prepare(
                     part, method, dataclasses.replace(request, where=part.request.where), **matrices
                 )
+                check_clustering(one, data, calibrate)
                 data = dataclasses.replace(data, source=name_of(source))
                 prepared[name] = (
                     (one, data) if given is None else describe(one).apply("settle", one, data, given)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from jaxcausal.reading.names import find
 from jaxcausal.reading.options import counts, key_of, whole_number
 from jaxcausal.reading.precision import double_precision, origin_of
 from jaxcausal.reading.request import as_tuple
+from jaxcausal.report import sensitivity as wording
 from jaxcausal.report.checks import design, placebos
 from jaxcausal.report.checks.check import Check
+from jaxcausal.study import sensitivity as trends
 from jaxcausal.study.fitting import as_judged
 
 _DEALS = 199
@@ -117,6 +120,22 @@ def conformal(
     return placebos.conformal(result, method, data)
 
 
+def sensitivity(study: Any, *bounds: Any) -> Check:
+    found = trends.sensitivity(study, *bounds)
+    return Check(
+        result=found,
+        warnings=(),
+        _title=f"Sensitivity to trends: effect on {study.data.outcome_name}",
+        _finding=wording.sentence(study, found),
+        _remarks=wording.remarks(study, found),
+        _figures={"check": "sensitivity", "status": "ok", "level": study.level, "breakdown": found.breakdown},
+        _frame=found.intervals,
+        _shown=found.intervals,
+        _draw=partial(wording.plot, study, found),
+        _caption="The average effect's interval as the trends may differ more. A grey one includes zero.",
+    )
+
+
 def _candidate_masks(candidates: Iterable[Any] | None, data: Dataset) -> np.ndarray:
     if candidates is None:
         return data.ever_treated[None] if data.ever_treated.any() else np.eye(len(data.units), dtype=bool)
@@ -131,7 +150,7 @@ def before_treatment(data: Dataset) -> Dataset:
     end = data.history
     arrays = {name: getattr(data, name)[:end] for name in ("outcome", "treatment", "lingering")}
     covariates = {name: values[:end] for name, values in data.covariates.items()}
-    return dataclasses.replace(data, covariates=covariates, cost=None, anticipated=None, **arrays)
+    return dataclasses.replace(data, covariates=covariates, cost=None, anticipated=None, arms={}, **arrays)
 
 
 def power(

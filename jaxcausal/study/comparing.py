@@ -20,7 +20,7 @@ from jaxcausal.reading.request import Request, as_tuple
 from jaxcausal.report.checks import design
 from jaxcausal.report.checks.check import Check
 from jaxcausal.study.checking import window_options
-from jaxcausal.study.preparation import adapted, refuse_double_logarithm, with_named_columns
+from jaxcausal.study.preparation import adapted, check_offered, refuse_double_logarithm, with_named_columns
 
 _FEWEST_CYCLES = 6
 
@@ -78,6 +78,7 @@ def _prepared(contender: Contender, data: Dataset, private: set[str]) -> tuple[M
     if description.needs_controls and data.ever_treated.all():
         raise DataError("It needs control units, and these data have none.")
     refuse_double_logarithm(method, data.log)
+    check_offered(description, weight=data.weight_name)
     if description.estimand:
         method = replaced(method, **{description.estimand: "att"})
 

@@ -22,15 +22,15 @@ def decide(method: Method, fit: Any, data: Dataset, calibration: Calibration | N
     level, times = level_of(method), fit.effect.active & ~np.isnan(fit._on_treated)
     cells = estimated_cells((data.treatment != 0) & ~np.isnan(data.outcome), times, fit.unit_effects.value)
     law = margins.Law(level, *((float(calibration.df), int(calibration.placebos)) if calibration else ()))
-    mean, count = _cell_average(method, fit, cells, calibration, law), int(cells.sum())
+    count = int(cells.sum())
+    mass = cells * data.unit_weights * (count / np.sum(cells * data.unit_weights))
+    mean = _cell_average(method, fit, mass, calibration, law)
     if data.log:
-        observed = float(np.exp(data.outcome[cells]).sum())
-        ratio = _log_ratio(
-            mean, _cell_effects(method, fit, data, cells), data, cells, calibration or fit, law
-        )
+        observed = float(np.exp(data.outcome[cells]) @ mass[cells])
+        ratio = _log_ratio(mean, _cell_effects(method, fit, data, cells), data, mass, calibration or fit, law)
         total = _mapped(ratio, lambda x: -observed * np.expm1(-x))
     else:
-        observed, total = float(data.outcome[cells].sum()), _mapped(mean, lambda x: count * x)
+        observed, total = float(np.sum(data.outcome[cells] * mass[cells])), _mapped(mean, lambda x: count * x)
     change = None if data.cost is None else spend.change(data, cells, level)
     return Verdict(
         average=_mapped(total, lambda x: x / count),
@@ -68,13 +68,13 @@ def _share(total: Quantity, observed: float) -> Quantity:
 
 
 def _cell_average(
-    method: Method, fit: Any, cells: np.ndarray, calibration: Calibration | None, law: margins.Law
+    method: Method, fit: Any, mass: np.ndarray, calibration: Calibration | None, law: margins.Law
 ) -> Quantity:
     """On the analysis's scale. If nothing holds its interval, that of the mean over times is reweighted."""
     if (held := calibration.cell_average if calibration else fit._cell_average) is not None:
         return _quantity(held)
     effect: Effect = (calibration or fit).effect
-    counts, counted = cells.sum(axis=1), np.asarray(effect.active & ~np.isnan(effect.point.value))
+    counts, counted = mass.sum(axis=1), np.asarray(effect.active & ~np.isnan(effect.point.value))
     each, overall = margins.of(effect.point)[counted], _quantity(effect.overall)
     equal, weights = np.full(len(each), 1 / len(each)), counts[counted] / counts.sum()
     correlation = margins.correlation(equal * each, margins.of(overall))
@@ -102,26 +102,27 @@ def _cell_effects(method: Method, fit: Any, data: Dataset, cells: np.ndarray) ->
     found = np.zeros(kept.shape)
     for _ in range(_ROUNDS):
         found = found + by_unit - _mean(found, kept, 0)
-        found = found + fit._on_treated[:, None] - _mean(found, kept, 1)
+        found = found + fit._on_treated[:, None] - _mean(found, kept * data.unit_weights[units], 1)
     effects[:, units] = found
     return effects
 
 
-def _mean(values: np.ndarray, mask: np.ndarray, axis: int) -> np.ndarray:
-    """Zero where the mask is empty."""
-    return np.sum(values, axis, where=mask, keepdims=True) / np.maximum(mask.sum(axis, keepdims=True), 1)
+def _mean(values: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:
+    """Zero where there is no weight."""
+    total = weights.sum(axis, keepdims=True)
+    return np.sum(values * weights, axis, where=weights > 0, keepdims=True) / np.where(total > 0, total, 1)
 
 
 def _log_ratio(
-    mean: Quantity, effects: np.ndarray, data: Dataset, cells: np.ndarray, source: Any, law: margins.Law
+    mean: Quantity, effects: np.ndarray, data: Dataset, mass: np.ndarray, source: Any, law: margins.Law
 ) -> Quantity:
     """The logarithm of the observed total over the expected one, in whose error a large unit counts more."""
-    units = cells.any(axis=0)
-    expected = np.exp(data.outcome - effects, where=cells, out=np.zeros(cells.shape)).sum(axis=0)[units]
+    cells, units = mass > 0, mass.any(axis=0)
+    expected = np.sum(mass * np.exp(data.outcome - effects, where=cells, out=np.zeros(cells.shape)), 0)[units]
     each = margins.of(source.unit_effects)[units]
     is_known = (np.isfinite(each) & (each > 0)).all()
     each = each if is_known else np.ones_like(each)
-    by_size, by_cells = (x / x.sum() for x in (expected, cells.sum(axis=0)[units]))
+    by_size, by_cells = (x / x.sum() for x in (expected, mass.sum(axis=0)[units]))
     # The units' own errors average out, but that of the controls is shared.
     correlation = 1 / (1 + max(np.sum(~data.ever_treated), 1))
     factor = margins.ratio(by_size * each, by_cells * each, correlation)
@@ -132,4 +133,4 @@ def _log_ratio(
         )
         evenness = min((1 / (by_size @ by_size) - 1) / (1 / (by_cells @ by_cells) - 1), 1)
         factor *= evenness + (1 - evenness) / widening
-    return law.moved(mean, float(np.log(np.exp(data.outcome[cells]).sum() / expected.sum())), factor)
+    return law.moved(mean, float(np.log(np.exp(data.outcome[cells]) @ mass[cells] / expected.sum())), factor)

@@ -12,6 +12,7 @@ from jaxcausal.cache.programs import kept_programs
 from jaxcausal.checks.calibration import Calibrated, in_turn
 from jaxcausal.checks.calibration.pooling import Calibration, is_enough
 from jaxcausal.core import padding
+from jaxcausal.core.errors import DataError, option
 from jaxcausal.core.method import Method, level_of, replaced
 from jaxcausal.core.panel import checked_mask, no_gaps
 from jaxcausal.core.registry import describe
@@ -43,11 +44,11 @@ class Job:
         )
         self.allowed = np.arange(self.panel.outcome.shape[1]) < len(data.units)
         self.is_complete = self.is_ours and not np.isnan(data.outcome).any()
-        if option := describe(method).donors:
-            if (mask := getattr(method, option)) is not None:
+        if donors := describe(method).donors:
+            if (mask := getattr(method, donors)) is not None:
                 self.allowed[: len(data.units)] = checked_mask(mask, len(data.units))
             # With its donors as a mask, the method compiles to the program that its placebos need too.
-            method = replaced(method, **{option: self.allowed})
+            method = replaced(method, **{donors: self.allowed})
         self.method = method
 
     @contextlib.contextmanager
@@ -88,6 +89,20 @@ def fit_table(method: Method, data: Dataset, seed: int, calibrate: bool | None) 
 def needs_placebos(method: Method, calibrate: bool | None) -> bool:
     """Beyond those that the method fits itself."""
     return not describe(method).calibrated and not _reason_uncalibrated(method, calibrate)
+
+
+def check_clustering(method: Method, data: Dataset, calibrate: bool | None) -> None:
+    """Any method allows for clusters once it is calibrated."""
+    description = describe(method)
+    if (
+        data.clusters is not None
+        and not description.allows_for_clusters(method)
+        and not needs_placebos(method, calibrate)
+    ):
+        raise DataError(
+            f"The intervals of {description.title} allow for {option('cluster')} only when they are calibrated. "
+            f"Pass {option('calibrate', True)}."
+        )
 
 
 def _reason_uncalibrated(method: Method, wanted: bool | None) -> str | None:

@@ -1,14 +1,16 @@
 """A table read as a method's description asks."""
 
 import dataclasses
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxcausal.core.description import Description
 from jaxcausal.core.errors import DataError, counted, listing, option, quoted
 from jaxcausal.core.method import Method, check_method, replaced
-from jaxcausal.core.registry import describe, offering
+from jaxcausal.core.registry import BUILT_IN, describe, offering
 from jaxcausal.reading import names
 from jaxcausal.reading.dataset import Dataset, read_dataset
 from jaxcausal.reading.events import with_holidays
@@ -25,18 +27,17 @@ def prepare(
     check_method(method)
     refuse_double_logarithm(method, request.log)
     description = describe(method)
-    if request.holidays and not description.takes_holidays:
-        able = listing(list(offering(lambda x: x.takes_holidays)), 10)
-        raise DataError(f"{description.title} does not take {option('holidays')}. These methods do: {able}.")
+    check_offered(description, holidays=request.holidays, weight=request.weight)
+    if description.cluster and request.cluster is None:  # Its placebos must keep those clusters too.
+        request = dataclasses.replace(request, cluster=getattr(method, description.cluster))
     if request.exposure and description.exposure:
         method = replaced(method, **{description.exposure: request.exposure})
         request = dataclasses.replace(request, exposure=None)
     treat_all = description.treats_all_by_default
     data = read_for([method], source, request, needs_treatment=needs_treatment, treat_all=treat_all)
-    if request.groups and "mcate" not in description.questions:
-        data = data.with_notices(
-            f"{description.title} has no effects by group, so {option('groups')} is not used."
-        )
+    if description.name in BUILT_IN and not description.takes_doses:
+        _refuse_cross_sections(data)
+        data = _on_or_off(data, description.title)
     if description.needs_history:
         data, kept = without_units_lacking_history(
             data, later_times_count=description.learns_from_later_times
@@ -47,6 +48,39 @@ def prepare(
     method, data = with_matrices(method, data, matrices)
     with double_precision():
         return adapted(method, with_precision_notices(method, data), request)
+
+
+def check_offered(description: Description, *, holidays: Any = (), weight: Any = None) -> None:
+    for name, given, field in (("holidays", holidays, "takes_holidays"), ("weight", weight, "takes_weights")):
+        if given and not getattr(description, field):
+            able = listing(list(offering(operator.attrgetter(field))), 10)
+            raise DataError(f"{description.title} does not take {option(name)}. These methods do: {able}.")
+
+
+def _refuse_cross_sections(data: Dataset) -> None:
+    seen = (~np.isnan(data.outcome)).sum(axis=0)
+    if (
+        len(seen) > len(data.timeline)
+        and np.median(seen) == 1
+        and data.active.any()
+        and not data.histories[data.ever_treated].any()
+    ):
+        raise DataError(
+            "Most units are seen only once, as in repeated cross-sections, so none has a history. Give the group "
+            f"that is treated, such as the state, as {option('unit')}, and pass {option('aggregate', 'mean')}."
+        )
+
+
+def _on_or_off(data: Dataset, title: str) -> Dataset:
+    if len(doses := np.unique(data.treatment[data.treatment != 0])) < 2:
+        return data
+    able = next(iter(offering(lambda method: method.takes_doses)))
+    warning = (
+        f"{title} reads the treatment as on or off, so its values {listing([f'{x:g}' for x in doses], 5)} "
+        f"are pooled, and opposite effects would cancel. If they are different treatments, pass "
+        f"{option('untreated', 0)} for the effect of each; for doses, use --method {able}."
+    )
+    return dataclasses.replace(data, warnings=(*data.warnings, warning))
 
 
 def adapted(method: Method, data: Dataset, request: Request) -> tuple[Method, Dataset]:
@@ -90,7 +124,10 @@ def read_for(
         seasons += describe(method).seasons(method)
     whole_weeks = any(season % 7 == 0 or 365 <= season < 367 for season in seasons)
     fill = not methods or any(describe(method).fills_covariates for method in methods)
-    data = read_dataset(source, request, treat_all=treat_all, whole_weeks=whole_weeks, fill_covariates=fill)
+    doses = any(describe(x).takes_doses or describe(x).name not in BUILT_IN for x in methods)
+    data = read_dataset(
+        source, request, treat_all=treat_all, whole_weeks=whole_weeks, fill_covariates=fill, takes_doses=doses
+    )
     return with_holidays(data, request.holidays, request.holiday_window) if request.holidays else data
 
 

@@ -88,8 +88,10 @@ def decode(stored: Any, classes: dict[str, type], fetch: Callable[[str], np.ndar
             case {"list": list(items)}:
                 return list(map(convert, items))
             case {"class": str(name), "fields": dict(fields)} if name in classes:
-                known = [field for field in _field_names(classes[name]) if field in fields]
-                return _build(classes[name], {field: convert(fields[field]) for field in known})
+                cls = classes[name]
+                known = (*_field_names(cls), *getattr(cls, "_derived", ()))
+                values = {field: convert(fields[field]) for field in known if field in fields}
+                return _build(cls, cls._migrated(values) if hasattr(cls, "_migrated") else values)
             case {"distribution": str(name), "arguments": dict(arguments)} if _distribution(name):
                 with double_precision():
                     return _distribution(name)(**{field: convert(item) for field, item in arguments.items()})

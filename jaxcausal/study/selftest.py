@@ -14,8 +14,7 @@ from jaxcausal.core import registry, workers
 from jaxcausal.core.batching import fit_many
 from jaxcausal.core.errors import DataError
 from jaxcausal.core.method import Fit, Method
-from jaxcausal.core.padding import unchecked_panel
-from jaxcausal.core.panel import Panel
+from jaxcausal.core.panel import Panel, with_arrays
 from jaxcausal.reading.precision import double_precision, has_float64
 from jaxcausal_kernels import loops
 
@@ -92,7 +91,9 @@ def _panels(count: int) -> Panel:
     treated = np.outer(np.arange(_TIMES) >= _START, np.arange(_UNITS) == 0)
     outcome = 10 + rng.normal(size=(_TIMES, 1)) + 0.3 * rng.normal(size=(count, _TIMES, _UNITS)) + 2 * treated
     outcome[1, [7, 30, 60], [0, 2, 0]] = np.nan
-    return unchecked_panel(outcome.astype(dtype), np.broadcast_to(treated, outcome.shape).astype(dtype), {})
+    return with_arrays(
+        None, outcome=outcome.astype(dtype), treatment=np.broadcast_to(treated, outcome.shape).astype(dtype)
+    )
 
 
 def _headline(fit: Fit) -> np.ndarray:

@@ -24,14 +24,17 @@ from jaxcausal.study import pytrees
 from jaxcausal.version import __version__
 
 FORMAT = "jaxcausal-study"
-VERSION = 1
+VERSION = 2
 _DOCUMENT = "study.json"
 _NONE_STORED = "the study was saved without placebos. Run the analysis again to have them."
 _DATA_FIELDS = (
     "outcome", "treatment", "covariates", "lingering", "units",
     "outcome_name", "time_name", "factors", "groups", "log", "notices",
 )  # fmt: skip
-_LATER_FIELDS = ("cost", "source", "flags", "anticipated", "warnings")  # Files from before these have none.
+_LATER_FIELDS = (  # A file of version 1 may lack these.
+    "cost", "source", "flags", "anticipated", "warnings",
+    "weights", "clusters", "weight_name", "cluster_name", "arms",
+)  # fmt: skip
 _MAX_DOCUMENT_BYTES = 50_000_000
 # A study may unpack to the larger of these bytes and this many times its size, besides its units' weights.
 _ALLOWED_BYTES, _ALLOWED_RATIO = 500_000_000, 50

@@ -1,5 +1,6 @@
 """A fit with its labels."""
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -18,14 +19,14 @@ from jaxcausal.core.files import PathLike
 from jaxcausal.core.method import Method, level_of
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
-from jaxcausal.core.verdict import Verdict
+from jaxcausal.core.verdict import Sensitivity, Verdict
 from jaxcausal.reading.arrays import to_numpy_panel
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.precision import double_precision
 from jaxcausal.report import answer, calibration, frames, plots, queries, study_page, summary
 from jaxcausal.report.presenter import presenter_for
 from jaxcausal.report.writing import csv_text, json_text, plain, write_text
-from jaxcausal.study import parts, storage
+from jaxcausal.study import groups, parts, sensitivity, storage
 from jaxcausal.study.deciding import decide
 from jaxcausal.study.fitting import calibration_of
 from jaxcausal.study.study_checks import StudyChecks
@@ -135,11 +136,33 @@ class Study(StudyChecks):
             tables["units"] = units
         return tables | presenter_for(self.method).tables(self)
 
+    @functools.cached_property
+    def _refitted(self) -> dict[str, pd.DataFrame]:
+        """The tables of the arms and the groups, where the request asked for them."""
+        found = {}
+        with contextlib.suppress(DataError):  # Their own calls say why.
+            if len(self.data.arms) > 1:
+                found["arms"] = self._arms
+            if self.data.groups and "groups" not in self._tables:
+                by_column = {column: self.effects_by(column) for column in self.data.groups}
+                found["groups"] = pd.concat(by_column, names=["column"])
+        return found
+
+    @functools.cached_property
+    def _arms(self) -> pd.DataFrame:
+        return groups.arms(self)
+
+    @functools.cached_property
+    def _sensitivity(self) -> Sensitivity | None:
+        with contextlib.suppress(DataError):
+            return sensitivity.sensitivity(self)
+        return None
+
     @property
     def tables(self) -> tuple[str, ...]:
         """The names that `to_frame` and `to_csv` take for this study."""
         is_anticipated = self.data.anticipated is not None and isinstance(self._anticipation, Verdict)
-        return (*self._tables, "verdict", *["anticipation"] * is_anticipated)
+        return (*self._tables, "verdict", *["anticipation"] * is_anticipated, *self._refitted)
 
     @property
     def plots(self) -> tuple[str, ...]:
@@ -174,6 +197,8 @@ class Study(StudyChecks):
         """
         if table not in self._tables and table not in self.tables:
             raise ValueError(f"This study has no table {table!r}; it has {listing(self.tables, 20)}.")
+        if table not in self._tables and table in self._refitted:
+            return self._refitted[table].copy()
         if table not in self._tables:
             verdict: Any = self.verdict if table == "verdict" else self._anticipation
             return frames.labelled(answer.frame(verdict), verdict.interval)
@@ -352,6 +377,20 @@ class Study(StudyChecks):
         """
         return self._campaigns.copy()
 
+    def arms(self) -> pd.DataFrame:
+        """The average effect of each named treatment against the shared controls, and their differences.
+
+        The method is refitted to each arm without the others. The intervals are calibrated if the study is.
+
+        Returns:
+            A row for each arm, by its name, and then one such as "A - B" for each pair.
+
+        Example:
+            >>> tested.arms()["value"].round().to_dict()
+            {'ads': 2.0, 'mail': 1.0, 'ads - mail': 1.0}
+        """
+        return self._arms.copy()
+
     def forecast(
         self, steps: int, *, covariates: Mapping[str, Any] | None = None, treatment: Any = None
     ) -> pd.DataFrame:
@@ -374,6 +413,9 @@ class Study(StudyChecks):
     def effects_by(self, by: str | Mapping[str, Any]) -> pd.DataFrame:
         """The average effect in each group of units.
 
+        A method that models the effect is asked for it. Any other is refitted to each group's treated units,
+        and the intervals are calibrated if the study is.
+
         Args:
             by: A column's name, or a mapping of names to units.
 
@@ -384,10 +426,10 @@ class Study(StudyChecks):
             >>> trial.effects_by({"north": ["store 0", "store 1"], "south": ["store 2"]})["units"].tolist()
             [2, 1]
         """
-        return queries.effects_by(self, by)
+        return groups.effects_by(self, by)
 
     def group_difference(self, by: str | Mapping[str, Any], first: Any, second: Any) -> pd.DataFrame:
-        """The effect in one group minus that in another.
+        """The effect in one group minus that in another, with the groups as for `effects_by`.
 
         Args:
             by: A column's name, or a mapping of names to units.
@@ -400,7 +442,7 @@ class Study(StudyChecks):
             >>> len(trial.group_difference({"north": ["store 0"], "south": ["store 2"]}, "north", "south"))
             40
         """
-        return queries.group_difference(self, by, first, second)
+        return groups.group_difference(self, by, first, second)
 
     def cate(self, covariates: Mapping[str, Any]) -> pd.DataFrame:
         """The conditional average treatment effect: that on a unit with given covariates.

@@ -102,6 +102,35 @@ class StudyChecks:
         windows = {"starts": starts, "duration": duration, "min_history": min_history}
         return self._check("placebo_in_time", **windows, executor=executor, progress=progress)
 
+    def sensitivity(
+        self,
+        *,
+        magnitudes: Iterable[float] | None = None,
+        smoothness: Iterable[float] | None = None,
+        before: int | None = None,
+    ) -> "Check":
+        """How far would trends have to differ to overturn the verdict (Rambachan and Roth 2023)?
+
+        Args:
+            magnitudes: Bounds on each change in the gap from the controls after the start, as multiples of the
+                largest before it; by default 0 to 2.
+            smoothness: Bounds on each change in that gap's slope, on the scale of the fit.
+            before: How many changes before the start to read at most; by default 24.
+
+        Returns:
+            An interval for the average effect at each bound. `result.breakdown` holds, for
+            "relative_magnitudes" and "smoothness", the least bound at which the effect is no longer clear.
+
+        Example:
+            >>> study.sensitivity().result.breakdown["relative_magnitudes"] > 0
+            True
+        """
+        from jaxcausal.study import checking
+
+        return checking.with_origin(
+            checking.sensitivity(self, magnitudes, smoothness, before), self.method, self.data, self.seed
+        )
+
     def conformal(self, *, permutations: int | None = None, constant: bool = False) -> "Check":
         """The average effect, with a p-value and interval from permuting a synthetic control's residuals.
 

@@ -9,18 +9,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from jaxcausal.checks.calibration import placebos as design
 from jaxcausal.checks.calibration.method import errors_of, estimate_only, paths_of, placebo_count
 from jaxcausal.checks.calibration.placebos import Errors, Placebo
 from jaxcausal.checks.calibration.pooling import Calibration, calibrate
+from jaxcausal.checks.calibration.rollout import is_rollout
 from jaxcausal.checks.trials import donors_left, untreated
 from jaxcausal.core.effect import Effect
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit, Method, replaced
-from jaxcausal.core.padding import grown, unchecked_panel
-from jaxcausal.core.panel import Panel
+from jaxcausal.core.padding import grown
+from jaxcausal.core.panel import Panel, with_arrays
 from jaxcausal.core.registry import describe
 from jaxcausal.core.waiting import waiting
 from jaxcausal.core.workers import map_on_cores
@@ -35,10 +36,10 @@ def calibrate_fit(
     placebos = _placebos(method, panel, allowed)
     effect, (ok, gaps, on_treated, by_unit) = jax.device_get((fit.effect, errors_of(fit)))
     real = Errors(ok, grown(gaps, (times,)), grown(on_treated, (times,)), grown(by_unit, (units,)))
-    found = [real] * len(placebos.wanted)
+    found, may_shuffle = [real] * len(placebos.wanted), _may_shuffle(method)
 
     def refit(index: int) -> Errors:
-        shown, donors = _shown(panel, allowed, Placebo(*(field[index] for field in placebos)))
+        shown, donors = _shown(panel, allowed, Placebo(*(field[index] for field in placebos)), may_shuffle)
         return errors_of(
             jax.device_get((replaced(method, **{option: donors}) if option else method).fit(shown, key))
         )
@@ -57,7 +58,7 @@ def calibrate_fit(
 def precompile(method: Method, panel: Panel, allowed: np.ndarray) -> None:
     """Call every program of `calibrate_fit` but the method's own, so that they are compiled."""
     placebos, outcome = _placebos(method, panel, allowed), np.asarray(panel.outcome)
-    _shown(panel, allowed, Placebo(*(field[0] for field in placebos)))
+    _shown(panel, allowed, Placebo(*(field[0] for field in placebos)), _may_shuffle(method))
     path, count = outcome[:, 0], len(placebos.wanted)
     effect = Effect(*[Estimate(*[path] * 5)] * 4, Estimate(*[path[0]] * 5), path, path, path > 0)  # type: ignore
     errors = Errors(placebos.wanted, *[np.tile(path, (count, 1))] * 2, np.tile(outcome[0], (count, 1)))  # type: ignore
@@ -66,21 +67,27 @@ def precompile(method: Method, panel: Panel, allowed: np.ndarray) -> None:
 
 def _bare(panel: Panel) -> Panel:
     """With no covariates, tables of one size share a program."""
-    return unchecked_panel(panel.outcome, panel.treatment, {})
+    return with_arrays(panel, covariates={})
+
+
+def _may_shuffle(method: Method) -> bool:
+    return describe(method).uses_later_starters(method)
 
 
 def _placebos(method: Method, panel: Panel, allowed: np.ndarray) -> Placebo:
-    return jax.device_get(_plan(_bare(panel), allowed, placebo_count(None, method.level)))
+    return jax.device_get(
+        _plan(_bare(panel), allowed, placebo_count(None, method.level), _may_shuffle(method))
+    )
 
 
 @partial(loops.program, fast_compile=True, static_argnums=2)
-def _plan(panel: Panel, allowed: Bool[Array, " unit"], count: int) -> Placebo:
-    return design.plan(panel, allowed & untreated(panel), count)
+def _plan(panel: Panel, allowed: Bool[Array, " unit"], count: int, may_shuffle: ArrayLike) -> Placebo:
+    return design.plan(panel, allowed & untreated(panel), count, is_rollout(panel, allowed) & may_shuffle)
 
 
-@partial(loops.program, fast_compile=True)
-def _shown(panel: Panel, allowed: Bool[Array, " unit"], placebo: Placebo) -> tuple[Panel, Array]:
-    shown = design.altered(panel, placebo)
+@partial(loops.program, fast_compile=True, static_argnums=3)
+def _shown(panel: Panel, allowed: Array, placebo: Placebo, may_shuffle: bool) -> tuple[Panel, Array]:
+    shown = design.altered(panel, placebo, may_shuffle)
     return shown, donors_left(allowed, panel, shown)
 
 

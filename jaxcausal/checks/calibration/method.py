@@ -7,12 +7,13 @@ from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxcausal.checks.calibration import placebos as design
 from jaxcausal.checks.calibration.placebos import Errors, Paths, Placebo
 from jaxcausal.checks.calibration.pooling import Calibration, calibrate
-from jaxcausal.checks.trials import controls, with_donors_left
+from jaxcausal.checks.calibration.rollout import is_rollout
+from jaxcausal.checks.trials import allowed_units, untreated, with_donors_left
 from jaxcausal.core.description import Compilation, Description
 from jaxcausal.core.effect import Effect, running_sum
 from jaxcausal.core.estimate import Estimate
@@ -99,7 +100,7 @@ class Calibrated(Method[CalibratedFit]):
             fit = with_donors_left(method, panel, shown).fit(shown, key)
             return errors_of(fit), paths_of(fit.effect, fit._free_gaps is not None), fit
 
-        found, fit = with_placebos(estimate, panel, controls(method, panel), self.placebos, self.level)
+        found, fit = with_placebos(estimate, method, panel, self.placebos)
         return CalibratedFit(fit.status, fit.culprit, fit.params, **found._asdict(), model=fit)
 
 
@@ -124,6 +125,8 @@ def _wrapping(inner: Description) -> Description:
         wrapped=inner,
         estimate_only=None,
         models_counts=lambda method: inner.models_counts(method.method),
+        takes_clusters=True,
+        uses_later_starters=lambda method: inner.uses_later_starters(method.method),
         no_derivative=lambda _: None,  # The wrapped method refuses in its own name.
         questions=(),
         residuals=inner.residuals and residuals,
@@ -144,21 +147,19 @@ def estimate_only(method: Method) -> Method:
 
 
 def with_placebos(
-    estimate: Callable[[Panel], tuple[Errors, Paths, Kept]],
-    panel: Panel,
-    pool: Bool[Array, " unit"],
-    count: int,
-    level: ArrayLike,
+    estimate: Callable[[Panel], tuple[Errors, Paths, Kept]], method: Method, panel: Panel, count: int
 ) -> tuple[Calibration, Kept]:
     """One loop, so that `estimate` is compiled once. Its last pass is the real one, whose result is kept."""
-    placebos = design.plan(panel, pool, count)
+    allowed, may_shuffle = allowed_units(method, panel), describe(method).uses_later_starters(method)
+    pool = allowed & untreated(panel)
+    placebos = design.plan(panel, pool, count, may_shuffle & is_rollout(panel, allowed))
 
     def run(placebo: Placebo) -> tuple[Errors, tuple[Paths, Kept]]:
-        errors, paths, kept = estimate(design.altered(panel, placebo))
+        errors, paths, kept = estimate(design.altered(panel, placebo, may_shuffle))
         return errors, (paths, kept)
 
     errors, (paths, kept) = loops.map_keeping_last(run, placebos)
-    return calibrate(panel, paths, placebos, errors, pool, level), kept
+    return calibrate(panel, paths, placebos, errors, pool, method.level), kept
 
 
 def errors_of(fit: Fit) -> Errors:

@@ -4,13 +4,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcausal.checks.calibration.rollout import without_effects
+from jaxcausal.core.clusters import Clusters
 from jaxcausal.core.padding import time_count
-from jaxcausal.core.panel import Panel
+from jaxcausal.core.panel import Panel, starts_of, with_arrays
 from jaxcausal.core.status import MIN_PRE_PERIOD
+from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws import noise
 from jaxcausal_kernels.linalg.masks import masked_mean, varies
+
+_FEWEST_SHUFFLED = 6  # Clusters of a roll-out. Fewer have too few orders, and take placebos in time.
 
 
 class Placebo(NamedTuple):
@@ -25,6 +30,10 @@ class Placebo(NamedTuple):
     backwards: Bool[Array, "*placebo"]
     lag: Int[Array, "*placebo"]
     source: Int[Array, "*placebo unit"]
+
+    def is_shuffled(self, panel: Panel) -> Bool[Array, "*placebo"]:
+        """Whether it deals the starts of a roll-out among the treated units themselves."""
+        return ~self.own & ((self.source >= 0) & panel.treated.any(axis=0)).any(axis=-1)
 
 
 class Errors(NamedTuple):
@@ -62,23 +71,28 @@ def window(panel: Panel) -> tuple[Int[Array, ""], Int[Array, ""]]:
     return start, len(active) - jnp.argmax(active[::-1]) - start
 
 
-def plan(panel: Panel, pool: Bool[Array, " unit"], count: int) -> Placebo:
+def plan(panel: Panel, pool: Bool[Array, " unit"], count: int, is_rollout: ArrayLike = False) -> Placebo:
     """`count` placebos, and then the real experiment.
 
     The controls in `pool` come first, at the real times and then in one earlier window after another. A fifth
     or more of the places go to the treated units' own history, of which a placebo keeps at least a third.
+    A roll-out has no pool, and shuffles its own starts.
     """
     (start, length), slot, ever = window(panel), jnp.arange(count), panel.treated.any(axis=0)
     history = start - _first_seen(panel)
     room = jnp.maximum(history - jnp.maximum(history // 3, MIN_PRE_PERIOD), 0)
     step = jnp.clip(room, 1, length)
     layers, places = 1 + room // step, count - jnp.minimum(count // 5, 2 * room)
-    pool = pool & _can_stand_in(panel, start)
-    size = pool.sum()
-    members = jnp.maximum(jnp.minimum(ever.sum(), size // 2), 1)
+    clusters = Clusters.of(panel.clusters)
+    treated = clusters.count(ever, int)
+    is_shuffled = (treated >= _FEWEST_SHUFFLED) & is_rollout
+    pool = jnp.where(is_shuffled, ever, pool & _can_stand_in(panel, start))
+    size = clusters.count(pool, int)
+    members = jnp.where(is_shuffled, treated, jnp.maximum(jnp.minimum(treated, size // 2), 1))
     # There are more groups than units, which helps where the history is short.
     groups = jnp.clip(places // layers, size, size * (size - 1) // 2)
     size = jnp.where(size > 1, jnp.where(members > 1, groups, size), 0)
+    size, places = (jnp.where(is_shuffled, count, x) for x in (size, places))
     others = jnp.minimum(size * layers, places)
     layer, place = jnp.divmod(slot, jnp.maximum(size, 1))
 
@@ -97,7 +111,7 @@ def plan(panel: Panel, pool: Bool[Array, " unit"], count: int) -> Placebo:
     lag = jnp.where(own, jnp.where(backwards, reversed_lag, spread(index, forwards, room)), layer * step)
 
     itself = jnp.where(ever, jnp.arange(len(ever)), -1)
-    source = jnp.where(own[:, None], itself, _groups(panel, pool, members, place))
+    source = jnp.where(own[:, None], itself, _groups(panel, clusters, pool, members, place))
     placebos = Placebo(index < total, own, backwards, lag, source)
     real = Placebo(jnp.array(True), jnp.array(True), jnp.array(False), jnp.array(0), itself)
     return jax.tree.map(
@@ -132,16 +146,20 @@ def _can_stand_in(panel: Panel, start: Array) -> Bool[Array, " unit"]:
     )
 
 
-def _groups(panel: Panel, pool: Array, members: Array, place: Array) -> Int[Array, "n unit"]:
-    """Controls are shuffled and dealt into groups as large as the treated one, or else half their number.
+def _groups(
+    panel: Panel, clusters: Clusters, pool: Array, members: Array, place: Array
+) -> Int[Array, "n unit"]:
+    """The pool's clusters are shuffled and dealt into groups of so many `members`.
 
     The shuffles are fixed and start from an order that the history gives, so no name or key matters.
     """
-    ever, units, time = panel.treated.any(axis=0), len(pool), jnp.arange(len(panel.outcome))[:, None]
-    starts = jnp.where(ever, jnp.argmax(panel.treated, axis=0), len(time))
-    before = (time < jnp.where(ever, starts, starts.min())) & ~jnp.isnan(panel.outcome)
+    takers, givers, starts = pool, panel.treated.any(axis=0), starts_of(panel.treated)
+    units, time = len(pool), jnp.arange(len(panel.outcome))[:, None]
+    before = (time < jnp.where(givers, starts, starts.min())) & ~jnp.isnan(panel.outcome)
     # Uneven weights, lest units that were scaled to one mean or one first value tie.
     marks = masked_mean(panel.outcome * jnp.sqrt(1 + time).astype(panel.outcome.dtype), before, 0)
+    pool, ever, marks = clusters.any(takers), clusters.any(givers), clusters.mean(marks, takers | givers)
+    starts = jnp.where(ever, clusters.mean(starts.astype(marks.dtype), givers), len(time))
     by_mark, by_start = (jnp.lexsort((marks, x)) for x in (~pool, starts))
     hand = place % jnp.maximum(pool.sum() // members, 1)
     seed = noise.seeds(jax.random.key(0, impl="threefry2x32"), 1)[0]
@@ -149,7 +167,8 @@ def _groups(panel: Panel, pool: Array, members: Array, place: Array) -> Int[Arra
     orders = by_mark[jnp.argsort(jnp.where(pool[by_mark], shuffles, 2), axis=1)]
     seat = jnp.arange(units) - (hand * members)[:, None]
     dealt = jnp.where((seat >= 0) & (seat < members), by_start[seat * ever.sum() // members], -1)
-    return jnp.zeros_like(dealt).at[jnp.arange(len(place))[:, None], orders].set(dealt)
+    dealt = jnp.zeros_like(dealt).at[jnp.arange(len(place))[:, None], orders].set(dealt)
+    return clusters.sources(dealt, takers, givers)
 
 
 def copied(values: Array, placebo: Placebo) -> Array:
@@ -157,8 +176,11 @@ def copied(values: Array, placebo: Placebo) -> Array:
     return jnp.where(placebo.source >= 0, values[:, placebo.source], jnp.zeros((), values.dtype))
 
 
-def altered(panel: Panel, placebo: Placebo) -> Panel:
-    """What a placebo's fit is given. It sees no outcome that the real treatment may have touched."""
+def altered(panel: Panel, placebo: Placebo, may_shuffle: bool = False) -> Panel:
+    """What a placebo's fit is given. Unless it shuffles, it sees no outcome that the treatment touched."""
+    outcome = panel.outcome
+    if may_shuffle:
+        outcome = loops.update_if(_unaffected, placebo.is_shuffled(panel), panel, outcome)
     (start, _), first, time = window(panel), _first_seen(panel), jnp.arange(len(panel.outcome))
     rows = jnp.where(placebo.backwards & (first <= time) & (time < start), first + start - 1 - time, time)
     ended = ((placebo.lag > 0) & (time >= jnp.minimum(start, time_count(panel) - placebo.lag)))[:, None]
@@ -167,7 +189,14 @@ def altered(panel: Panel, placebo: Placebo) -> Panel:
     gaps = inside & copied(jnp.isnan(panel.outcome)[later], placebo)
     # A unit whose turn comes after the end stays marked, lest it be a control that the real fit lacks.
     treatment = jnp.where(ended & ((treatment != 0) & ~ended).any(axis=0), 0, treatment)
-    excluded = ~placebo.own & panel.treated.any(axis=0)
-    outcome = jnp.where(ended | excluded | gaps, jnp.nan, panel.outcome[rows])
-    covariates = {name: x[rows] if len(x) > 1 else x for name, x in panel.covariates.items()}
-    return Panel(outcome, treatment, covariates)
+    excluded = (placebo.source < 0) & panel.treated.any(axis=0)
+    return with_arrays(
+        panel,
+        outcome=jnp.where(ended | excluded | gaps, jnp.nan, outcome[rows]),
+        treatment=treatment,
+        covariates={name: x[rows] if len(x) > 1 else x for name, x in panel.covariates.items()},
+    )
+
+
+def _unaffected(panel: Panel, _: Array) -> Array:
+    return without_effects(panel)

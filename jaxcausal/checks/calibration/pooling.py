@@ -1,5 +1,6 @@
 """From placebos' errors to a Student t law for the real estimate's."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,14 +8,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcausal.checks.calibration.placebos import Errors, Paths, Placebo, copied, window
-from jaxcausal.checks.calibration.scales import departures, disagreement, mean_scale, unit_scales
+from jaxcausal.checks.calibration.rollout import waiting
+from jaxcausal.checks.calibration.scales import (
+    Units,
+    departures,
+    disagreement,
+    intraclass_correlation,
+    unit_scales,
+)
+from jaxcausal.core.clusters import Clusters
 from jaxcausal.core.effect import Base, Effect, effect_from_moments
 from jaxcausal.core.estimate import Estimate, from_moments, masked
 from jaxcausal.core.method import replaced
-from jaxcausal.core.panel import Panel
+from jaxcausal.core.panel import Panel, starts_of, unit_weights
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, precise, safe_sqrt
-from jaxcausal_kernels.linalg.masks import masked_mean, running_sums, shares_of
+from jaxcausal_kernels.linalg.masks import masked_mean, running_sums, shares_of, weighted_mean
 
 # The real times matter most, so placebos in earlier windows together count as no more than these.
 _MOST_EARLIER, _MOST_OWN = 20, 10
@@ -29,6 +38,7 @@ _ALLOWANCE_COMMON_SHOCKS = 3
 _DISAGREEMENT_SHARE, _MOST_TIMES_USUAL = 1 / 3, 4
 # A group's squared departure may be this many times the usual by chance. Each further time adds this share.
 _CHANCE_DEPARTURE, _DEPARTURE_SHARE = 4, 0.15
+_over_placebos = partial(weighted_mean, axis=0)
 
 
 class Calibration(NamedTuple):
@@ -69,10 +79,18 @@ def calibrate(
     scales, usual, sizes = unit_scales(panel.outcome, panel.treated, window(panel)[1])
     counted, dtype = paths.active & ~jnp.isnan(errors.gaps[-1]), panel.outcome.dtype
     cells = estimated_cells(panel.treated & ~jnp.isnan(panel.outcome), counted, errors.by_unit[-1])
-    counts = jnp.stack([counted, cells.sum(axis=1)]).astype(dtype)
+    clusters, is_shuffled = Clusters.of(panel.clusters), placebos.is_shuffled(panel)[0]
+    false = (placebos.wanted & errors.ok).at[-1].set(False)[:, None] & (placebos.source >= 0)
+    correlation = intraclass_correlation(jnp.where(false, errors.by_unit, jnp.nan) / scales, clusters)
+    units = Units(scales, unit_weights(panel), clusters, correlation)
+    counts = jnp.stack([counted, cells @ units.weights])
+    # In a roll-out the controls are those who wait at the middle treated cell.
+    middle = jnp.argmax(2 * jnp.cumsum(counts[1]) >= counts[1].sum())
+    later = is_shuffled & waiting(panel)[middle]
 
     def profile(item: tuple[Placebo, Errors]) -> _Profile:
-        return _profile(panel, counts, scales, sizes, controls, *item)
+        others = units.effective_count(later | controls & (item[0].source < 0))
+        return _profile(panel, counts, units, sizes, others, *item)
 
     found = loops.map_in_lanes(profile, (placebos, errors))
     used = placebos.wanted & errors.ok & jnp.isfinite(found.errors[:, 1, -1]) & (found.scale[:, 1, -1] > 0)
@@ -82,6 +100,10 @@ def calibrate(
     variances, df = _pool(
         panel, placebos, found, used, inflation * _selection_inflation(panel, placebos, found, used), usual
     )
+    # Shuffles see the same errors again and again, less the mean that went with the effects.
+    free = jnp.maximum(_kish(clusters.sum(panel.treated.any(axis=0) * units.weights * scales)) - 1, 1)
+    variances *= 1 + is_shuffled / free
+    df = jnp.where(is_shuffled, jnp.maximum(free * count / (free + count), 1), df)
     point, on_treated = errors.gaps[-1], errors.on_treated[-1]
     unseen = [] if paths.loadings is None else [paths.loadings]
     if paths.shaped is not None:
@@ -101,7 +123,7 @@ def calibrate(
 
     # A unit's own effect is as uncertain as the running average after as many times, at that unit's scale.
     alike = jnp.argmax(counted & (times >= cells.sum(axis=0)[:, None]), axis=1)
-    scales *= jnp.sqrt(1 + 1 / jnp.maximum(controls.sum(dtype=dtype), 1)) / inflation[-1]
+    scales *= jnp.sqrt(1 + 1 / jnp.maximum(units.effective_count(controls | later), 1)) / inflation[-1]
     unit_var = average_var[alike] * (scales / found.scale[-1, 1, alike]) ** 2
     over_cells = counts[1] @ jnp.where(counts[1] > 0, on_treated, 0) / jnp.maximum(counts[1].sum(), 1)
     values = jnp.append(jnp.broadcast_to(errors.by_unit[-1], unit_var.shape), over_cells)
@@ -115,6 +137,11 @@ def calibrate(
     effect, others = jax.tree.map(floored, (effect, others), is_leaf=lambda x: isinstance(x, Estimate))
     by_unit, by_cell = (jax.tree.map(lambda x, part=part: x[part], others) for part in (slice(-1), -1))
     return Calibration(effect, by_unit, count, df, by_cell)
+
+
+def _kish(weights: Array) -> Float[Array, ""]:
+    """The effective number of terms in a weighted mean."""
+    return divide(weights.sum() ** 2, weights @ weights, weights.any())
 
 
 def estimated_cells(observed: Any, times: Any, by_unit: Any) -> Any:
@@ -142,15 +169,15 @@ def _pool(
 
     kinds = jnp.stack([placebos.lag == 0, placebos.own, ~placebos.own & (placebos.lag > 0)], axis=1)
     by_kind, by_rest = (
-        _weighted_mean(squares[:, None], mass[:, None] * x[..., None, None]) for x in (kinds, ~kinds)
+        _over_placebos(squares[:, None], mass[:, None] * x[..., None, None]) for x in (kinds, ~kinds)
     )
     allowances = jnp.array([_ALLOWANCE_REAL_TIMES, _ALLOWANCE_OWN], dtype)[:, None, None]
-    variances = jnp.maximum(_weighted_mean(squares, mass), jnp.max(by_kind[:2] - allowances * by_rest[:2], 0))
+    variances = jnp.maximum(_over_placebos(squares, mass), jnp.max(by_kind[:2] - allowances * by_rest[:2], 0))
     by_size = masked_mean(usual, placebos.source >= 0, 1)
     by_size = divide(by_size[-1], by_size, by_size > 0)[:, None, None]
     sized = jnp.where(known, errors * by_size, 0) ** 2 / covered
     alike = known * _similarity_weight(by_size) * covered**2
-    real, rest = (_weighted_mean(sized, alike * x[:, None, None]) for x in (kinds[:, 0], ~kinds[:, 0]))
+    real, rest = (_over_placebos(sized, alike * x[:, None, None]) for x in (kinds[:, 0], ~kinds[:, 0]))
     floor = jnp.isnan(found.disagreement[-1]) * (real - _ALLOWANCE_COMMON_SHOCKS * rest)
     variances = jnp.maximum(variances, floor)
     relative = jnp.where(variances[1, -1] > 0, divide(by_kind, variances, variances > 0)[:, 1, -1], 1)
@@ -158,20 +185,20 @@ def _pool(
     df = _effective_count(placebos, contributions, start, jnp.minimum(found.reach, length))
 
     earlier = jnp.where(used, jnp.nan_to_num(found.earlier * ratios[:, 1, -1]), 0)
-    before = _weighted_mean(earlier**2, weights * (earlier > 0))
+    before = _over_placebos(earlier**2, weights * (earlier > 0))
     return jnp.where(time < start, before, jnp.where(known.any(axis=0), variances, jnp.inf)), df
 
 
 def _profile(
     panel: Panel,
     counts: Float[Array, "2 time"],
-    scales: Array,
+    units: Units,
     sizes: Array,
     controls: Array,
     placebo: Placebo,
     errors: Errors,
 ) -> _Profile:
-    """`counts` are each time's weights in the two running means."""
+    """`counts` are each time's weights in the two running means, and `controls` is their effective number."""
     (start, _), time = window(panel), jnp.arange(counts.shape[1])
     reach = jnp.where(placebo.lag > 0, placebo.lag, len(time))
     gaps = jnp.stack([errors.gaps, errors.on_treated])[:, jnp.minimum(time, start + reach - 1) - placebo.lag]
@@ -182,21 +209,19 @@ def _profile(
     means = jnp.where(mass > 0, divide(sums, mass, mass > 0), jnp.nan)
 
     members, treated = placebo.source >= 0, copied(panel.treated & ~jnp.isnan(panel.outcome), placebo)
-    shares = shares_of(jnp.where(treated.any(axis=1, keepdims=True), treated, members), scales.dtype)
+    shown = jnp.where(treated.any(axis=1, keepdims=True), treated, members)
+    shares = shares_of(shown * units.weights, gaps.dtype)
     exposure = jnp.stack(
         jnp.split(running_sums(jnp.hstack([x[:, None] * shares for x in counts])), 2, axis=1)
     )
     exposure /= jnp.maximum(exposure.sum(-1, keepdims=True), 1)
-    others = jnp.sum(controls & ~members, dtype=gaps.dtype)
-    scale = mean_scale(jnp.concatenate([shares[None], exposure]), scales, others)
+    scale = units.mean_scale(jnp.concatenate([shares[None], exposure]), controls)
     before = (time < start - placebo.lag) & ~jnp.isnan(errors.gaps)
     earlier = safe_sqrt(masked_mean(jnp.where(before, errors.gaps, 0) ** 2, before))
-    scatter = disagreement(jnp.where(members, errors.by_unit, jnp.nan), sizes)
+    traits = [sizes, starts_of(panel.treated)[placebo.source].astype(gaps.dtype)]
+    traits += [] if panel.weights is None else [jnp.log(units.weights)]
+    scatter = disagreement(jnp.where(members, errors.by_unit, jnp.nan), traits, units)
     return _Profile(scale, reach, jnp.concatenate([gaps[:1], means]), earlier, scatter)
-
-
-def _weighted_mean(values: Array, weights: Array) -> Array:
-    return divide(jnp.sum(weights * values, axis=0), weights.sum(axis=0), weights.sum(axis=0) > 0)
 
 
 def _dispersion_inflation(found: _Profile, used: Array) -> Float[Array, " placebo"]:

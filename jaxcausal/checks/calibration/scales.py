@@ -1,11 +1,14 @@
 """How large a unit's errors should be, going by its history, so that unlike units' errors can be pooled."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcausal.core.clusters import Clusters
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
-from jaxcausal_kernels.linalg.masks import masked_mean, running_sums
+from jaxcausal_kernels.linalg.masks import masked_mean, running_sums, weighted_mean
 
 _RATES = (0.5, 0.1)  # Of the two exponential smoothers whose errors are measured.
 _OWN_MOVEMENTS = 0.7  # The weight of a unit's movements against the others. The rest goes to all of them.
@@ -82,20 +85,58 @@ def departures(
     return divide(late, late_count, late_count > 0) - divide(total, count, late_count > 0)
 
 
-def mean_scale(
-    shares: Float[Array, "*batch unit"], scales: Float[Array, " unit"], controls: Float[Array, ""]
-) -> Float[Array, "*batch"]:
-    """For a weighted mean of units. Their own noise averages out, but that of the controls is shared."""
-    return safe_sqrt(shares**2 @ scales**2 + (shares @ scales) ** 2 / jnp.maximum(controls, 1))
+class Units(NamedTuple):
+    """What the scale of a mean over some units depends on."""
+
+    scales: Float[Array, " unit"]
+    weights: Float[Array, " unit"]
+    clusters: Clusters
+    correlation: Float[Array, ""]  # Of two units' errors within a cluster.
+
+    def mean_scale(self, shares: Float[Array, "*batch unit"], controls: Array) -> Float[Array, "*batch"]:
+        """The units' own noise averages out, but that of the effective number of `controls` is shared."""
+        own = shares**2 @ self.scales**2
+        if self.clusters.numbers is not None:
+            together = jnp.sum(self.clusters.sum(jnp.moveaxis(shares * self.scales, -1, 0)) ** 2, axis=0)
+            own += self.correlation * (together - own)
+        return safe_sqrt(own + (shares @ self.scales) ** 2 / jnp.maximum(controls, 1))
+
+    def effective_count(self, units: Bool[Array, " unit"]) -> Float[Array, ""]:
+        """Their number over Kish's design effect."""
+        count = units.sum(dtype=self.scales.dtype)
+        size = count / jnp.maximum(self.clusters.count(units, count.dtype), 1)
+        return count / (1 + self.correlation * jnp.maximum(size - 1, 0))
 
 
-def disagreement(effects: Float[Array, " unit"], sizes: Float[Array, " unit"]) -> Float[Array, ""]:
-    """The standard error that the units' scatter implies for their mean, or NaN with fewer than four.
+def intraclass_correlation(errors: Float[Array, "placebo unit"], clusters: Clusters) -> Float[Array, ""]:
+    """Of the errors that are not NaN. It is one if they cannot tell."""
+    if clusters.numbers is None:
+        return jnp.zeros((), errors.dtype)
+    known = ~jnp.isnan(errors.T)
+    errors = jnp.where(known, errors.T, 0)
+    sums, squares, sizes = (clusters.sum(x) for x in (errors, errors**2, known.astype(errors.dtype)))
+    most = jnp.sum((sizes - 1) * squares)
+    return jnp.where(most > 0, jnp.clip(divide(jnp.sum(sums**2 - squares), most, most > 0), 0, 1), 1)
 
-    The scatter is about a line in their sizes, so an effect that is constant or proportional adds nothing.
+
+def disagreement(effects: Float[Array, " unit"], traits: list[Array], units: Units) -> Float[Array, ""]:
+    """The standard error that the clusters' scatter implies for their mean, or NaN with too few.
+
+    The scatter is about a regression on the units' `traits`, such as their sizes. So an effect that is
+    constant, or that follows those, adds nothing.
     """
     known = ~jnp.isnan(effects)
-    count, both = known.sum(dtype=sizes.dtype), jnp.stack([effects, sizes])
-    effects, sizes = jnp.where(known, both - masked_mean(both, known[None], 1)[:, None], 0)
-    scatter = effects - sizes * divide(sizes @ effects, sizes @ sizes, sizes @ sizes > 0)
-    return jnp.where(count > 3, safe_sqrt(divide(scatter @ scatter, count * (count - 2), count > 3)), jnp.nan)
+    shares = known * units.weights / jnp.maximum(known @ units.weights, 1)
+    count = units.clusters.count(known, shares.dtype)
+    table = jnp.where(known, jnp.stack([*traits, effects]), 0)
+    rounding, spare = 1e-8 * (table**2 @ shares), count - 1
+    table -= weighted_mean(table, shares[None], 1)[:, None]
+    for index in range(len(traits)):  # Gram-Schmidt.
+        trait, squares = table[index], table[index] ** 2 @ shares
+        varies = squares > rounding[index]
+        table, spare = (
+            table - divide(table @ (shares * trait), squares, varies)[:, None] * trait,
+            spare - varies,
+        )
+    variance = jnp.sum(units.clusters.sum(shares * table[-1]) ** 2) * divide(count, spare, spare > 0)
+    return jnp.where((count > 3) & (spare > 1), safe_sqrt(variance), jnp.nan)

@@ -15,6 +15,8 @@ registry.add(
         ),
         needs_controls=True,
         needs_history=True,
+        takes_weights=True,
+        takes_clusters=True,
         fills_covariates=False,
         learns_from_later_times=False,
         donors="donors",

@@ -12,13 +12,13 @@ from jaxcausal.core.method import Method, check_choice, check_level, check_penal
 from jaxcausal.core.panel import Panel, as_mask, covariate_names, stack_covariates
 from jaxcausal.core.status import Fault, Status, fault, first_fault
 from jaxcausal.inference import resampling
-from jaxcausal.inference.cells import PanelFit, Schedule, schedule_of, summarise
+from jaxcausal.inference.cells import PanelFit, Schedule, summarise
 from jaxcausal.inference.resampling import Sample
 from jaxcausal.methods.augmented.weights import augmented_weights, balance_of, cross_validate
 from jaxcausal.methods.synth.cohorts import build_sample, cohort_at, effective_donors
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
-from jaxcausal_kernels.linalg.masks import masked_mean
+from jaxcausal_kernels.linalg.masks import masked_mean, weighted_mean
 
 
 class AugmentedFit(PanelFit):
@@ -91,7 +91,7 @@ class AugmentedSynth(Method[AugmentedFit]):
 
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> AugmentedFit:
         sample, pool, found = build_sample(panel, self.donors)
-        schedule, dtype = schedule_of(sample.treated), sample.outcome.dtype
+        schedule, dtype = sample.schedule, sample.outcome.dtype
         features, unknown = _covariate_means(panel, schedule, sample.donors | schedule.ever)
         # A covariate's unit does not matter, and this one lets rounding be told from spread.
         sample = sample._replace(features=_by_largest(features))
@@ -137,8 +137,8 @@ def _by_largest(features: Array) -> Array:
     return divide(features, largest, largest > 0)
 
 
-def _with_treated(features: Array, members: Array) -> Array:
-    return jnp.column_stack([features, masked_mean(features, members[None], axis=1)])
+def _with_treated(features: Array, shares: Array) -> Array:
+    return jnp.column_stack([features, weighted_mean(features, shares[None].astype(features.dtype), axis=1)])
 
 
 def _visit(chooses: bool, shared: tuple[tuple, Sample, Schedule], start: Array) -> tuple[tuple, dict]:
@@ -147,7 +147,7 @@ def _visit(chooses: bool, shared: tuple[tuple, Sample, Schedule], start: Array) 
     table = jnp.column_stack([cohort.donors, cohort.mean])
     levels = masked_mean(table, cohort.before[:, None], axis=0)
     table -= fixed_effects * levels
-    balance = balance_of(table, _with_treated(sample.features, cohort.members), cohort.before, sample.donors)
+    balance = balance_of(table, _with_treated(sample.features, cohort.shares), cohort.before, sample.donors)
     if chooses:
         best, penalties, error = cross_validate(balance, ridge, len(table))
         row = {"ridge": best, "penalties": penalties, "validation_error": error}
@@ -162,7 +162,7 @@ def _visit(chooses: bool, shared: tuple[tuple, Sample, Schedule], start: Array) 
 
 def _fit_cohorts(settings: tuple, sample: Sample, *, chooses: bool) -> tuple[Array, dict]:
     """The first setting is the candidate penalties if it `chooses`, and else each cohort's own."""
-    schedule = schedule_of(sample.treated)
+    schedule = sample.schedule
     (gaps, known), rows = loops.for_selected(
         partial(_visit, chooses), (settings, sample, schedule), schedule.cohorts
     )

@@ -9,13 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.checks.calibration.placebos import Errors, Paths
 from jaxcausal.core.effect import shown_shares
-from jaxcausal.core.panel import Panel
+from jaxcausal.core.panel import Panel, starts_of, unit_weights
 from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
-from jaxcausal.methods.auto import controls, seasons, smoothing
+from jaxcausal.methods.auto import controls, seasons, smoothing, waves
 from jaxcausal.methods.auto.controls import Recipe
 from jaxcausal.methods.auto.covariates import Pooled, pooled
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg.masks import masked_mean, shares_of
+from jaxcausal_kernels.linalg.masks import masked_mean, shares_of, weighted_mean
 
 RECIPES = {
     "proportional levels": (1, 0, 2, 0.001),
@@ -29,7 +29,7 @@ _ROUNDING = 100  # In units of the last place.
 
 
 class Choices(NamedTuple):
-    """What a blend used. With several starts these are means over the cohorts, by their treated cells.
+    """What a blend used. With several starts these are means over the waves, by their treated cells.
 
     Attributes:
         recipes, errors: The weight of each way to use the controls, and its error in forecasting the history,
@@ -57,6 +57,8 @@ class _Data(NamedTuple):
     outcome: Float[Array, "time unit"]
     treated: Bool[Array, "time unit"]
     starts: Int[Array, " unit"]
+    waves: Int[Array, " unit"]  # The first start in each unit's wave.
+    weights: Float[Array, " unit"]
     donors: Bool[Array, " unit"]
     covariates: list[Float[Array, "time #unit"]]
     period: Int[Array, ""]  # 0 if it is to be found.
@@ -64,12 +66,13 @@ class _Data(NamedTuple):
 
 
 class _Cohort(NamedTuple):
-    """The units that start together, and their donors. `table` is less each unit's earlier mean."""
+    """The units of one wave, and their donors. `table` is less each unit's earlier mean."""
 
     table: Float[Array, "time unit"]
     seen: Bool[Array, "time unit"]
     sizes: Float[Array, " unit"]
     members: Bool[Array, " unit"]
+    weights: Float[Array, " unit"]  # Zero but for the members.
     donors: Bool[Array, " unit"]
     covariates: list[Float[Array, "time #unit"]]
     training: Bool[Array, " time"]
@@ -96,7 +99,7 @@ def _regressors(
         known = ~jnp.isnan(values)
         if values.shape[1] == 1:
             centred = jnp.where(known, _centred(values, known & cohort.training[:, None]), 0)
-            columns.append(centred[:, 0] / masked_mean(sizes, cohort.members))
+            columns.append(centred[:, 0] / weighted_mean(sizes, cohort.weights))
             cells.append(jnp.zeros((2, *seen.shape), values.dtype))
             continue
         own = jnp.where(known, _centred(values, known & seen & cohort.training[:, None]), 0) / sizes
@@ -133,10 +136,10 @@ def _follow(cohort: _Cohort, recipe: Recipe) -> tuple[tuple[Array, Array], Array
     sizes = jnp.where(by_size, cohort.sizes, 1)
     donors = cohort.donors & (by_size | (recipe.proportional == 0))
     seen = cohort.seen & (donors | cohort.members)
-    size = masked_mean(sizes, cohort.members)
+    size = weighted_mean(sizes, cohort.weights)
     common = _pooled(cohort, seen, sizes, size)
     table = controls.filled(cohort.table / sizes - common.explained, seen)
-    shares = cohort.members * sizes / jnp.sum(cohort.members * sizes)
+    shares = cohort.weights * sizes / (cohort.weights @ sizes)
     target = table @ shares
 
     covariates, by_unit, corrections = _regressors(cohort, seen, sizes, shares, donors)
@@ -166,13 +169,14 @@ def _follow(cohort: _Cohort, recipe: Recipe) -> tuple[tuple[Array, Array], Array
 
 def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
     time, dtype = jnp.arange(len(data.outcome)), data.outcome.dtype
-    members, seen, before = data.starts == start, ~jnp.isnan(data.outcome), time < start
-    cells = data.treated & members & seen
+    members, before = data.waves == start, time < start
+    seen = ~jnp.isnan(data.outcome) & (members | (time[:, None] < data.starts))
+    cells, weights = data.treated & members & seen, members * data.weights
     training, active = before & (seen & members).any(axis=1), cells.any(axis=1)
 
     def covers(times: Array) -> Array:
         """The best observed donors, unless even together they miss most of these times."""
-        present = jnp.sum(seen & times[:, None] & data.donors, axis=0)
+        present = jnp.sum(seen & times[:, None] & data.donors & ~members, axis=0)
         able = (present > 0) & (2 * present >= present.max())
         return able & (2 * jnp.sum((seen & able).any(axis=1) & times) >= times.sum())
 
@@ -189,7 +193,9 @@ def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
     period = jnp.where(data.period > 0, data.period, jnp.where(found > 1, found, data.calendar))
     horizon = jnp.clip(active.sum() // 3, 1, jnp.maximum(training.sum() // 4, 1))
     shown = history | (seen & donors)
-    cohort = _Cohort(table, shown, sizes / unit, members, donors, data.covariates, training, period, horizon)
+    cohort = _Cohort(
+        table, shown, sizes / unit, members, weights, donors, data.covariates, training, period, horizon
+    )
     recipes = Recipe(*jnp.array(list(RECIPES.values()), dtype).T)
     if len(members) == 1 and not data.covariates:  # With nothing to regress on, the recipes are one.
         first = _follow(cohort, Recipe(*(x[0] for x in recipes)))
@@ -197,49 +203,69 @@ def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
     else:
         followed = loops.map_in_lanes(partial(_follow, cohort), recipes)
     (paths, loadings), losses, choices = followed
-    weights = jax.nn.softmax(-_SHARPNESS * smoothing.log_loss(losses))
-    blend = partial(jnp.tensordot, weights, axes=1)
+    merits = jax.nn.softmax(-_SHARPNESS * smoothing.log_loss(losses))
+    blend = partial(jnp.tensordot, merits, axes=1)
     known = members & covered[:, None]
     mixed = jax.tree.map(blend, choices)
     choices = mixed._replace(
-        recipes=weights, errors=choices.errors * unit, coefficients=mixed.coefficients * unit
+        recipes=merits, errors=choices.errors * unit, coefficients=mixed.coefficients * unit
     )
-    share = cells.sum(dtype=dtype) / jnp.maximum(jnp.sum(data.treated & seen, dtype=dtype), 1)
-    summed = jnp.where(known, means + unit * blend(paths), 0), known.astype(dtype)
-    loadings = unit * blend(loadings) * (cells & known).sum(axis=1, dtype=dtype)[:, None]
+    share = cells.sum(dtype=dtype) / jnp.maximum(
+        jnp.sum(data.treated & ~jnp.isnan(data.outcome), dtype=dtype), 1
+    )
+    rates = mixed.smoothers.sum(axis=0)[:, None] * members
+    summed = jnp.where(known, means + unit * blend(paths), 0), known.astype(dtype), rates
+    loadings = unit * blend(loadings) * ((cells & known) @ weights)[:, None]
     return (*summed, loadings, jax.tree.map(lambda leaf: share * leaf, choices)), cohort.period.astype(dtype)
 
 
+def _to_own_starts(shared: tuple[_Data, Array, Array], counterfactual: Array) -> Array:
+    data, known, rates = shared
+    time = jnp.arange(len(known))[:, None]
+    history = known & (time < data.starts) & ~jnp.isnan(data.outcome)
+    gaps = jnp.where(history & (time >= data.waves), data.outcome - counterfactual, 0)
+    return counterfactual + waves.later_levels(gaps, history, rates)
+
+
 def estimate(
-    panel: Panel, donors: Bool[Array, " unit"], period: Int[Array, ""], calendar: Int[Array, ""]
+    panel: Panel,
+    donors: Bool[Array, " unit"],
+    is_rollout: Bool[Array, ""],
+    period: Int[Array, ""],
+    calendar: Int[Array, ""],
 ) -> tuple[Errors, Paths, Findings]:
-    """Each cohort against those of the `donors` that are never treated."""
-    outcome, treated, seen = panel.outcome, panel.treated, ~jnp.isnan(panel.outcome)
-    time, ever = jnp.arange(len(outcome)), treated.any(axis=0)
-    starts = jnp.where(ever, jnp.argmax(treated, axis=0), len(time))
-    donors = donors & ~ever & seen.any(axis=0)
+    """Each wave against the `donors` that are never treated or, in a roll-out, are not yet."""
+    treated, starts, weights = panel.treated, starts_of(panel.treated), unit_weights(panel)
+    time, ever = jnp.arange(len(treated)), treated.any(axis=0)
+    observed = ~jnp.isnan(panel.outcome)
+    donors = donors & (~ever | is_rollout) & observed.any(axis=0)
+    is_compared = ~is_rollout | (observed & donors & (time[:, None] < starts)).any(axis=1, keepdims=True)
+    outcome, seen = jnp.where(is_compared, panel.outcome, jnp.nan), observed & is_compared
     covariates = [jnp.broadcast_to(x, (len(time), x.shape[1])) for _, x in sorted(panel.covariates.items())]
     history = jnp.sum(seen & (time[:, None] < starts), axis=0)
     estimated = (treated & seen).any(axis=0)
     short = estimated & (history < jnp.where(donors.any(), 1, MIN_PRE_PERIOD))
     # The real fit fails for such a unit. A placebo goes on without it.
     outcome, seen, estimated = jnp.where(short, jnp.nan, outcome), seen & ~short, estimated & ~short
-    starts = jnp.where(short, len(time), starts)
-    data = _Data(outcome, treated, starts, donors, covariates, period, calendar)
-    cohorts = ((starts == time[:, None]) & estimated).any(axis=1)
-    (counterfactual, known, loadings, choices), periods = loops.for_selected(_visit, data, cohorts)
+    firsts = waves.wave_starts(starts, estimated, len(time), is_rollout)
+    data = _Data(outcome, treated, starts, firsts, weights, donors, covariates, period, calendar)
+    opening = (firsts == time[:, None]).any(axis=1)
+    (counterfactual, known, rates, loadings, choices), periods = loops.for_selected(_visit, data, opening)
+    known = known > 0
+    counterfactual = loops.update_if(
+        _to_own_starts, (firsts < starts).any(), (data, known, rates), counterfactual
+    )
 
     missing = jnp.array([(jnp.isnan(x) & ever & seen).any() for x in covariates], bool)
     found = first_fault(fault(Status.SHORT_PRE_PERIOD, short), fault(Status.MISSING_COVARIATE, missing))
-    known = known > 0
-    shares = shown_shares(treated, [known & seen, seen], outcome.dtype)
-    both = jnp.stack([outcome, jnp.where(known, counterfactual, jnp.nan)])
-    observed, expected = jnp.where(shares > 0, shares * both, 0).sum(axis=-1)
+    shares = shown_shares(treated, [known & seen, observed], outcome.dtype, weights)
+    both = jnp.stack([panel.outcome, jnp.where(known, counterfactual, jnp.nan)])
+    actual, expected = jnp.where(shares > 0, shares * both, 0).sum(axis=-1)
     cells = treated & seen & known
     by_unit = jnp.where(cells.any(axis=0), masked_mean(outcome - counterfactual, cells, 0), jnp.nan)
-    loadings /= jnp.maximum(cells.sum(axis=1, dtype=outcome.dtype), 1)[:, None]
+    loadings /= jnp.maximum(cells @ weights, 1)[:, None]
     return (
-        Errors(~missing.any(), observed - expected, observed - expected, by_unit),
-        Paths(observed, expected, treated.any(axis=1), loadings=loadings if covariates else None),
+        Errors(~missing.any(), actual - expected, actual - expected, by_unit),
+        Paths(actual, expected, treated.any(axis=1), loadings=loadings if covariates else None),
         Findings(found, periods.max(), choices),
     )

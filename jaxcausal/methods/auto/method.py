@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.checks.calibration.method import placebo_count, with_placebos
 from jaxcausal.checks.calibration.placebos import opens_late
-from jaxcausal.checks.trials import allowed_units, controls
+from jaxcausal.checks.calibration.rollout import is_rollout
+from jaxcausal.checks.trials import allowed_units
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit, Method, check_count, check_level
 from jaxcausal.core.panel import Panel, as_mask
@@ -44,7 +45,8 @@ class Auto(Method[AutoFit]):
 
     Args:
         period: The season's length in steps, or 1 for none. By default it is found in the data.
-        donors: A mask over the units; by default every never-treated unit is a donor.
+        donors: A mask over the units; by default every never-treated unit is a donor. If there is none,
+            those that start later are.
         placebos: How many to fit at most; by default 100, or more if the level needs them.
         level: The probability of the intervals.
 
@@ -76,9 +78,15 @@ class Auto(Method[AutoFit]):
         period, calendar = (
             jnp.asarray(0 if x is None else x, jnp.int32) for x in (self.period, self.calendar)
         )
-        donors = allowed_units(self, panel) & ~opens_late(panel.outcome, panel.treated)
-        estimate = partial(blend.estimate, donors=donors, period=period, calendar=calendar)
-        found, real = with_placebos(estimate, panel, controls(self, panel), self.placebos, self.level)
+        allowed = allowed_units(self, panel)
+        estimate = partial(
+            blend.estimate,
+            donors=allowed & ~opens_late(panel.outcome, panel.treated),
+            is_rollout=is_rollout(panel, allowed),
+            period=period,
+            calendar=calendar,
+        )
+        found, real = with_placebos(estimate, self, panel, self.placebos)
         return AutoFit(
             **real.fault._asdict(), params={"period": real.period}, **found._asdict(), choices=real.choices
         )

@@ -22,6 +22,9 @@ registry.add(
             "the same time"
         ),
         needs_history=True,
+        takes_weights=True,
+        takes_clusters=True,
+        uses_later_starters=lambda _: True,
         estimate_only={"draws": 0},
         stored={"MatrixCompletion": MatrixCompletion, "CompletionFit": CompletionFit},
         prepare="jaxcausal.methods.completion.preparation:prepare",

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxcausal.core.clusters import Clusters
 from jaxcausal.core.method import Method, check_choice, check_count, check_level, check_penalty
-from jaxcausal.core.panel import Panel
+from jaxcausal.core.panel import Panel, unit_weights
 from jaxcausal.core.status import Status, fault, first_fault
 from jaxcausal.inference import resampling
-from jaxcausal.inference.cells import PanelFit, schedule_of, summarise
+from jaxcausal.inference.cells import PanelFit, summarise
 from jaxcausal.inference.resampling import Sample
 from jaxcausal.methods.completion import path
 from jaxcausal_kernels.linalg.basics import safe_sqrt
@@ -93,7 +94,10 @@ class MatrixCompletion(Method[CompletionFit]):
         scale = safe_sqrt(masked_mean(jnp.where(seen, panel.outcome - centre, 0) ** 2, seen))
         centre, scale = jax.lax.stop_gradient((centre, jnp.where(scale > 0, scale, 1)))
         outcome = jnp.where(jnp.isfinite(panel.outcome) & present, (panel.outcome - centre) / scale, jnp.nan)
-        sample = Sample(outcome, panel.treated & present, present & ~ever, outcome[:0], jnp.zeros_like(seen))
+        by_unit = unit_weights(panel), Clusters.of(panel.clusters)
+        sample = Sample(
+            outcome, panel.treated & present, present & ~ever, outcome[:0], seen & False, *by_unit
+        )
         width = min(self.max_rank or outcome.size, *outcome.shape)
 
         start, connected = path.begin(outcome, seen, width)
@@ -137,9 +141,7 @@ class MatrixCompletion(Method[CompletionFit]):
             status=status,
             culprit=culprit,
             params=params,
-            **summarise(
-                panel.outcome, scale * (outcome - fitted), schedule_of(sample.treated), errors, self.level
-            ),
+            **summarise(panel.outcome, scale * (outcome - fitted), sample.schedule, errors, self.level),
             completed=centre + scale * fitted,
             singular_values=scale * completion.values,
         )

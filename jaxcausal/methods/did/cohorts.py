@@ -6,33 +6,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from jaxcausal.core.clusters import Clusters
 from jaxcausal.inference.cells import Averages, Schedule
+from jaxcausal.inference.cohorts import for_cohorts
 from jaxcausal.inference.influence import cohort_totals
 from jaxcausal.methods.did.comparison import Comparison, doubly_robust, unadjusted
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
-from jaxcausal_kernels.linalg.masks import masked_mean
+from jaxcausal_kernels.linalg.masks import weighted_mean
 
 # The test of pre-trends takes the cells nearest to their starts. With more, it rejects far too often.
 _MAX_TESTED, _CLUSTERS_A_TESTED_CELL = 20, 10
 
 
 class Data(NamedTuple):
-    """`clusters` numbers each unit's cluster from 0, or is None if each unit is its own."""
-
     outcome: Float[Array, "time unit"]
     schedule: Schedule
     covariates: Float[Array, "#time unit covariate"]
-    clusters: Int[Array, " unit"] | None
-
-    def by_cluster(self, values: Float[Array, "unit *rest"]) -> Float[Array, "unit *rest"]:
-        return values if self.clusters is None else jax.ops.segment_sum(values, self.clusters, len(values))
-
-    def clusters_in(self, cells: Bool[Array, "unit *rest"]) -> Float[Array, "*rest"]:
-        """How many clusters have any of these."""
-        return (self.by_cluster(cells.astype(self.outcome.dtype)) > 0).sum(axis=0, dtype=self.outcome.dtype)
+    clusters: Clusters
 
 
 class Sums(NamedTuple):
@@ -47,12 +40,12 @@ class Sums(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """A row for each start. `size` is the number of the cohort's units in the comparison."""
+    """A row for each cohort. `size` is the number of the cohort's units in the comparison."""
 
-    value: Float[Array, "start time"]
-    variance: Float[Array, "start time"]
-    size: Float[Array, "start time"]
-    effective_controls: Float[Array, "start time"]
+    value: Float[Array, "cohort time"]
+    variance: Float[Array, "cohort time"]
+    size: Float[Array, "cohort time"]
+    effective_controls: Float[Array, "cohort time"]
 
 
 def _test_slots(leads: Int[Array, " time"], start: Array) -> Int[Array, " time"]:
@@ -60,29 +53,30 @@ def _test_slots(leads: Int[Array, " time"], start: Array) -> Int[Array, " time"]
 
     The cohort that starts at each time has `leads` of them.
     """
-    time = jnp.arange(len(leads))
-    lead = (start - time)[:, None]
+    time, lead = jnp.arange(len(leads)), jnp.arange(1, _MAX_TESTED + 1)[:, None]
     places = jnp.minimum(leads, lead - 1).sum(axis=1) + jnp.sum((leads >= lead) & (time < start), axis=1)
-    return jnp.where((time < start) & (start - time <= leads[start]), places, -1)
+    is_tested = (time < start) & (start - time <= jnp.minimum(leads[start], _MAX_TESTED))
+    return jnp.where(is_tested, places[jnp.clip(start - time - 1, 0, _MAX_TESTED - 1)], -1)
 
 
-def _adjusted(change: Array, cohort: Array, controls: Array, covariates: Array) -> Comparison:
+def _adjusted(change: Array, cohort: Array, controls: Array, covariates: Array, weights: Array) -> Comparison:
     """Where every comparison has the same units and covariates, as is usual, one logit serves them all."""
+    compare = partial(doubly_robust, weights)
     if len(covariates) > 1:
-        return jax.vmap(doubly_robust)(change, cohort, controls, covariates)
+        return jax.vmap(compare)(change, cohort, controls, covariates)
     compared = cohort.any(axis=1, keepdims=True)
     members, others = ((x & compared).any(axis=0) for x in (cohort, controls))
     is_alike = (~compared | (cohort == members) & (controls == others)).all()
     return loops.cond(
         loops.all_lanes(is_alike),
-        lambda: doubly_robust(change, members, others, covariates[0]),
-        lambda: jax.vmap(doubly_robust, (0, 0, 0, None))(change, cohort, controls, covariates[0]),
+        lambda: compare(change, members, others, covariates[0]),
+        lambda: jax.vmap(compare, (0, 0, 0, None))(change, cohort, controls, covariates[0]),
     )
 
 
 def _visit(not_yet: bool, shared: tuple[Data, Array], start: Array) -> tuple[Sums, Cells]:
     data, leads = shared
-    outcome, schedule, covariates, _ = data
+    outcome, schedule, covariates, clusters = data
     time, seen, dtype = jnp.arange(len(outcome)), ~jnp.isnan(outcome), outcome.dtype
     members = schedule.starts == start
     eligible = ~members & (schedule.events < 0) if not_yet else ~schedule.ever
@@ -99,37 +93,38 @@ def _visit(not_yet: bool, shared: tuple[Data, Array], start: Array) -> tuple[Sum
     change = jnp.where(known | controls, outcome - outcome[base], 0)
     if covariates.shape[-1]:
         cohort = jnp.where(counted.any(axis=1, keepdims=True), counted, known)
-        compared = _adjusted(
-            change, cohort, controls, covariates if len(covariates) == 1 else covariates[base]
-        )
+        at_base = covariates if len(covariates) == 1 else covariates[base]
+        compared = _adjusted(change, cohort, controls, at_base, schedule.weights)
     else:
-        compared = jax.vmap(unadjusted)(change, controls)
+        compared = jax.vmap(unadjusted)(change, controls * schedule.weights)
 
-    size, clusters = counted.sum(axis=1, dtype=dtype), data.clusters_in(counted.T)
+    treated_clusters, control_clusters = (clusters.count(x.T, dtype) for x in (counted, controls))
     gaps, shift = jnp.where(known, compared.gaps, 0), jnp.where(known.any(axis=1)[:, None], compared.shift, 0)
-    value = masked_mean(gaps, counted, axis=1)
-    influence = data.by_cluster((shift + divide(gaps - value[:, None], size[:, None], counted)).T)
-    headcount = jnp.maximum(controls.sum(axis=1, dtype=dtype), 1)
-    effective = compared.effective_controls * data.clusters_in(controls.T) / headcount
+    mass = counted * schedule.weights
+    value = weighted_mean(gaps, mass, axis=1)
+    influence = clusters.sum(
+        (shift + divide(mass * (gaps - value[:, None]), mass.sum(1)[:, None], counted)).T
+    )
+    effective = compared.effective_controls * control_clusters / jnp.maximum(controls.sum(1, dtype=dtype), 1)
     # A cluster that is alone shows no noise of its own, so it is taken to be as noisy as one of controls.
-    variance = jnp.sum(influence**2, axis=0) * jnp.where(clusters == 1, 1 + effective, 1)
+    variance = jnp.sum(influence**2, axis=0) * jnp.where(treated_clusters == 1, 1 + effective, 1)
 
     slots = min(_MAX_TESTED, max((len(time) - 1) * (len(time) - 2) // 2, 1))
     places = _test_slots(leads, start)
     # The controls' covariance must be well estimated too.
-    is_testable = (clusters >= _CLUSTERS_A_TESTED_CELL * (start - time)) & (
-        data.clusters_in(controls.T) >= _CLUSTERS_A_TESTED_CELL * (places + 1)
+    is_testable = (treated_clusters >= _CLUSTERS_A_TESTED_CELL * (start - time)) & (
+        control_clusters >= _CLUSTERS_A_TESTED_CELL * (places + 1)
     )
     tested = ((places[:, None] == jnp.arange(slots)) & is_testable[:, None]).astype(dtype)
     serving = (controls & (counted & schedule.treated).any(axis=1, keepdims=True)).sum(axis=0, dtype=dtype)
     totals = cohort_totals(shift, known, schedule, start)
     sums = Sums(gaps, known.astype(dtype), serving, totals, value @ tested, influence @ tested)
-    return sums, Cells(value, variance, size, effective)
+    return sums, Cells(value, variance, counted.sum(axis=1, dtype=dtype), effective)
 
 
-def compare_cohorts(data: Data, *, not_yet: bool) -> tuple[Sums, Cells]:
+def compare_cohorts(data: Data, starts: Int[Array, " cohort"], *, not_yet: bool) -> tuple[Sums, Cells]:
     """Each comparison uses the units that are observed at both of its times."""
     time = jnp.arange(len(data.outcome))
-    sizes = data.clusters_in(data.schedule.starts[:, None] == time).astype(time.dtype)
+    sizes = data.clusters.count(data.schedule.starts[:, None] == time, time.dtype)
     leads = jnp.clip(time - 1, 0, sizes // _CLUSTERS_A_TESTED_CELL)
-    return loops.for_selected(partial(_visit, not_yet), (data, leads), data.schedule.cohorts)
+    return for_cohorts(partial(_visit, not_yet), (data, leads), starts)

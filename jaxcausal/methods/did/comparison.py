@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax, nn
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, precise, psd_inverse, safe_sqrt
@@ -31,8 +31,9 @@ def _against(residual: Array, weights: Array) -> tuple[Array, Array, Array]:
     return residual - shares @ residual, shares, divide(shares.sum(), shares @ shares, shares.any())
 
 
-def unadjusted(change: Float[Array, " unit"], controls: Bool[Array, " unit"]) -> Comparison:
-    gaps, shares, count = _against(change, controls.astype(change.dtype))
+def unadjusted(change: Float[Array, " unit"], weights: Float[Array, " unit"]) -> Comparison:
+    """The `weights` are zero but for the controls."""
+    gaps, shares, count = _against(change, weights)
     return Comparison(gaps, -shares * gaps, count)
 
 
@@ -49,7 +50,7 @@ def _newton(coefficients: Array, design: Array, members: Array, used: Array) -> 
 
 @jax.custom_jvp
 def _propensity(design: Float[Array, "term unit"], members: Array, used: Array) -> Float[Array, " term"]:
-    """The coefficients of the log odds of being in the cohort, by logistic regression."""
+    """The coefficients of the log odds of being in the cohort, by logistic regression weighted by `used`."""
 
     def advance(state: tuple) -> tuple:
         score, inverse = _newton(state[0], design, members, used)
@@ -57,7 +58,7 @@ def _propensity(design: Float[Array, "term unit"], members: Array, used: Array) 
         size = jnp.abs(step).max()
         return state[0] + step / jnp.maximum(size / _MAX_STEP, 1), size, state[2] + 1
 
-    odds = jnp.maximum(members.sum(), 1) / jnp.maximum(used.sum() - members.sum(), 1)
+    odds = jnp.maximum(members @ used, 1) / jnp.maximum((1 - members) @ used, 1)
     first = jnp.zeros_like(design[:, 0]).at[0].set(jnp.log(odds)), jnp.ones_like(odds), 0
     tolerance = jnp.finfo(design.dtype).eps ** 0.4
     return loops.while_loop(lambda x: (x[1] > tolerance) & (x[2] < _MAX_NEWTON_STEPS), advance, first)[0]
@@ -73,6 +74,7 @@ def _propensity_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
 
 
 def doubly_robust(
+    unit_weights: Float[Array, " unit"],
     change: Float[Array, "*time unit"],
     members: Array,
     controls: Array,
@@ -88,21 +90,27 @@ def doubly_robust(
     spread = safe_sqrt(masked_mean(centred**2, used, axis=1))
     varies = spread > 64 * jnp.finfo(spread.dtype).eps * masked_mean(jnp.abs(covariates), used, axis=1)
     design = jnp.vstack([used.astype(change.dtype), divide(centred, spread[:, None], varies[:, None])])
-    members, controls = members.astype(change.dtype), controls.astype(change.dtype)
+    is_member, members, controls = (
+        members.astype(change.dtype),
+        members * unit_weights,
+        controls * unit_weights,
+    )
 
     inverse = psd_inverse(_gram(design, controls))
-    coefficients = _propensity(design, members, members + controls)
+    coefficients = _propensity(design, is_member, members + controls)
     log_odds = coefficients @ design
-    logit_inverse = _newton(coefficients, design, members, members + controls)[1]
+    logit_inverse = _newton(coefficients, design, is_member, members + controls)[1]
     largest = lax.stop_gradient(jnp.max(log_odds, where=controls > 0, initial=-1e30))
     weights = controls * jnp.exp(jnp.where(controls > 0, log_odds - largest, 0))
 
+    shares = _against(weights, weights)[1]
+    imbalance = design @ (members / jnp.maximum(members.sum(), 1) - shares)
+
     def compare(change: Array) -> Comparison:
         residual = change - inverse @ (design @ (controls * change)) @ design
-        gaps, shares, count = _against(residual, weights)
-        imbalance = design @ (members / jnp.maximum(members.sum(), 1) - shares)
+        gaps, _, count = _against(residual, weights)
         through_regression = controls * residual * (inverse @ imbalance @ design)
-        through_odds = (members - nn.sigmoid(log_odds)) * (
+        through_odds = (members - (members + controls) * nn.sigmoid(log_odds)) * (
             logit_inverse @ (design @ (shares * gaps)) @ design
         )
         return Comparison(gaps, -shares * gaps - through_regression - through_odds, count)

@@ -12,6 +12,7 @@ from jaxcausal.core.padding import size_class
 from jaxcausal_kernels.linalg.basics import divide, invert_unit_lower, ldl, psd_root
 
 _FEW_CLUSTERS = 256
+_MOST_AT_ONCE = 2**21  # Draws times estimates.
 
 
 def _correlations(influence: Float[Array, "cluster estimate"]) -> tuple[Array, Array]:
@@ -33,24 +34,28 @@ def simultaneous(
     Those make the draws normal with the estimates' own covariance, whose root then serves for many clusters.
     """
     influence = lax.stop_gradient(influence)
-    correlations, spread = _correlations(influence)
+    spread = jnp.sqrt(jnp.sum(influence**2, axis=0))
     (clusters, events), times = influence.shape, len(spread) // 2 + 1
     if size_class(clusters) > max(_FEW_CLUSTERS, 2 * size_class(times)):
-        root, labels = psd_root(correlations).T, jnp.arange(events) - times
+        root, labels = psd_root(_correlations(influence)[0]).T, jnp.arange(events) - times
     else:
         root, labels = divide(influence, spread, spread > 0), jnp.arange(clusters)
     # Each row has a stream of its own, so that padding changes no draw.
     normals = jax.vmap(lambda label: jax.random.normal(jax.random.fold_in(key, label), (draws,), jnp.float32))
-    largest = jnp.abs(root.T @ normals(labels).astype(root.dtype)).max(axis=0)
+    batch = max(_MOST_AT_ONCE // events, 1)
+    multipliers = normals(labels).astype(root.dtype).T
+    largest = jnp.sort(
+        lax.map(lambda row: jnp.abs(row @ root).max(), multipliers, batch_size=min(batch, draws))
+    )
     value, sd = pointwise.value, pointwise.sd
     statistic = jnp.abs(divide(value, sd, sd != 0))
     possible = (1 + jnp.arange(draws + 1, dtype=root.dtype)) / (draws + 1)
     depth = jnp.sum(possible < 1 - jnp.asarray(level))
-    critical = jnp.where(depth > 0, jnp.sort(largest)[draws - jnp.maximum(depth, 1)], jnp.inf)
+    critical = jnp.where(depth > 0, largest[draws - jnp.maximum(depth, 1)], jnp.inf)
     margin = jnp.where(
         sd > 0, jnp.maximum(critical, estimate.critical_value(level).astype(sd.dtype)) * sd, sd
     )
-    p_value = jnp.where(sd > 0, possible[jnp.sum(largest[:, None] >= statistic, axis=0)], 0)
+    p_value = jnp.where(sd > 0, possible[draws - jnp.searchsorted(largest, statistic, method="sort")], 0)
     return Estimate(value, sd, value - margin, value + margin, jnp.maximum(p_value, pointwise.p_value))
 
 

@@ -20,6 +20,7 @@ registry.add(
         },
         columns={"baseline": "regressors", "effect": "regressors", "weights": "number"},
         estimand="estimand",
+        takes_doses=True,
         needs_overlap=True,
         learns_from_treated_times=True,
         needs_controls=True,

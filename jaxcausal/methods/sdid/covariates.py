@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal.core.panel import Panel, covariate_names, stack_covariates
+from jaxcausal.core.panel import Panel, covariate_names, stack_covariates, with_arrays
 from jaxcausal.core.status import Fault, Status, fault
 from jaxcausal_kernels.linalg.basics import divide, ldl, psd_inverse, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean
@@ -30,5 +30,7 @@ def without_covariates(
     design = divide(within[:-1].T, sizes, varies)
     gram = design.T @ design
     coefficients = divide(psd_inverse(gram) @ (within[-1] @ design), sizes, varies)
-    adjusted = Panel(panel.outcome - jnp.tensordot(coefficients, columns[:-1], 1), panel.treatment)
+    adjusted = with_arrays(
+        panel, outcome=panel.outcome - jnp.tensordot(coefficients, columns[:-1], 1), covariates={}
+    )
     return adjusted, jnp.where(ldl(gram)[1] != 0, coefficients, jnp.nan), found

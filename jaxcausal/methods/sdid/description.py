@@ -16,6 +16,8 @@ registry.add(
         ),
         needs_controls=True,
         needs_history=True,
+        takes_weights=True,
+        takes_clusters=True,
         learns_from_later_times=False,
         donors="donors",
         estimate_only={"draws": 0},

@@ -7,13 +7,15 @@ from typing import Any, ClassVar, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcausal.core.method import Method, check_choice, check_level
 from jaxcausal.core.panel import Panel, as_mask, checked_mask
 from jaxcausal.core.status import Status, fault, first_fault
 from jaxcausal.inference import resampling
-from jaxcausal.inference.cells import Errors, PanelFit, schedule_of, summarise
+from jaxcausal.inference.cells import Errors, PanelFit, summarise
+from jaxcausal.inference.cohorts import by_start
 from jaxcausal.inference.influence import influence
 from jaxcausal.inference.resampling import JACKKNIFE, Sample
 from jaxcausal.methods.sdid.covariates import without_covariates
@@ -25,20 +27,38 @@ from jaxcausal_kernels.linalg.masks import masked_mean
 class SdidFit(PanelFit):
     """The result of `SyntheticDiD.fit`.
 
-    Row `t` of the weights belongs to the cohort that starts at time `t`, and is zero if none does. `params`
-    holds the kind of "errors" used, as a place in ("placebo", "bootstrap", "jackknife"), and any covariates'
+    Row `t` of `unit_weights` belongs to the cohort that starts at time `t`, and is zero if none does.
+    `cohort_time_weights` has a row for each of `cohort_starts`, whose spare places hold -1. `params` holds the
+    kind of "errors" used, as a place in ("placebo", "bootstrap", "jackknife"), and any covariates'
     "coefficients".
     """
 
     unit_weights: Float[Array, "start unit"]
-    time_weights: Float[Array, "start time"]
+    cohort_starts: Int[Array, " cohort"]
+    cohort_time_weights: Float[Array, "cohort time"]
     donors: Bool[Array, " unit"]
 
     _axes: ClassVar[dict[str, Any]] = {
         "unit_weights": "start unit",
-        "time_weights": "start time",
+        "cohort_starts": "cohort",
+        "cohort_time_weights": "cohort time",
         "donors": "unit",
     }
+    _derived: ClassVar[dict[str, tuple[str, ...]]] = {
+        "time_weights": ("cohort_starts", "cohort_time_weights")
+    }
+
+    @property
+    def time_weights(self) -> Float[Array, "start time"]:
+        """`cohort_time_weights`, laid out as `unit_weights`: times by times."""
+        return by_start(self.cohort_time_weights, self.cohort_starts, 0)
+
+    @staticmethod
+    def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
+        """Release 0.3.0 saved a row for every time."""
+        if (rows := stored.get("time_weights")) is None:
+            return stored
+        return stored | {"cohort_time_weights": rows, "cohort_starts": np.arange(len(rows))}
 
 
 class SyntheticDiD(Method[SdidFit]):
@@ -101,18 +121,19 @@ class SyntheticDiD(Method[SdidFit]):
             status=status,
             culprit=culprit,
             params=params,
-            **summarise(
-                panel.outcome, pool.scale * weighted.gaps, schedule_of(sample.treated), errors, self.level
-            ),
-            unit_weights=weighted.unit_weights,
-            time_weights=weighted.time_weights,
+            **summarise(panel.outcome, pool.scale * weighted.gaps, sample.schedule, errors, self.level),
+            unit_weights=jnp.zeros_like(panel.outcome).at[weighted.starts].add(weighted.unit_weights),
+            cohort_starts=weighted.starts,
+            cohort_time_weights=weighted.time_weights,
             donors=sample.donors,
         )
 
     def _errors(self, sample: Sample, weighted: Weighted, kind: Array, key: PRNGKeyArray) -> Errors:
         controls = effective_donors(weighted.unit_weights)
         if self.errors == "jackknife":
-            return Errors(_jackknife(sample, weighted), controls, resampling.resampled_df(sample))
+            return resampling.errors_of(
+                sample, _jackknife(sample, weighted), controls, resampling.resampled_df(sample)
+            )
         estimator = partial(_gaps, self.weights)
         errors = resampling.resample(estimator, None, sample, key, kind, self.draws, controls)
         if self.errors != "auto":
@@ -135,12 +156,13 @@ def _can_leave_out(weighted: Weighted) -> Bool[Array, ""]:
 
 
 def _jackknife(sample: Sample, weighted: Weighted) -> Any:
-    """Where it is undefined it gives no spread, and so unbounded intervals."""
-    schedule = schedule_of(sample.treated)
-    present = sample.donors | schedule.ever
+    """Where it is undefined it gives no spread, and so unbounded intervals. A cluster loses the sum of its units."""
+    schedule = sample.schedule
+    present = sample.clusters.any(sample.donors | schedule.ever)
     count = jnp.maximum(present.sum(dtype=sample.outcome.dtype), 2)
 
     def centred(losses: Array) -> Array:
+        losses = sample.clusters.sum(losses)
         mask = present.reshape(-1, *[1] * (losses.ndim - 1)) & _can_leave_out(weighted)
         return jnp.where(mask, losses - masked_mean(losses, mask, axis=0), 0) * jnp.sqrt(1 - 1 / count)
 

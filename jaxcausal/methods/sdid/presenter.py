@@ -19,7 +19,7 @@ def time_weights(study: StudyView) -> "Figure":
     """The earlier times that the treated ones are compared with."""
     figure, (axes,) = canvas.new_figure(height=2.6)
     x = canvas.time_axis(axes, study.times, study.data.time_name)
-    weights = mean_over_cohorts(study, study.fit.time_weights)
+    weights = mean_over_cohorts(study, study.fit.cohort_time_weights, study.fit.cohort_starts)
     axes.bar(x, weights, width=0.7 * np.diff(x).min(), color=canvas.BLUE)
     canvas.shade(axes, x, study.fit.effect.active)
     canvas.heading(axes, "Time weights")
@@ -45,7 +45,9 @@ class SdidPresenter(WeightedPresenter):
 
     def tables(self, study: StudyView) -> dict[str, pd.DataFrame]:
         tables = super().tables(study)
-        tables["time_weights"] = by_cohort(study, study.fit.time_weights, study.times.rename("time"))
+        tables["time_weights"] = by_cohort(
+            study, study.fit.cohort_time_weights, study.times.rename("time"), study.fit.cohort_starts
+        )
         if study.data.covariates:
             tables["coefficients"] = _coefficients(study).to_frame("coefficient")
         return tables

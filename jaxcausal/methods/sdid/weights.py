@@ -4,13 +4,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxcausal.inference.cells import Averages, Schedule, schedule_of
+from jaxcausal.inference.cells import Averages, Schedule
+from jaxcausal.inference.cohorts import cohort_starts, for_cohorts
 from jaxcausal.inference.influence import cohort_totals
 from jaxcausal.inference.resampling import Sample
 from jaxcausal.methods.synth.cohorts import Cohort, cohort_at
-from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean
 from jaxcausal_kernels.linalg.nonnegative import Solution
@@ -18,11 +18,12 @@ from jaxcausal_kernels.linalg.simplex import evenest_simplex_fit, simplex_least_
 
 
 class Weighted(NamedTuple):
-    """Weights have a row for each start. `jackknife` is what each donor adds to the averages' totals."""
+    """`jackknife` is what each donor adds to the averages' totals."""
 
     gaps: Float[Array, "time unit"]
-    unit_weights: Float[Array, "start unit"]
-    time_weights: Float[Array, "start time"]
+    starts: Int[Array, " cohort"]
+    unit_weights: Float[Array, "cohort unit"]
+    time_weights: Float[Array, "cohort time"]
     jackknife: Averages
     converged: Array
 
@@ -78,8 +79,6 @@ def _visit(fitted: str, shared: tuple[Sample, Schedule], start: Array) -> tuple[
 
 def weigh(fitted: str, sample: Sample) -> Weighted:
     """Each cohort against the donors. `fitted` says which weights are not uniform."""
-    schedule = schedule_of(sample.treated)
-    (gaps, known, jackknife, stuck), rows = loops.for_selected(
-        partial(_visit, fitted), (sample, schedule), schedule.cohorts
-    )
-    return Weighted(jnp.where(known > 0, gaps, jnp.nan), rows[0], rows[1], jackknife, stuck == 0)
+    starts = cohort_starts(schedule := sample.schedule)
+    (gaps, known, jackknife, stuck), rows = for_cohorts(partial(_visit, fitted), (sample, schedule), starts)
+    return Weighted(jnp.where(known > 0, gaps, jnp.nan), starts, rows[0], rows[1], jackknife, stuck == 0)

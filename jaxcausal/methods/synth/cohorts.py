@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcausal.core.panel import Panel
+from jaxcausal.core.clusters import Clusters
+from jaxcausal.core.panel import Panel, unit_weights
 from jaxcausal.core.status import Fault
 from jaxcausal.inference.cells import Schedule
 from jaxcausal.inference.resampling import Sample
 from jaxcausal.methods.synth.donors import DonorPool, build_pool
-from jaxcausal_kernels.linalg.masks import masked_mean
+from jaxcausal_kernels.linalg.masks import masked_mean, shares_of
 
 
 def build_sample(panel: Panel, allowed: Array | None) -> tuple[Sample, DonorPool, Fault]:
@@ -23,13 +24,18 @@ def build_sample(panel: Panel, allowed: Array | None) -> tuple[Sample, DonorPool
     outcome = (outcome - pool.centre) / pool.scale
     outcome = jnp.where(pool.covered[:, None] & (pool.donors | pool.treated), outcome, jnp.nan)
     filled = pool.donors & jnp.isnan(panel.outcome)
-    return Sample(outcome, panel.treated & pool.treated, pool.donors, outcome[:0], filled), pool, found
+    by_unit = unit_weights(panel), Clusters.of(panel.clusters)
+    return (
+        Sample(outcome, panel.treated & pool.treated, pool.donors, outcome[:0], filled, *by_unit),
+        pool,
+        found,
+    )
 
 
 class Cohort(NamedTuple):
     """`donors` is zero where `covered` is not set, and `history` is zero but for members before the start."""
 
-    members: Bool[Array, " unit"]
+    shares: Float[Array, " unit"]  # The members' parts in their mean.
     known: Bool[Array, "time unit"]  # The members' observed cells.
     before: Bool[Array, " time"]  # Some member is observed, and none has started.
     history: Float[Array, "time unit"]
@@ -37,7 +43,7 @@ class Cohort(NamedTuple):
 
     @property
     def mean(self) -> Float[Array, " time"]:
-        return self.history.sum(axis=1) / jnp.maximum(self.members.sum(dtype=self.history.dtype), 1)
+        return self.history @ self.shares
 
     def demeaned(self, values: Float[Array, "time column"]) -> Float[Array, "time column"]:
         """Less each column's mean before the start."""
@@ -58,7 +64,9 @@ def cohort_at(start: Array, sample: Sample, schedule: Schedule) -> Cohort:
     guess = typical + masked_mean(sample.outcome - typical, earlier, axis=0)
     guess += masked_mean(sample.outcome - guess, earlier, axis=1)[:, None]
     history = jnp.where(before[:, None] & members, jnp.where(earlier, sample.outcome, guess), 0)
-    return Cohort(members, known, before, history, donors)
+    return Cohort(
+        shares_of((members * sample.weights)[None], history.dtype)[0], known, before, history, donors
+    )
 
 
 def effective_donors(weights: Float[Array, "start unit"]) -> Float[Array, ""]:

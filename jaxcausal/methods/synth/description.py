@@ -28,6 +28,7 @@ _CLASSIC = Description(
     needs_controls=True,
     needs_overlap=True,
     needs_history=True,
+    takes_weights=True,
     fills_covariates=False,
     learns_from_later_times=False,
     donors="donors",

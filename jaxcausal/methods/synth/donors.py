@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.core.padding import real_units
-from jaxcausal.core.panel import Panel, checked_mask, no_gaps
+from jaxcausal.core.panel import Panel, checked_mask, no_gaps, unit_weights
 from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.completion import complete
+from jaxcausal_kernels.linalg.two_way import two_way_fit
+
+_LONG_STAY = 0.8  # The share of the times from a donor's first outcome to its last.
 
 
 class Target(NamedTuple):
@@ -39,7 +42,7 @@ class DonorPool(NamedTuple):
     starts: Int[Array, " unit"]
     shortest: Int[Array, ""]  # The fewest training times of any treated unit.
     active: Bool[Array, " time"]
-    members: Float[Array, " time"]  # How many observed units the mean at each time is over.
+    members: Float[Array, " time"]  # The weight of the observed units that the mean at each time is over.
 
     @property
     def training(self) -> Bool[Array, "time unit"]:
@@ -51,7 +54,10 @@ class DonorPool(NamedTuple):
         seen, later = jnp.isfinite(outcome), jnp.arange(len(outcome)) >= self.starts[unit]
         member = (treated | ~self.active) & (seen | (self.members == 0))
         standard = (jnp.where(seen, outcome, self.centre) - self.centre) / self.scale
-        usable, share = seen & self.covered, member / jnp.maximum(self.members, 1)
+        usable, share = (
+            seen & self.covered,
+            member * unit_weights(self.panel)[unit] / jnp.maximum(self.members, 1),
+        )
         return Target(standard, usable & ~later, usable & treated, later, share, unit)
 
 
@@ -62,6 +68,7 @@ class _Donors(NamedTuple):
     observed_share: Float[Array, ""]
     covered: Bool[Array, " time"]
     empty: Bool[Array, " unit"]
+    is_linked: Bool[Array, ""]
 
 
 def _standardise(outcome: Array, seen: Array, lows: Array, highs: Array, centred: bool) -> tuple[Array, ...]:
@@ -79,11 +86,23 @@ def _complete_donors(outcome: Array, donors: Array, gappy: Array, centred: bool)
     lows = jnp.where(usable, outcome, jnp.inf).min(axis=0)
     highs = jnp.where(usable, outcome, -jnp.inf).max(axis=0)
     matrix, centre, scale = _standardise(outcome, usable, lows, highs, centred)
-    return _Donors(matrix, centre, scale, jnp.ones_like(scale), jnp.ones(len(outcome), bool), gappy & False)
+    covered = jnp.ones(len(outcome), bool)
+    return _Donors(matrix, centre, scale, jnp.ones_like(scale), covered, gappy & False, covered[0])
 
 
-def _fill(seen: Array, matrix: Array) -> Array:
-    return complete(matrix, seen)
+def _fill(seen: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    """If most donors come and go, no component spans the times, so the common trend is taken out first."""
+    matrix, covered, present = state[0], seen.any(axis=1), seen.any(axis=0)
+    place = jnp.cumsum(covered)[:, None]
+    spans = jnp.where(seen, place, 0).max(axis=0) - jnp.where(seen, place, len(seen)).min(axis=0) + 1
+    is_rotating = 2 * jnp.sum(spans >= _LONG_STAY * covered.sum()) < present.sum()
+    trend, is_linked = loops.update_if(_two_way, is_rotating, (matrix, seen), (0 * matrix, state[1]))
+    trend *= covered[:, None] & present
+    return jnp.where(seen, matrix, trend + complete(matrix - trend, seen)), is_linked
+
+
+def _two_way(shared: tuple[Array, Array], _: tuple) -> tuple[Array, Array]:
+    return two_way_fit(*shared)
 
 
 def _gappy_donors(shared: tuple[Array, Array], _: _Donors, *, centred: bool, impute: bool) -> _Donors:
@@ -94,21 +113,23 @@ def _gappy_donors(shared: tuple[Array, Array], _: _Donors, *, centred: bool, imp
     covered = seen.any(axis=1)
     cells = covered.sum() * donors.sum()
     share = (jnp.maximum(seen.sum(), 1) / jnp.maximum(cells, 1)).astype(outcome.dtype)
-    if not no_gaps.value:
-        matrix = loops.update_if(_fill, seen.sum() < cells, seen, matrix) if impute else matrix / share
-    return _Donors(matrix, centre, scale, share, covered, donors & ~seen.any(axis=0))
+    is_linked = jnp.asarray(True)
+    if not impute:
+        matrix /= share
+    elif not no_gaps.value:
+        matrix, is_linked = loops.update_if(_fill, seen.sum() < cells, seen, (matrix, is_linked))
+    return _Donors(matrix, centre, scale, share, covered, donors & ~seen.any(axis=0), is_linked)
 
 
-def _visit_treated(shared: tuple[Panel, Array], unit: Array) -> tuple[Array, Array]:
-    """At each time, whether a unit is treated, observed, and both; its start, and its history's length."""
-    panel, covered = shared
+def _visit_treated(shared: tuple[Panel, Array, Array], unit: Array) -> tuple[Array, Array]:
+    """A unit's weight where it is treated, observed, and both; its start, and its history's length."""
+    panel, covered, weights = shared
     seen, treated = jnp.isfinite(panel.outcome[:, unit]), panel.treatment[:, unit] != 0
     start = jnp.argmax(treated)
     length = jnp.sum(seen & covered & (jnp.arange(len(seen)) < start))
     dtype = panel.outcome.dtype
-    return (jnp.stack([treated, seen, treated & seen]) & (length > 0)).astype(dtype), jnp.stack(
-        [start, length]
-    ).astype(dtype)
+    flags = jnp.stack([treated, seen, treated & seen]) & (length > 0)
+    return flags * weights[unit], jnp.stack([start, length]).astype(dtype)
 
 
 def build_pool(
@@ -123,14 +144,14 @@ def build_pool(
     treated = jnp.abs(panel.treatment).sum(axis=0) != 0
     donors = ~treated & (real_units(panel) if allowed is None else checked_mask(allowed, units))
     gappy = donors & ~jnp.isfinite(outcome.sum(axis=0))
-    matrix, centre, scale, share, covered, empty = loops.update_if(
+    matrix, centre, scale, share, covered, empty, is_linked = loops.update_if(
         partial(_gappy_donors, centred=centred, impute=impute),
         gappy.any(),
         (outcome, donors),
         _complete_donors(outcome, donors, gappy, centred),
     )
     (under, seen, both), rows = loops.for_selected(
-        _visit_treated, (jax.lax.stop_gradient(panel), covered), treated
+        _visit_treated, (jax.lax.stop_gradient(panel), covered, unit_weights(panel)), treated
     )
     active = under > 0
     members = jnp.where(active, both, seen)
@@ -139,6 +160,7 @@ def build_pool(
     found = first_fault(
         fault(Status.NO_DONOR, ~donors.any()),
         fault(Status.EMPTY_DONOR, empty),
+        fault(Status.DISCONNECTED, ~is_linked),
         fault(Status.SHORT_PRE_PERIOD, treated & (lengths < least_history)),
         fault(Status.NO_DONOR, ~(active & covered & (members > 0)).any()),
     )

@@ -56,6 +56,8 @@ registry.add(
         derived=_derived,
         season_lengths=_season_lengths,
         estimand="estimand",
+        cluster="clusters",
+        takes_doses=True,
         needs_overlap=True,
         learns_from_treated_times=True,
         for_persistence=None,

@@ -12,9 +12,16 @@ def masked_mean(values: Array, mask: Array, axis: int | None = None) -> Array:
     return jnp.where(mask, values, 0).sum(axis) / count.astype(values.dtype)
 
 
-def shares_of(members: Bool[Array, "row column"], dtype: jnp.dtype) -> Float[Array, "row column"]:
-    """The weights of a mean over each row's members."""
-    return members.astype(dtype) / jnp.maximum(members.sum(1, jnp.int32, keepdims=True), 1).astype(dtype)
+def shares_of(members: Array, dtype: jnp.dtype) -> Float[Array, "row column"]:
+    """The weights of a mean over each row's members, which are flags or weights of at least one."""
+    members = members.astype(dtype)
+    return members / jnp.maximum(members.sum(1, keepdims=True), 1)
+
+
+def weighted_mean(values: Array, weights: Array, axis: int | None = None) -> Array:
+    """Zero where there is no weight. A value with none may be NaN."""
+    total = weights.sum(axis)
+    return jnp.sum(weights * jnp.where(weights > 0, values, 0), axis) / jnp.where(total > 0, total, 1)
 
 
 def fold(mask: Bool[Array, "..."], shape: tuple[int, ...]) -> Array:

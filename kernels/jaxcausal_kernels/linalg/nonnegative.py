@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, precise, safe_sqrt
@@ -21,50 +21,67 @@ class Solution(NamedTuple):
 
 
 class _State(NamedTuple):
-    weights: Float[Array, " column"]
+    """No more columns can be active than there are rows, so each is kept in one of so many slots."""
+
+    members: Int[Array, " slot"]  # Each slot's column, or -1. An empty one's entries below are zero.
+    weights: Float[Array, " slot"]
+    basis: Float[Array, "slot row"]
+    inverse: Float[Array, "slot row"]
     active: Bool[Array, " column"]
-    inverse: Float[Array, "column row"]  # Of the active columns; the other rows are zero.
     residual: Float[Array, " row"]  # Of the least-squares fit on the active columns, once settled.
     settled: Bool[Array, ""]  # The weights are the least-squares fit on the active columns.
     done: Bool[Array, ""]
     steps: Array
 
+    def by_column(self, values: Float[Array, " slot"]) -> Float[Array, " column"]:
+        return jnp.zeros(len(self.active), values.dtype).at[self.members].add(values)
+
 
 def _solve(columns: Float[Array, "column row"], target: Float[Array, " row"]) -> _State:
     """For columns of length one or zero."""
-    index = jnp.arange(len(columns))
+    index, slots = (jnp.arange(x, dtype=jnp.int32) for x in (len(columns), min(columns.shape)))
     eps = float(jnp.finfo(columns.dtype).eps)
     size = jnp.sqrt(jnp.sum(target**2))
 
-    def project(inverse: Array, vector: Array) -> tuple[Array, Array]:
+    def project(state: _State, vector: Array) -> tuple[Array, Array]:
         """Coefficients and residual on the active columns. The second pass undoes accumulated rounding."""
-        coefficients = inverse @ vector
-        residual = vector - coefficients @ columns
-        correction = inverse @ residual
-        return coefficients + correction, residual - correction @ columns
+        coefficients = state.inverse @ vector
+        residual = vector - coefficients @ state.basis
+        correction = state.inverse @ residual
+        return coefficients + correction, residual - correction @ state.basis
 
     def add(state: _State) -> _State:
         residual = state.residual
         gains = jnp.where(state.active, 0, columns @ residual)
-        best = jnp.argmax(gains)
-        coefficients, novel = project(state.inverse, columns[best])
+        best, slot = jnp.argmax(gains).astype(jnp.int32), jnp.argmin(state.members)
+        coefficients, novel = project(state, columns[best])
         length = jnp.sum(novel**2)
-        useful = (gains[best] > 0) & (length > (64 * eps) ** 2)
+        useful = (gains[best] > 0) & (length > (64 * eps) ** 2) & (state.members[slot] < 0)
         useful &= jnp.sum(novel * residual) > 4 * eps * (size * jnp.sqrt(length) + jnp.abs(residual).max())
-        inverse = state.inverse + ((index == best) - coefficients)[:, None] * divide(novel, length, useful)
-        return state._replace(active=state.active | (useful & (index == best)), inverse=inverse, done=~useful)
+        taken = useful & (slots == slot)
+        return state._replace(
+            members=jnp.where(taken, best, state.members),
+            basis=jnp.where(taken[:, None], columns[best], state.basis),
+            inverse=state.inverse + (taken - coefficients)[:, None] * divide(novel, length, useful),
+            active=state.active | (useful & (index == best)),
+            done=~useful,
+        )
 
-    def drop(state: _State, column: Array) -> _State:
-        active, row = state.active & (index != column), state.inverse[column]
+    def drop(state: _State, slot: Array) -> _State:
+        kept, row = slots != slot, state.inverse[slot]
         inverse = state.inverse - (state.inverse @ row)[:, None] * divide(row, jnp.sum(row**2), row.any())
-        inverse = jnp.where(active[:, None], inverse, 0)
-        return state._replace(weights=state.weights * active, active=active, inverse=inverse)
+        return state._replace(
+            members=jnp.where(kept, state.members, -1),
+            weights=state.weights * kept,
+            basis=jnp.where(kept[:, None], state.basis, 0),
+            inverse=jnp.where(kept[:, None], inverse, 0),
+            active=state.active & (index != state.members[slot]),
+        )
 
     def step(state: _State) -> _State:
         state = loops.cond(state.settled, add, lambda same: same, state)
-        trial, residual = project(state.inverse, target)
-        trial = jnp.where(state.active, trial, 0)
-        blocked = state.active & (trial < 0)
+        trial, residual = project(state, target)
+        blocked = trial < 0
         step_length = jnp.where(blocked, divide(state.weights, state.weights - trial, blocked), 1)
         first = jnp.argmin(jnp.where(blocked, step_length, 2))
         weights = jnp.maximum(state.weights + step_length[first] * (trial - state.weights), 0)
@@ -73,11 +90,9 @@ def _solve(columns: Float[Array, "column row"], target: Float[Array, " row"]) ->
         )
         return loops.cond(state.settled, lambda same, _: same, drop, state, first)
 
-    flags = map(jnp.asarray, (True, False, 0))
-    start = _State(jnp.zeros_like(columns[:, 0]), index < 0, jnp.zeros_like(columns), target, *flags)
-    return loops.while_loop(
-        lambda state: ~state.done & (state.steps < 50 + 10 * min(columns.shape)), step, start
-    )
+    blank, flags = jnp.zeros_like(columns[: len(slots)]), map(jnp.asarray, (True, False, 0))
+    start = _State(jnp.full_like(slots, -1), blank[:, 0], blank, blank, index < 0, target, *flags)
+    return loops.while_loop(lambda state: ~state.done & (state.steps < 50 + 10 * len(slots)), step, start)
 
 
 @precise
@@ -92,7 +107,7 @@ def nonnegative_least_squares(design: Float[Array, "row column"], target: Float[
 
 @jax.custom_jvp
 def _with_derivatives(columns: Array, target: Array, solved: _State) -> Float[Array, " column"]:
-    return solved.weights
+    return solved.by_column(solved.weights)
 
 
 @_with_derivatives.defjvp
@@ -105,7 +120,7 @@ def _weights_jvp(primals: tuple[Array, Array, _State], tangents: tuple) -> tuple
     return weights, lax.custom_linear_solve(
         lambda move: active @ (move @ active),
         jnp.where(solved.active, imbalance, 0),
-        lambda _, right: solved.inverse @ (right @ solved.inverse),
+        lambda _, right: solved.by_column(solved.inverse @ (right[solved.members] @ solved.inverse)),
         symmetric=True,
     )
 
