@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxcausal.cache import folder, keys
 from jaxcausal.core import workers
+from jaxcausal.core.memory import require_room
 from jaxcausal.core.waiting import waiting
 from jaxcausal_kernels import loops, platforms
 
@@ -33,6 +34,7 @@ class _Runner:
     variant: Any
     meanwhile: Callable[[], Any] | None
     environment: str
+    foreign: dict[Any, Any] = dataclasses.field(default_factory=dict)  # Their names, within this block.
 
     def __call__(self, program: loops.Program, arguments: tuple[Any, ...]) -> Any:
         static = {index: arguments[index] for index in program.static}
@@ -41,20 +43,22 @@ class _Runner:
         options = platforms.compiler_options(platforms.default_platform(), level)
         context = self.environment, repr(options), self.variant
         name = program, context, structure, *static.values(), *map(keys.shape_and_type, leaves)
-        with _lock:
-            executable = _in_memory.get(name)
-        if executable is None:
+
+        def flat(*leaves: Any) -> Any:
+            given = jax.tree.unflatten(structure, leaves)
+            return program.__wrapped__(*(static.get(i, value) for i, value in enumerate(given)))
+
+        key, function = None, jax.jit(flat)
+        if (name := self.foreign.get(name, name)) not in _in_memory:
             try:
                 outlines = [keys.outline(value, static=i in static) for i, value in enumerate(arguments)]
                 key = keys.key_of(program, context, outlines)
             except keys.ForeignError:
-                key = None
-
-            def flat(*leaves: Any) -> Any:
-                given = jax.tree.unflatten(structure, leaves)
-                return program.__wrapped__(*(static.get(i, value) for i, value in enumerate(given)))
-
-            executable, result = _load(key, leaves) or self._build(flat, leaves, options, key)
+                name = self.foreign.setdefault(name, (name, _fingerprint(function, leaves)))
+        with _lock:
+            executable = _in_memory.get(name)
+        if executable is None:
+            executable, result = _load(key, leaves) or self._build(function, leaves, options, key)
         else:
             result = executable(*leaves)
         with _lock:
@@ -65,12 +69,12 @@ class _Runner:
         return result
 
     def _build(
-        self, function: Callable, leaves: list[Any], options: dict[str, Any], key: str | None
+        self, function: Any, leaves: list[Any], options: dict[str, Any], key: str | None
     ) -> tuple[Any, Any]:
         is_kept = bool(key) and folder.is_wanted()
         with waiting("Compiling, once for data of about this size"):
             with _no_garbage_collection():
-                made = _Executable(partial(_compile, jax.jit(function).lower(*leaves), options, is_kept))
+                made = _Executable(partial(_compile, function.lower(*leaves), options, is_kept))
             meanwhile, self.meanwhile = self.meanwhile, None
             if meanwhile:
                 with loops.run_by(self):
@@ -82,6 +86,12 @@ class _Runner:
         return made, result
 
 
+def _fingerprint(function: Callable[..., Any], leaves: list[Any]) -> object:
+    """Code that is not ours may read anything, so it is traced again, and known by what it computes."""
+    found = internals.fingerprint(function, *leaves)[0] if (internals := loops.compiler()) else None
+    return found.digest if found and found.closed else object()
+
+
 class _Executable:
     """One that another thread may still be making. `make()` gives it, and what `_deserialise` would need."""
 
@@ -89,11 +99,16 @@ class _Executable:
         pool = futures.ThreadPoolExecutor(1)  # So that this thread can do other work, and hear Ctrl-C.
         self._making = pool.submit(workers.as_on_this_thread(make))
         pool.shutdown(wait=False)
+        self._has_room = False
 
     def __call__(self, *leaves: Any) -> Any:
         while not futures.wait([self._making], 0.2).done:  # Windows interrupts no endless wait.
             pass
-        return self._making.result()[0](*leaves)
+        executable = self._making.result()[0]
+        if not self._has_room:
+            require_room(executable)
+            self._has_room = True
+        return executable(*leaves)
 
     def __reduce__(self) -> Any:
         if (stored := self._making.result()[1]) is None:

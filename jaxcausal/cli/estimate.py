@@ -5,7 +5,7 @@ import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxcausal.cli import cache, console, flags, results
+from jaxcausal.cli import cache, console, flags, folders, results
 from jaxcausal.cli.settings import build_method, setting_names, split_names
 from jaxcausal.core import registry
 from jaxcausal.core.errors import DataError
@@ -69,7 +69,8 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.forecast is not None or any(getattr(arguments, name) for name in _FURTHER)
     ):
         raise DataError(
-            "--forecast, --event-study, --campaigns and --sensitivity are for one study. Choose it with --where."
+            "--forecast, --event-study, --campaigns and --sensitivity are for one study. Choose it with "
+            "--where."
         )
     if arguments.forecast is not None:
         from jaxcausal.report.queries import check_steps
@@ -78,22 +79,29 @@ def run(arguments: argparse.Namespace) -> None:
             able = " or ".join(registry.offering(lambda method: "forecast" in method.questions))
             raise DataError(f"--forecast needs --method {able}.")
         check_steps(arguments.forecast)
-    requests, found = flags.requests_from(arguments), {}
+    requests, folder = flags.requests_from(arguments), folders.writable(arguments.out)
     arguments.campaigns |= isinstance(requests[0].start, tuple)
-    if len(requests) == 1:
-        result = _estimate(arguments, requests[0], None, results.out_folder(arguments))
-    else:
-        from jaxcausal.reading.sources import read_bytes
-
-        piped, folder = read_bytes("-") if arguments.file == "-" else None, results.out_folder(arguments)
-        for request in requests:
-            console.say("note", f"Outcome {request.outcome}")
-            own = folder and results.writable(folder / results.folder_name(str(request.outcome)))
-            found[request.outcome] = _estimate(arguments, request, piped and io.BytesIO(piped), own)
-        result = {"outcomes": found} if arguments.json else "\n\n\n".join(found.values())
+    with folders.rewritten(folder, "estimate") as draft:
+        if len(requests) == 1:
+            result = _estimate(arguments, requests[0], None, draft)
+        else:
+            result = _estimate_each(arguments, requests, draft)
+    if folder:
+        console.say("note", f"The results are in {folder}")
     from jaxcausal.report.writing import json_text
 
     console.show(json_text(result) if arguments.json else result)
+
+
+def _estimate_each(arguments: argparse.Namespace, requests: list[Request], folder: Path | None) -> Any:
+    from jaxcausal.reading.sources import read_bytes
+
+    piped, found = read_bytes("-") if arguments.file == "-" else None, {}
+    for request in requests:
+        console.say("note", f"Outcome {request.outcome}")
+        own = folder and folder / folders.name_for(str(request.outcome))
+        found[request.outcome] = _estimate(arguments, request, piped and io.BytesIO(piped), own)
+    return {"outcomes": found} if arguments.json else "\n\n\n".join(found.values())
 
 
 def _estimate(arguments: argparse.Namespace, request: Request, source: Any, folder: Path | None) -> Any:
@@ -118,7 +126,6 @@ def _estimate(arguments: argparse.Namespace, request: Request, source: Any, fold
     if folder:
         with console.progress("Writing"):
             _write_all(study, folder, arguments)
-        console.say("note", f"The results are in {folder}")
     return result
 
 
@@ -149,7 +156,6 @@ def _estimate_by(arguments: argparse.Namespace, request: Request, source: Any, f
         with results.unless_extra_is_missing("No report or plot was written."):
             write_text(folder / "report.html", batch.page(studies._view, arguments.command))
             results.write_png(folder / "effects.png", studies.plot())
-        console.say("note", f"The results are in {folder}")
     return studies.to_dict() if arguments.json else studies.summary()
 
 

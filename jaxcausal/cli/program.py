@@ -7,11 +7,7 @@ import gc
 import os
 import re
 import shlex
-import signal
-import socket
 import sys
-import threading
-import time
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -24,7 +20,6 @@ from jaxcausal.version import __version__
 # Each has `register(subparsers)`, whose parser sets the default `run(arguments)`.
 COMMANDS = (estimate, checks, tune, design, sweep, cache, selftest)
 
-_GRACE_SECONDS = 1.0  # For an interrupted command to end by itself.
 _EPILOG = """\
 example:
   jaxcausal estimate sales.csv --outcome sales --time date --start 2024-03-01
@@ -61,11 +56,9 @@ def _with_dashed_values(words: list[str], parser: argparse.ArgumentParser) -> li
     return joined
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command and return its exit code."""
+def run(argv: Sequence[str] | None) -> int:
     if argv is None:  # The process is ours, and need not sweep its memory before it ends.
         atexit.register(gc.freeze)
-        _leave_soon_after_interrupt()
     words = list(sys.argv[1:] if argv is None else argv)
     parser = build_parser()
     arguments = parser.parse_args(_with_dashed_values(words, parser))
@@ -76,9 +69,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: console.say("warning", message)
             arguments.run(arguments)
         sys.stdout.flush()
-    except KeyboardInterrupt:
-        console.say("error", "Interrupted.")
-        return 130
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -92,21 +82,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         folder.switched_off.reset(token)
     return 0
-
-
-def _leave_soon_after_interrupt() -> None:
-    """Nothing can stop XLA's compiler, and Python would wait for it. Files appear whole or not at all."""
-    listener, sender = socket.socketpair()
-    sender.setblocking(False)
-    signal.set_wakeup_fd(sender.detach())
-
-    def watch() -> None:
-        while listener.recv(1) != bytes([signal.SIGINT]):
-            pass
-        time.sleep(_GRACE_SECONDS)
-        os._exit(130)
-
-    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextlib.contextmanager

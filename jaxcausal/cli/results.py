@@ -2,13 +2,11 @@
 
 import argparse
 import contextlib
-import re
-import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxcausal.cli import console
+from jaxcausal.cli import console, folders
 from jaxcausal.core.errors import FitError, MissingExtraError
 from jaxcausal.core.files import atomic
 
@@ -18,27 +16,6 @@ if TYPE_CHECKING:
     from jaxcausal.report.checks.check import Check
 
 CHECK_FILES = "write the report, summary, table, JSON and plot here"
-
-
-def out_folder(arguments: argparse.Namespace) -> Path | None:
-    """Call before a long run, to find out early that its results have nowhere to go."""
-    return writable(Path(arguments.out).expanduser()) if arguments.out else None
-
-
-def folder_name(text: str) -> str:
-    """A user's text as the name of one folder, inside the one that it is joined to."""
-    return re.sub(r"[^\w -]", lambda found: f"%{ord(found[0]):02X}", text)
-
-
-def writable(folder: Path) -> Path:
-    """Make the folder and try it, or raise OSError."""
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        error.filename = str(folder)
-        raise
-    return folder
 
 
 @contextlib.contextmanager
@@ -72,17 +49,19 @@ def write_png(path: Path, figure: "Figure") -> None:
 def report_check(arguments: argparse.Namespace, name: str, run: Callable[[], "Check"]) -> None:
     from jaxcausal.report.writing import json_text, write_text
 
-    folder = out_folder(arguments)
+    folder = folders.writable(arguments.out)
     with fitting(arguments, {"check": name, "status": None, "p_value": None, "table": None}):
         check = run()
     for warning in dict.fromkeys([*check._findings, *check.warnings]):
         console.say("warning", warning)
+    with folders.rewritten(folder, name) as draft:
+        if draft:
+            write_text(draft / f"{name}.txt", check.summary() + "\n")
+            check.to_json(draft / f"{name}.json")
+            check.to_csv(draft / f"{name}.csv")
+            with unless_extra_is_missing("No plot or report was written."):
+                write_png(draft / f"{name}.png", check.plot())
+                write_text(draft / f"{name}.html", check._page(arguments.command))
     if folder:
-        write_text(folder / f"{name}.txt", check.summary() + "\n")
-        check.to_json(folder / f"{name}.json")
-        check.to_csv(folder / f"{name}.csv")
-        with unless_extra_is_missing("No plot or report was written."):
-            write_png(folder / f"{name}.png", check.plot())
-            write_text(folder / f"{name}.html", check._page(arguments.command))
         console.say("note", f"The results are in {arguments.out}")
     console.show(json_text(check.to_dict()) if arguments.json else check.summary(with_warnings=False))

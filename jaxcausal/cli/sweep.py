@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxcausal.cli import cache, console, flags, results
+from jaxcausal.cli import cache, console, flags, folders, results
 from jaxcausal.core.errors import DataError, counted, require
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
     with double_precision():
         config, tables = read_config(arguments.config), []
         missing = 0
-        out, key = results.out_folder(arguments), jax.random.key(config.seed)
+        out, key = folders.writable(arguments.out), jax.random.key(config.seed)
         with _client(arguments.scheduler) as client:
             for pair in config.pairs:
                 names = {"simulator": pair.simulator.label, "method": pair.method.label}

@@ -1,15 +1,18 @@
-"""How much memory a batch may take."""
+"""How much memory a batch or a fit may take."""
 
 import contextlib
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+from jaxcausal.core.errors import DataError
 from jaxcausal_kernels.platforms import usable_devices
 
 _SHARE_OF_FREE_MEMORY, _SHARE_OF_HOST = 0.7, 0.25
-_UNKNOWN_HOST = 8e9
+_UNKNOWN_HOST, _SURELY_FREE = 8e9, 1e8
+_OWN_MEMORY = Path("/proc/self/statm")
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -19,6 +22,36 @@ def memory_budget() -> float:
     if "bytes_limit" in stats[0]:
         return _SHARE_OF_FREE_MEMORY * min(x["bytes_limit"] - x.get("bytes_in_use", 0) for x in stats)
     return _SHARE_OF_HOST * min([_installed(), *_cgroup_limits(), *_dask_limits()])
+
+
+def require_room(executable: Any) -> None:
+    """XLA may hang, or have the process killed, when it cannot allocate what a program needs."""
+    if (sizes := executable.memory_analysis()) is None:
+        return
+    needed = sizes.temp_size_in_bytes + sizes.output_size_in_bytes + sizes.argument_size_in_bytes
+    if needed < _SURELY_FREE:
+        return
+    limit = (usable_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if needed > (room := limit or _room_on_host()):
+        raise DataError(
+            f"This fit needs {needed / 1e9:,.1f} GB of memory, and {max(room, 0) / 1e9:,.1f} GB are at hand. "
+            "Use fewer times, units or draws, gather the times with aggregate and frequency, or choose "
+            "another method."
+        )
+
+
+def _room_on_host() -> float:
+    """What this process may still take: of the memory, and of its own addresses if those are limited."""
+    mapped, resident = 0, 0
+    with contextlib.suppress(OSError):
+        mapped, resident = (int(x) * os.sysconf("SC_PAGE_SIZE") for x in _OWN_MEMORY.read_text().split()[:2])
+    room = min([_installed(), *_cgroup_limits()]) - resident
+    if sys.platform != "win32":
+        import resource
+
+        if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            room = min(room, addresses - mapped)
+    return room
 
 
 def _installed() -> float:

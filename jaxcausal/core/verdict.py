@@ -57,7 +57,8 @@ class Sensitivity:
 
     Attributes:
         intervals: The `lower` and `upper` ends for the average effect, by restriction and bound.
-        breakdown: For "relative_magnitudes" and "smoothness", the least bound at which the effect is not clear.
+        breakdown: For "relative_magnitudes" and "smoothness", the least bound at which the effect is not
+            clear.
         steps, largest_step: How many changes in the gap before the start were read, and the largest.
     """
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import DataError
-from jaxcausal.reading import dates, limits, names, spellings
+from jaxcausal.reading import dates, languages, limits, names, spellings
 from jaxcausal.reading.request import Request
 from jaxcausal.reading.table import Table, says_total
 
@@ -29,7 +29,9 @@ def is_time(cell: Any) -> bool:
     if not re.search(r"\d", text):
         return False
     return spellings.is_numbered(text) or any(
-        dates.read_moment(x, order) for x in (cell, *spellings.in_english([cell])) for order in ("dmy", "mdy")
+        dates.read_moment(x, order)
+        for x in (cell, *(x[0] for x in languages.in_english([cell]).values()))
+        for order in ("dmy", "mdy")
     )
 
 

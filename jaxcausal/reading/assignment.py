@@ -67,8 +67,8 @@ def unclustered(table: Table, layout: Layout, treatment: np.ndarray) -> list[str
         if is_finer and chance < _BY_CHANCE and (starts == starts[first[groups]]).all():
             found.append((len(first), table.header[column]))
     return [
-        f"The {counted(count, 'group')} of column {quoted(name)} decide the treatment: each one's units start "
-        f"together or never. If they share shocks too, the intervals are too narrow. Pass "
+        f"The {counted(count, 'group')} of column {quoted(name)} decide the treatment: each one's units "
+        "start together or never. If they share shocks too, the intervals are too narrow. Pass "
         f"{option('cluster', name)}."
         for count, name in sorted(found)[:1]
     ]

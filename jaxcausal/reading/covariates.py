@@ -64,7 +64,8 @@ def read_labels(table: Table, layout: Layout, name: str) -> tuple[str, ...]:
         unit = int((low != high).argmax())
         problem = "is empty" if np.isnan(low[unit]) else "changes over time"
         raise DataError(
-            f"Column {quoted(name)} {problem} for unit {quoted(layout.units[unit])}. Give each unit one value."
+            f"Column {quoted(name)} {problem} for unit {quoted(layout.units[unit])}. Give each unit one "
+            "value."
         )
     return tuple(levels[int(code)] for code in low)
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import option
+from jaxcausal.reading import languages
 from jaxcausal.reading.names import tidy
-from jaxcausal.reading.spellings import in_english
 
 _MONTH_NAMES = (
     "january", "february", "march", "april", "may", "june",
@@ -129,9 +129,24 @@ def _read_clock(clock: re.Match[str]) -> datetime.time:
     return datetime.time(hour, int(minutes), int(seconds or 0), int(fraction[:6].ljust(6, "0")), zone)
 
 
-def read_moments(
-    cells: Sequence[Any], order: str | None, *, translated: bool = False
-) -> tuple[list[Moment], str | None]:
+def read_column(cells: Sequence[Any], order: str | None) -> tuple[list[Moment], str | None, str | None]:
+    """`read_moments` in English, or else in the one language that fits, which comes last."""
+    try:
+        return *read_moments(cells, order), None
+    except DateError:
+        if not (readings := languages.in_english(cells)):
+            raise
+    (language, english), *rivals = readings.items()
+    for rival, other in rivals[:1]:
+        raise DateError(
+            next(index for index, pair in enumerate(zip(english, other, strict=True)) if pair[0] != pair[1]),
+            f"names one month in {languages.name_of(language)} and another in {languages.name_of(rival)}, "
+            "and no other date settles it. Write the months as numbers.",
+        )
+    return *read_moments(english, order), language
+
+
+def read_moments(cells: Sequence[Any], order: str | None) -> tuple[list[Moment], str | None]:
     """Every cell in one order of day, month and year, and that order if it made a difference."""
     orders = [order] if order else ["dmy", "mdy", "ymd"]
     first = [read_moment(cell, orders[0]) for cell in cells]
@@ -143,8 +158,6 @@ def read_moments(
             readings[other][index] = read_moment(cells[index], other)
 
     fitting: dict[str, Any] = {name: moments for name, moments in readings.items() if None not in moments}
-    if not fitting and not translated and (english := in_english(cells)) != list(cells):
-        return read_moments(english, order, translated=True)
     if not fitting:
         name = min(readings, key=lambda name: readings[name].count(None))
         index = readings[name].index(None)

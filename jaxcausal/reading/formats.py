@@ -83,7 +83,9 @@ def unpacked(data: bytes, kind: str) -> Iterator[tuple[str, bytes]]:
         return
     archive = zipfile.ZipFile(io.BytesIO(data))
     members = [
-        x for x in archive.infolist() if not (x.is_dir() or re.search(r"(^|/)(\.|__MACOSX)", x.filename))
+        x
+        for x in archive.infolist()
+        if not (x.is_dir() or re.search(r"(^|/)(\.(?!\.?/)|__MACOSX)", x.filename))
     ]
     if not 0 < len(members) <= _MOST_MEMBERS:
         raise DataError(

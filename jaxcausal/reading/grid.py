@@ -102,6 +102,8 @@ def day_grid(days: np.ndarray, frequency: str | None, *, whole_weeks: bool) -> G
         # A holiday may move a week's date by a day or two.
         weekday = _commonest(ticks % 7)
         weeks = (ticks - weekday + 3) // 7
+        if _has_52_weeks(index):
+            return _stata_weeks(index)
         _one_in_each(days, weeks, "week")
         positions, _ = _positions(weeks, 1 if frequency else None)
         grid = (weekday + 7 * (weeks[0] + np.arange(positions[-1] + 1))).astype("datetime64[D]")
@@ -117,6 +119,21 @@ def day_grid(days: np.ndarray, frequency: str | None, *, whole_weeks: bool) -> G
     positions, step = _positions(np.busday_count(days[0], days, weekmask), 1 if frequency else None)
     grid = np.busday_offset(days[0], step * np.arange(positions[-1] + 1), weekmask=weekmask)
     return Timeline(pd.DatetimeIndex(grid), "day", step, weekmask), positions
+
+
+def _has_52_weeks(days: pd.DatetimeIndex) -> bool:
+    """Whether every year's weeks count from 1 January and its last one is longer, as Stata's are."""
+    return bool(
+        days.day_of_week.nunique() > 1 and ((days.day_of_year % 7 == 1) & (days.day_of_year < 365)).all()
+    )
+
+
+def _stata_weeks(days: pd.DatetimeIndex) -> Grid:
+    weeks = (52 * (days.year - 1970) + days.day_of_year // 7).to_numpy(np.int64)
+    positions, _ = _positions(weeks, 1)
+    year, week = np.divmod(weeks[0] + np.arange(positions[-1] + 1), 52)
+    grid = year.astype("datetime64[Y]").astype("datetime64[D]") + (7 * week).astype("timedelta64[D]")
+    return Timeline(pd.DatetimeIndex(grid), "day", 7), positions
 
 
 def _one_in_each(days: np.ndarray, periods: np.ndarray, name: str) -> None:

@@ -87,6 +87,8 @@ def from_rows(rows: Iterator[Row], request: Request, *, delimiter: str | None, h
     """The table under the header, without titles, blank rows, comments, footnotes, totals or other tables."""
     head, found = _locate(rows, request)
     header_line, header_cells = head[found.position]
+    if delimiter in (" ", "\t") and _has_row_names(len(header_cells), head[found.position + 1 :]):
+        header_cells = ["", *header_cells]
     header = [names.tidy(cell) for cell in header_cells]
     width = max((index for index, name in enumerate(header) if name), default=0) + 1
     header, word = header[:width], "line" if delimiter else "row"
@@ -118,6 +120,12 @@ def from_rows(rows: Iterator[Row], request: Request, *, delimiter: str | None, h
         table.notices.append(f"The text below the table, from {word} {body.notes[0][0]}, was left out.")
     table.note_totals(body.totals)
     return table
+
+
+def _has_row_names(width: int, rows: Sequence[Row]) -> bool:
+    """R numbers each row in a first field, for which its header has none."""
+    first = {cells[0] for _, cells in rows if len(cells) == width + 1 and cells[0].isdigit() and cells[-1]}
+    return len(first) == sum(bool(cells) for _, cells in rows) > 0
 
 
 class _Body:

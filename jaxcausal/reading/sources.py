@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcausal.core.errors import DataError, MissingExtraError, listing, option, quoted, require
-from jaxcausal.reading import formats, limits, workbooks
+from jaxcausal.reading import formats, limits, names, workbooks
 from jaxcausal.reading.frames import columns_to_load, from_frame
 from jaxcausal.reading.request import Request
 from jaxcausal.reading.table import Table
@@ -130,10 +130,20 @@ def _read_parquet(data: bytes, request: Request) -> Table:
 
 def _read_stata(data: bytes, request: Request) -> Table:
     """Labels name the units and groups. In other columns they would hide the numbers."""
-    plain, labelled = (pd.read_stata(io.BytesIO(data), convert_categoricals=x) for x in (False, True))
+    frame, unlabelled = pd.read_stata(io.BytesIO(data), convert_categoricals=False), []
     numbers = (request.outcome, request.cost, request.weight, request.first_treated, *request.times)
     numbers += (request.treatment,) * (request.untreated is None or str(request.untreated).isdigit())
-    return from_frame(labelled.assign(**{name: plain[name] for name in plain if name in numbers}), request)
+    for name in columns_to_load(list(frame), request):
+        if frame[name].dtype.kind in "iuf" and not names.matches(name, numbers):
+            try:
+                frame[name] = pd.read_stata(io.BytesIO(data), columns=[name])[name]
+            except ValueError:  # Two values have one label.
+                unlabelled += [name] * bool(names.matches(name, request.columns))
+    table = from_frame(frame, request)
+    table.notices += [
+        f"Column {quoted(x)} repeats a value label, so its numbers were read." for x in unlabelled
+    ]
+    return table
 
 
 def _read_json(data: bytes, request: Request) -> Table:

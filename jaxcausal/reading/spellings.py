@@ -1,8 +1,6 @@
-"""Times that only a whole column can settle: numbered weeks and quarters, fiscal years, and languages."""
+"""Times that only a whole column can settle: numbered weeks and quarters, and fiscal years."""
 
-import functools
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,10 +16,6 @@ FORMS = {
 }
 _PAIR = re.compile(r"(?P<y>[12]\d{3})[-./_ ]?(?P<n>\d\d?)|(?P<n2>\d\d?)[-./ ](?P<y2>[12]\d{3})")
 _FISCAL = re.compile(r"(?:fy ?)?'?(\d{4}|\d\d) ?[-/\u2013] ?(\d{4}|\d\d)|fy ?'?(\d{4}|\d\d)", re.IGNORECASE)
-_LANGUAGES = "en de de_AT fr es it pt nl ca pl cs sk sv da nb fi ro hu el tr ru uk bg"
-_ENGLISH = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_WORD = re.compile(r"[^\W\d_]+")
-_FILLERS = ("de", "del", "di", "er", "o", "r", "\u0433", "\u0440")  # As in "1er mars" and "marzo de 2020".
 
 
 def is_numbered(text: str) -> bool:
@@ -92,48 +86,3 @@ def like_column(value: Any, form: str | None) -> Any:
     if form in FORMS and (pair := _pair(text, as_decimal=False)):
         return f"{pair[0]}{'W' if form == 'year-week' else 'Q'}{pair[1]}"
     return value
-
-
-def _folded(text: str) -> str:
-    return "".join(x for x in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(x))
-
-
-@functools.cache
-def _vocabulary(language: str) -> dict[str, str]:
-    """Each word of a date in English. Weekdays become nothing."""
-    from babel import dates
-
-    words = dict.fromkeys(_FILLERS, "")
-    for name in (
-        *dates.get_day_names("wide", locale=language).values(),
-        *dates.get_day_names("abbreviated", locale=language).values(),
-    ):
-        words |= dict.fromkeys(_WORD.findall(_folded(name)), "")
-    cut: dict[str, set[str]] = {}
-    for width in ("abbreviated", "wide"):
-        for context in ("format", "stand-alone"):
-            for number, name in dates.get_month_names(width, context, language).items():
-                word = max(_WORD.findall(_folded(name)) or [""], key=len)
-                words[word] = _ENGLISH[number - 1]
-                for length in (3, 4):
-                    cut.setdefault(word[:length], set()).add(words[word])
-    shortened = {
-        word: min(months) for word, months in cut.items() if len(months) == 1 and not words.get(word)
-    }
-    return words | shortened | ({"mrz": "mar"} if language.startswith("de") else {})  # Excel's own for March.
-
-
-def in_english(cells: Sequence[Any]) -> list[Any]:
-    """With the months of the first language that knows every word. If none does, the cells as they are."""
-    folded = [_folded(cell) if isinstance(cell, str) else cell for cell in cells]
-    found = {word for text in folded if isinstance(text, str) for word in _WORD.findall(text)}
-    if not any(len(word) > 2 for word in found):
-        return list(cells)
-    for language in _LANGUAGES.split():
-        if found <= (words := _vocabulary(language)).keys():
-            break
-    else:
-        return list(cells)
-    return [
-        _WORD.sub(lambda x: f" {words[x[0]]} ", text) if isinstance(text, str) else text for text in folded
-    ]

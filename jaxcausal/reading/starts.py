@@ -35,14 +35,14 @@ def read_starts(table: Table, layout: Layout, name: str) -> np.ndarray:
     first, last = np.fmin.reduce(values), np.fmax.reduce(values)
     if (changes := first < last).any():
         raise DataError(
-            f"Column {quoted(name)} changes over time for unit {quoted(layout.units[changes.argmax()])}. Give "
-            f"each unit one start, or pass the column as {option('treatment')}."
+            f"Column {quoted(name)} changes over time for unit {quoted(layout.units[changes.argmax()])}. "
+            f"Give each unit one start, or pass the column as {option('treatment')}."
         )
     return np.nan_to_num(first, nan=len(timeline)).astype(int)
 
 
 def starts_in_disguise(table: Table, layout: Layout, *, takes_doses: bool) -> np.ndarray | None:
-    """The starts, if the treatment column holds them. A constant dose can look alike, unless times are dates."""
+    """If the treatment column holds them. A constant dose can look alike, unless the times are dates."""
     name, timeline = str(table.request.treatment), layout.timeline
     cells = table.cells[table.index(name)]
     levels = cells.dropna().unique()

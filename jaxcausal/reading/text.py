@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from jaxcausal.core.errors import DataError, option
 from jaxcausal.reading import limits
 from jaxcausal.reading.request import Request
-from jaxcausal.reading.rows import Row, find_header, from_rows, head_of
+from jaxcausal.reading.rows import Header, Row, find_header, from_rows, head_of
 from jaxcausal.reading.table import Table
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -113,15 +113,17 @@ def read_text(data: bytes, request: Request) -> Table:
     if len(re.findall(r"[\x00-\x08]", text[:4000])) > 40:
         raise DataError("The file is not text. Save it as CSV, TSV, xlsx or Parquet.")
 
-    def fit(delimiter: str) -> tuple[int, int]:
+    def header(delimiter: str) -> Header:
         rows = _rows(text[:1_000_000], delimiter, strict=False)
-        return find_header(head_of(rows), request).fit
+        return find_header(head_of(rows), request)
 
     declared = re.match(r'"?sep=(.)"?\s*[\r\n]', text, re.IGNORECASE)
-    delimiter = declared[1] if declared else max(_DELIMITERS, key=fit)
+    delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda x: header(x).fit)
+    if not header(delimiter).is_complete and header(" ").is_complete:  # As R's write.table saves it.
+        delimiter = " "
     hint = assumed
-    if fit(delimiter)[1] == 1:
-        hint = f"{assumed} Columns must be separated by commas, semicolons, tabs or bars.".lstrip()
+    if header(delimiter).fit[1] == 1:
+        hint = f"{assumed} Columns must be separated by commas, semicolons, tabs, bars or spaces.".lstrip()
     table = from_rows(_rows(text, delimiter, strict=True), request, delimiter=delimiter, hint=hint)
     if assumed:
         table.notices.insert(0, assumed)

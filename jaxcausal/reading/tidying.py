@@ -26,6 +26,7 @@ _MOST_LABELS = 10_000
 def read_tidy(source: Any, request: Request) -> Table:
     table = read_table(source, request)
     request = table.request
+    _drop_units_of_measurement(table)
     for name in dict.fromkeys(
         [*request.times, request.unit, request.cluster, *request.groups, *(name for name, _ in request.where)]
     ):
@@ -40,6 +41,18 @@ def read_tidy(source: Any, request: Request) -> Table:
     if len(request.times) > 1:
         _join_times(table)
     return table
+
+
+def _drop_units_of_measurement(table: Table) -> None:
+    """A first row such as ",,kg", which has neither a time nor a number."""
+    times = [table.cells[table.index(name)] for name in table.request.times]
+    if len(table.lines) < 3 or any(re.search(r"\d", str(column.iloc[0])) for column in times):
+        return
+    first = [str(cells.iloc[0]) for cells in table.cells.values()]
+    has_times = any(re.search(r"\d", str(column.iloc[1])) for column in times)
+    if has_times and not any(re.fullmatch(r"\W*\d[\d.,\s]*\W*", cell) for cell in first):
+        table.notices.append(f"The units of measurement on {table.place(0)} were left out.")
+        table.keep(np.arange(len(table.lines)) > 0)
 
 
 def _drop_subtotals(table: Table) -> None:
@@ -58,7 +71,7 @@ def _check_years(table: Table, years: pd.Series, parts: pd.Series, joined: pd.Se
     """In a year that runs from July to June, the calendar would put January first."""
     first = ~joined.duplicated().to_numpy()
     try:
-        moments = dates.read_moments(list(joined[first]), "ymd")[0]
+        moments = dates.read_column(list(joined[first]), "ymd")[0]
     except dates.DateError:  # Reading the times will say which.
         return
     steps, within = np.diff([moment.begin.toordinal() for moment in moments]), years[first].to_numpy()

@@ -1,6 +1,7 @@
 """The regular grid of times that a study runs over."""
 
 import dataclasses
+import datetime
 import functools
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import DataError, option, quoted
-from jaxcausal.reading import dates, spellings
+from jaxcausal.reading import dates, languages, spellings
 from jaxcausal.reading.cells import read_cell
 from jaxcausal.reading.request import DATE_ORDERS
 
@@ -18,13 +19,19 @@ _MONTH_STEPS = {1: "month", 3: "quarter", 12: "year"}
 
 @dataclasses.dataclass(frozen=True)
 class Timeline:
-    """Times `step` apart in their `kind`: "number", "second", "day" (of `weekmask`), "month" or "row"."""
+    """Times `step` apart in their `kind`: "number", "second", "day" (of `weekmask`), "month" or "row".
+
+    The last three fields say how a start is read. `zone` is that of the wall clock which times without one
+    follow.
+    """
 
     times: pd.Index
     kind: str
     step: float = 1
     weekmask: str = EVERY_DAY
     date_order: str | None = None
+    language: str | None = None
+    zone: datetime.tzinfo | None = None
 
     def __len__(self) -> int:
         return len(self.times)
@@ -145,18 +152,24 @@ class Timeline:
 
     def _read_date(self, value: Any, name: str) -> dates.Moment:
         """In the file's own order of day and month, or else in the only order that fits."""
-        value = value if dates.read_moment(value, "dmy") else spellings.in_english([value])[0]
-        if self.date_order in DATE_ORDERS and (moment := dates.read_moment(value, str(self.date_order))):
-            return moment
-        fitting = [moment for order in ("dmy", "mdy") if (moment := dates.read_moment(value, order))]
+        spelled = [value]
+        if not dates.read_moment(value, "dmy"):
+            readings = languages.in_english(spelled, self.language) or languages.in_english(spelled)
+            spelled = [english for (english,) in readings.values()]
+        for orders in ([str(self.date_order)] * (self.date_order in DATE_ORDERS), ("dmy", "mdy")):
+            if fitting := [
+                x for text in spelled for order in orders if (x := dates.read_moment(text, order))
+            ]:
+                break
         if len({moment.begin for moment in fitting}) == 1:
             return fitting[0]
         problem = "could be day-first or month-first" if fitting else "is not a time"
+        problem = "names different months in different languages" if len(spelled) > 1 else problem
         raise DataError(f"The {name} {quoted(value)} {problem}. Write it like {self.label(len(self) // 2)}.")
 
     def _local(self, time: pd.Timestamp) -> pd.Timestamp:
         if self.times.tz is None:
-            time = time.tz_localize(None)
+            time = (time.tz_convert(self.zone) if time.tz and self.zone else time).tz_localize(None)
             return time if self._has_clock else time.normalize()
         if time.tz is None:
             return time.tz_localize(self.times.tz, ambiguous=True, nonexistent="shift_forward")

@@ -3,22 +3,19 @@
 import dataclasses
 import datetime
 import re
-import zoneinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import DataError, counted, option, quoted
-from jaxcausal.reading import dates, grid, periods, spellings
+from jaxcausal.reading import clocks, dates, grid, periods, spellings
 from jaxcausal.reading.cells import read_cell
 from jaxcausal.reading.numbers import read_numbers
 from jaxcausal.reading.request import Request
 from jaxcausal.reading.table import Table, year_columns
 from jaxcausal.reading.timeline import EVERY_DAY, Timeline
 
-_DAY = 86_400_000_000
-_HOUR = _DAY // 24
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 
@@ -31,13 +28,14 @@ def read_times(
     """
     request, frequency = table.request, table.request.frequency
     column = table.index(request.time)
-    values, order = _read_values(table, column, request)
+    values, order, language = _read_values(table, column, request)
+    spelling: dict[str, Any] = {"date_order": order, "language": language}
     if isinstance(values, pd.DatetimeIndex):
-        values = _on_one_clock(values, table, column, request, units)
+        values, spelling["zone"] = clocks.on_one_clock(values, table, column, units)
     else:
         _check_for_years(table, values, units)
     values = pd.Index(values)
-    kept = _within_range(values, order, table)
+    kept = _within_range(values, spelling, table)
     if request.aggregate:
         given = values[kept]
         values, whole, frequency = periods.gathered(given, table)
@@ -72,7 +70,7 @@ def read_times(
             f"{counted(absent, timeline.period)} absent from the data (the first is {timeline.label(first)}) "
             f"{added(absent, request)}"
         )
-    return dataclasses.replace(timeline, date_order=order), positions[codes], kept
+    return dataclasses.replace(timeline, **spelling), positions[codes], kept
 
 
 def added(count: int, request: Request) -> str:
@@ -99,14 +97,14 @@ def _with_remedy(error: dates.DateError, times: pd.Index) -> str:
     return f"{error.problem} To leave out the stray times instead, pass {' and '.join(options)}."
 
 
-def _within_range(times: pd.Index, order: str | None, table: Table) -> np.ndarray:
+def _within_range(times: pd.Index, spelling: dict[str, Any], table: Table) -> np.ndarray:
     since, until = table.request.since, table.request.until
     if since is None and until is None:
         return np.ones(len(times), bool)
     codes, distinct = pd.factorize(times, sort=True)
     is_whole = not isinstance(distinct, pd.DatetimeIndex) and not (distinct % 1).any()
     step = 1 if is_whole or len(distinct) < 2 or distinct.dtype.kind == "M" else np.diff(distinct).min()
-    timeline = Timeline(distinct.astype(int) if is_whole else distinct, "row", step, date_order=order)
+    timeline = Timeline(distinct.astype(int) if is_whole else distinct, "row", step, **spelling)
     if not (inside := timeline.covers(since, until)).any():
         raise DataError(
             f"The data run from {timeline.label(0)} to {timeline.label(-1)}, so no time is left. Correct "
@@ -143,22 +141,22 @@ def _check_for_years(table: Table, numbers: np.ndarray, units: np.ndarray) -> No
         )
 
 
-def _read_values(table: Table, column: int, request: Request) -> tuple[Any, str | None]:
-    """Each row's time as an array of numbers or a DatetimeIndex, and the order of day and month."""
+def _read_values(table: Table, column: int, request: Request) -> tuple[Any, str | None, str | None]:
+    """Each row's time as numbers or a DatetimeIndex; the order of day and month; and the months' language."""
     cells = table.cells[column]
     codes, distinct = pd.factorize(cells)
     if (codes < 0).any():
         raise table.refuse(int(codes.argmin()), column, "is not a time. Fill it in or remove the row.")
     if pd.api.types.is_datetime64_any_dtype(cells):
-        return pd.DatetimeIndex(cells).as_unit("us"), None
-    distinct, order = list(distinct), None
+        return pd.DatetimeIndex(cells).as_unit("us"), None, None
+    distinct, order, language = list(distinct), None, None
     if request.frequency != "rows" and (plainer := spellings.respelled(distinct, str(request.time))):
         distinct, order = plainer
         table.notices.append(
             f"The times in column {quoted(request.time)} were read as {spellings.FORMS[order]}."
         )
         if order == "fiscal":
-            return np.array(distinct, float)[codes], order
+            return np.array(distinct, float)[codes], order, None
     sample = [read_cell(cell) for cell in distinct[:: max(1, len(distinct) // 200)]]
     # 01.2024 is a month, though it could pass for a number.
     months = not pd.api.types.is_numeric_dtype(cells) and all(
@@ -175,13 +173,13 @@ def _read_values(table: Table, column: int, request: Request) -> tuple[Any, str 
         serial = dated_start or bool(re.search("dat[eu]|day|week|month", str(request.time), re.IGNORECASE))
         coded = dates.from_numbers(values, serial=serial) or _year_and_month(values)
         if coded is None:
-            return numbers, None
+            return numbers, None, None
         moments, form = coded
         order = "year.month" if form == "YYYY.MM" else order
         table.notices.append(f"The numbers in column {quoted(request.time)} were read as dates: {form}.")
     else:
         try:
-            moments, found = dates.read_moments(distinct, request.date_order)
+            moments, found, language = dates.read_column(distinct, request.date_order)
             order = order or found
         except dates.DateError as error:
             raise table.refuse(int((codes == error.index).argmax()), column, error.problem) from None
@@ -192,12 +190,12 @@ def _read_values(table: Table, column: int, request: Request) -> tuple[Any, str 
     stamps = [moment.begin for moment in moments]
     aware = np.array([stamp.tzinfo is not None for stamp in stamps])
     if not aware.any():
-        return _index(stamps)[codes], order
+        return clocks.as_index(stamps)[codes], order, language
     if not aware.all():
         raise table.refuse(
             int(aware[codes].argmin()), column, "has no time zone, unlike other times. Add it."
         )
-    return _from_offsets(stamps, request.timezone)[codes], order
+    return clocks.from_offsets(stamps, table)[codes], order, language
 
 
 def _year_and_month(values: np.ndarray) -> tuple[list[dates.Moment], str] | None:
@@ -212,57 +210,6 @@ def _year_and_month(values: np.ndarray) -> tuple[list[dates.Moment], str] | None
         moments = [dates.Moment(datetime.datetime(year, month, 1)) for year, month in pairs]
         return (moments, "YYYY.MM") if len(set(np.round(months))) > 4 else None
     return None
-
-
-def _index(stamps: list[datetime.datetime]) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(np.array(stamps, object), dtype="datetime64[us]")
-
-
-def _from_offsets(stamps: list[datetime.datetime], timezone: str | None) -> pd.DatetimeIndex:
-    """Stamps with offsets, as local dates where they are whole days apart and as instants otherwise."""
-    wall = _index([stamp.replace(tzinfo=None) for stamp in stamps])
-    offsets = pd.to_timedelta([stamp.utcoffset() for stamp in stamps])
-    if timezone is None and len(np.unique(wall.asi8 % _DAY)) == 1:
-        return wall
-    instants = (wall - offsets).as_unit("us").tz_localize("UTC")
-    # With daylight saving the offset varies. Times without one, such as the start, take the latest.
-    return instants.tz_convert(datetime.timezone(offsets[instants.argmax()].to_pytimedelta()))
-
-
-def _on_one_clock(
-    times: pd.DatetimeIndex, table: Table, column: int, request: Request, units: np.ndarray
-) -> pd.DatetimeIndex:
-    """Plain dates for data a day or more apart; otherwise instants, in the zone that was asked for."""
-    zone = _zone(request.timezone)
-    if zone and times.tz is not None:
-        times = times.tz_convert(zone)
-    wall = times.tz_localize(None)
-    ticks = np.unique(wall.asi8)
-    if len(ticks) < 2 or np.diff(ticks).min() >= _DAY - 2 * _HOUR:
-        # Local midnights seen from another zone can fall on either side of its midnight.
-        clock = ticks % _DAY
-        straddles = clock.max() >= _DAY - _HOUR and clock.min() <= _HOUR
-        return (wall + np.timedelta64(2 if straddles else 0, "h")).normalize()
-    if request.frequency not in (None, "rows", "hour"):
-        return wall if request.aggregate else wall.normalize()
-    if zone and times.tz is None and not request.aggregate:
-        seen_before = pd.DataFrame({"unit": units, "time": times}).duplicated().to_numpy()
-        summer = seen_before if times[0] > times[-1] else ~seen_before
-        times = times.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
-        if times.isna().any():
-            raise table.refuse(
-                int(times.isna().argmax()), column, f"does not exist in {zone}: the clocks skip it."
-            )
-    # Steps of several hours follow the wall clock through a change; hourly ones follow real time.
-    coarser_on_wall = np.gcd.reduce(np.diff(ticks)) > np.gcd.reduce(np.diff(np.unique(times.asi8)))
-    return wall if coarser_on_wall else times
-
-
-def _zone(name: str | None) -> zoneinfo.ZoneInfo | None:
-    try:
-        return None if name is None else zoneinfo.ZoneInfo(name)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise DataError(f"There is no time zone {name!r}. Use a name such as 'Europe/London'.") from None
 
 
 def _find_grid(distinct: Any, frequency: str | None, whole_weeks: bool) -> grid.Grid:

@@ -25,8 +25,8 @@ def sentence(study: StudyView, found: Sensitivity) -> str:
     if np.isinf(bound):
         return "The treated units ran exactly parallel to the controls before the start."
     return (
-        f"The effect stays clear unless the treated units would have drifted from the controls, in every {step}, "
-        f"by more than {formats.number(bound, 2)} times as much as they did in any of the "
+        "The effect stays clear unless the treated units would have drifted from the controls, in every "
+        f"{step}, by more than {formats.number(bound, 2)} times as much as they did in any of the "
         f"{counted(found.steps, step)} before the start."
     )
 
@@ -37,10 +37,10 @@ def remarks(study: StudyView, found: Sensitivity) -> str:
     if not study.verdict.average.sign:
         return largest
     if not bound:
-        return f"{largest} If their earlier drift would have gone on in a straight line, the effect is not clear."
+        return f"{largest} If their earlier drift would have gone on straight, the effect is not clear."
     return (
-        f"{largest} If their earlier drift would have gone on, the effect stays clear unless its slope changes "
-        f"by more than {formats.number(bound, 2)} in every {study.data.timeline.period}."
+        f"{largest} If their earlier drift would have gone on, the effect stays clear unless its slope "
+        f"changes by more than {formats.number(bound, 2)} in every {study.data.timeline.period}."
     )
 
 

@@ -78,14 +78,14 @@ def _design_warnings(study: StudyView) -> list[str]:
         first = data.timeline.label(int(late.any(axis=1).argmax()))
         if np.isnan(study.fit.effect.point.value[late.any(axis=1)]).all():
             found.append(
-                f"Every unit is treated in the end, so those that wait are the controls. From {first} on none "
-                f"is left, and the {counted(int(late.sum()), 'treated cell')} from then have no comparison and "
-                "are not in the verdict. To include them, add units that are never treated."
+                f"Every unit is treated in the end, so those that wait are the controls. From {first} on "
+                f"none is left, and the {counted(int(late.sum()), 'treated cell')} from then have no "
+                "comparison and are not in the verdict. To include them, add units that are never treated."
             )
     if len(data.arms) > 1:
         found.append(
-            f"The verdict pools the arms {listing(list(data.arms))}, whose effects may cancel. Read each in the "
-            "table of arms."
+            f"The verdict pools the arms {listing(list(data.arms))}, whose effects may cancel. Read each in "
+            "the table of arms."
         )
     if (
         data.clusters is not None

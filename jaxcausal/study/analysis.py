@@ -66,7 +66,8 @@ def analyze(
         method: Any method; by default the one registered as "auto". Columns that it names are loaded too.
         outcome, time, unit: Column names. One series needs no `unit`. The time may be in several columns. If
             times run across the columns, `time` and `outcome` name the two new ones.
-        treatment: A column of 0/1, true/false, doses or the names of arms. Instead, give `start` and `treated`.
+        treatment: A column of 0/1, true/false, doses or the names of arms. Instead, give `start` and
+            `treated`.
         treated, start: The treated unit or units, and the first treated time.
         end: The last treated time. Later outcomes of treated units are not used as untreated data. Lists of
             starts and ends give several campaigns.

@@ -100,8 +100,8 @@ def check_clustering(method: Method, data: Dataset, calibrate: bool | None) -> N
         and not needs_placebos(method, calibrate)
     ):
         raise DataError(
-            f"The intervals of {description.title} allow for {option('cluster')} only when they are calibrated. "
-            f"Pass {option('calibrate', True)}."
+            f"The intervals of {description.title} allow for {option('cluster')} only when they are "
+            f"calibrated. Pass {option('calibrate', True)}."
         )
 
 
@@ -132,7 +132,7 @@ def calibration_of(
         return reason
     with double_precision():
         job = Job(method, data, seed)
-        with job.running("Fitting placebos"):
+        with waiting("Fitting placebos", logged=in_turn.is_large(job.panel)), job.running("Fitting placebos"):
             found = in_turn.calibrate_fit(
                 job.method, job.panel, job.allowed, job.key, shifted(fit, -job.origin)
             )

@@ -1,4 +1,4 @@
-"""Refits that each keep one part of the treatment: a cohort, a campaign, an arm, or the times that anticipate it."""
+"""Refits that each keep one part of the treatment: a cohort, a campaign, an arm, or its anticipation."""
 
 import dataclasses
 from collections.abc import Mapping

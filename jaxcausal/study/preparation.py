@@ -66,8 +66,9 @@ def _refuse_cross_sections(data: Dataset) -> None:
         and not data.histories[data.ever_treated].any()
     ):
         raise DataError(
-            "Most units are seen only once, as in repeated cross-sections, so none has a history. Give the group "
-            f"that is treated, such as the state, as {option('unit')}, and pass {option('aggregate', 'mean')}."
+            "Most units are seen only once, as in repeated cross-sections, so none has a history. Give the "
+            f"group that is treated, such as the state, as {option('unit')}, and pass "
+            f"{option('aggregate', 'mean')}."
         )
 
 

@@ -34,8 +34,8 @@ class _Interval(NamedTuple):
 def _relative_magnitudes(trends: Trends, verdict: _Interval, critical: float, bound: float) -> _Interval:
     """The union over which earlier step is the largest, and its sign, of intervals for `theta +- M k step`.
 
-    One of them is for each true end of the identified set, so the union covers. `k` is the mean number of steps
-    since the start. At `M = 0` it is the verdict's interval.
+    One of them is for each true end of the identified set, so the union covers. `k` is the mean number of
+    steps since the start. At `M = 0` it is the verdict's interval.
     """
     reach, sds = (
         bound * trends.shares @ (1 + np.arange(len(trends.shares))),

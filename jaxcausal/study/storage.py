@@ -38,7 +38,7 @@ _LATER_FIELDS = (  # A file of version 1 may lack these.
 _MAX_DOCUMENT_BYTES = 50_000_000
 # A study may unpack to the larger of these bytes and this many times its size, besides its units' weights.
 _ALLOWED_BYTES, _ALLOWED_RATIO = 500_000_000, 50
-_TIMELINE_FIELDS = ("kind", "step", "weekmask", "date_order")
+_TIMELINE_FIELDS = ("kind", "step", "weekmask", "date_order", "language")
 
 
 def write(path: PathLike, *, fit: Fit, method: Any, data: Dataset, seed: int, calibration: Any) -> None:
@@ -178,22 +178,31 @@ def _with_stand_ins(classes: dict[str, type], cls: type, document: Any, name: st
 
 
 def _timeline_parts(timeline: Timeline) -> dict[str, Any]:
-    times, zone = timeline.times, None
-    if timeline.dated and times.tz is not None:
-        named = getattr(times.tz, "key", None) or getattr(times.tz, "zone", None)
-        zone, times = named or times[-1].utcoffset().total_seconds(), times.tz_convert(None)
-    return {"times": times.to_numpy(), "zone": zone} | {
-        name: getattr(timeline, name) for name in _TIMELINE_FIELDS
+    times, zone = timeline.times, getattr(timeline.times, "tz", None)
+    return {
+        "times": (times.tz_convert(None) if zone else times).to_numpy(),
+        "zone": _zone_name(zone, times[-1]),
+        "wall_zone": _zone_name(timeline.zone, times[-1]),
+        **{name: getattr(timeline, name) for name in _TIMELINE_FIELDS},
     }
 
 
+def _zone_name(zone: Any, time: Any) -> str | float | None:
+    """Or else its offset at this time, in seconds."""
+    named = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    return zone and (named or zone.utcoffset(time.to_pydatetime().replace(tzinfo=None)).total_seconds())
+
+
+def _zone(name: str | float | None) -> datetime.tzinfo | None:
+    if isinstance(name, str):
+        return zoneinfo.ZoneInfo(name)
+    return None if name is None else datetime.timezone(datetime.timedelta(0, name))
+
+
 def _timeline(parts: dict[str, Any]) -> Timeline:
-    times, zone = pd.Index(parts["times"]), parts["zone"]
-    if zone is not None:
-        zone = (
-            zoneinfo.ZoneInfo(zone)
-            if isinstance(zone, str)
-            else datetime.timezone(datetime.timedelta(0, zone))
-        )
-        times = times.tz_localize("UTC").tz_convert(zone)
-    return Timeline(times, **{name: parts[name] for name in _TIMELINE_FIELDS})
+    times, zone = pd.Index(parts["times"]), _zone(parts["zone"])
+    return Timeline(
+        times.tz_localize("UTC").tz_convert(zone) if zone else times,
+        zone=_zone(parts.get("wall_zone")),
+        **{name: parts[name] for name in _TIMELINE_FIELDS if name in parts},
+    )

@@ -112,8 +112,8 @@ class StudyChecks:
         """How far would trends have to differ to overturn the verdict (Rambachan and Roth 2023)?
 
         Args:
-            magnitudes: Bounds on each change in the gap from the controls after the start, as multiples of the
-                largest before it; by default 0 to 2.
+            magnitudes: Bounds on each change in the gap from the controls after the start, as multiples of
+                the largest before it; by default 0 to 2.
             smoothness: Bounds on each change in that gap's slope, on the scale of the fit.
             before: How many changes before the start to read at most; by default 24.
 

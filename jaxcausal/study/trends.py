@@ -76,7 +76,7 @@ def _by_cluster(values: np.ndarray, clusters: np.ndarray) -> np.ndarray:
 
 
 def event_trends(data: Dataset, steps: int, *, not_yet: bool) -> Trends:
-    """Callaway and Sant'Anna's (2021), with no covariates. Steps that under half of the units show are cut."""
+    """Callaway and Sant'Anna's (2021), with no covariates. Steps that under half the units show are cut."""
     times, ever = len(data.outcome), data.ever_treated
     starts = np.where(ever, (data.treatment != 0).argmax(axis=0), times)
     clusters = np.arange(len(ever)) if data.clusters is None else data.clusters.astype(int)

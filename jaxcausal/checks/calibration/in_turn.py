@@ -27,6 +27,8 @@ from jaxcausal.core.waiting import waiting
 from jaxcausal.core.workers import map_on_cores
 from jaxcausal_kernels import loops
 
+_MANY_CELLS = 100_000
+
 
 def calibrate_fit(
     method: Method, panel: Panel, allowed: np.ndarray, key: PRNGKeyArray, fit: Fit
@@ -40,9 +42,10 @@ def calibrate_fit(
 
     def refit(index: int) -> Errors:
         shown, donors = _shown(panel, allowed, Placebo(*(field[index] for field in placebos)), may_shuffle)
-        return errors_of(
-            jax.device_get((replaced(method, **{option: donors}) if option else method).fit(shown, key))
-        )
+        own = replaced(method, **{option: donors}) if option else method
+        if is_large(panel):
+            return jax.device_get(_errors_alone(own, shown, key))
+        return errors_of(jax.device_get(own.fit(shown, key)))
 
     wanted = np.flatnonzero(placebos.wanted[:-1]).tolist()
     with contextlib.closing(map_on_cores(refit, wanted)) as refits:
@@ -53,6 +56,17 @@ def calibrate_fit(
     errors = jax.tree.map(lambda *rows: np.stack(rows), *found)
     effect = jax.tree.map(lambda x: grown(x, (times,), x.dtype != bool and np.nan) if x.ndim else x, effect)
     return _pool(_bare(panel), allowed, effect, placebos, errors, method.level, fit._free_gaps is not None)
+
+
+def is_large(panel: Panel) -> bool:
+    """Whether the placebos take far longer than compiling does."""
+    return panel.outcome.size >= _MANY_CELLS
+
+
+@loops.program
+def _errors_alone(method: Method, panel: Panel, key: PRNGKeyArray) -> Errors:
+    """The compiler drops the work behind the method's own intervals."""
+    return errors_of(method.fit(panel, key))
 
 
 def precompile(method: Method, panel: Panel, allowed: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""Cohorts that start at about the same time share one regression, so that its cost does not grow with them."""
+"""Cohorts that start at about the same time share one regression, whose cost so does not grow with them."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int

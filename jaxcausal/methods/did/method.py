@@ -27,10 +27,11 @@ class DidFit(PanelFit):
     """The result of `StaggeredDiD.fit`.
 
     `cohort_effects` has a row for each of `cohort_starts`, with that cohort's effect at each time, and
-    `cohort_sizes` counts the units behind it. Spare rows start at -1. Before a start, it and `by_event` compare
-    each time with the one before. `simultaneous` is `by_event` with intervals and p-values that hold for all
-    times at once. `params` holds the "pretrend_statistic", "pretrend_df" and "pretrend_p_value" of the Wald
-    test that the earlier effects are zero. It also counts the "treated_clusters" and "control_clusters".
+    `cohort_sizes` counts the units behind it. Spare rows start at -1. Before a start, it and `by_event`
+    compare each time with the one before. `simultaneous` is `by_event` with intervals and p-values that hold
+    for all times at once. `params` holds the "pretrend_statistic", "pretrend_df" and "pretrend_p_value" of
+    the Wald test that the earlier effects are zero. It also counts the "treated_clusters" and
+    "control_clusters".
     """
 
     cohort_starts: Int[Array, " cohort"]

@@ -28,8 +28,8 @@ class SdidFit(PanelFit):
     """The result of `SyntheticDiD.fit`.
 
     Row `t` of `unit_weights` belongs to the cohort that starts at time `t`, and is zero if none does.
-    `cohort_time_weights` has a row for each of `cohort_starts`, whose spare places hold -1. `params` holds the
-    kind of "errors" used, as a place in ("placebo", "bootstrap", "jackknife"), and any covariates'
+    `cohort_time_weights` has a row for each of `cohort_starts`, whose spare places hold -1. `params` holds
+    the kind of "errors" used, as a place in ("placebo", "bootstrap", "jackknife"), and any covariates'
     "coefficients".
     """
 
@@ -156,13 +156,13 @@ def _can_leave_out(weighted: Weighted) -> Bool[Array, ""]:
 
 
 def _jackknife(sample: Sample, weighted: Weighted) -> Any:
-    """Where it is undefined it gives no spread, and so unbounded intervals. A cluster loses the sum of its units."""
+    """Where it is undefined it gives no spread, and so unbounded intervals."""
     schedule = sample.schedule
     present = sample.clusters.any(sample.donors | schedule.ever)
     count = jnp.maximum(present.sum(dtype=sample.outcome.dtype), 2)
 
     def centred(losses: Array) -> Array:
-        losses = sample.clusters.sum(losses)
+        losses = sample.clusters.sum(losses)  # To first order.
         mask = present.reshape(-1, *[1] * (losses.ndim - 1)) & _can_leave_out(weighted)
         return jnp.where(mask, losses - masked_mean(losses, mask, axis=0), 0) * jnp.sqrt(1 - 1 / count)
 
