@@ -19,6 +19,7 @@ from jaxcausal.checks.calibration.placebos import Placebo
 from jaxcausal.cli import main
 from jaxcausal.core import waiting
 from jaxcausal.core.panel import with_arrays
+from jaxcausal_kernels import loops
 from tests import support
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")
@@ -38,7 +39,7 @@ def compilations():
     panel = with_arrays(None, outcome=outcome, treatment=1.0 * (outcome == 6))
     control = Placebo(np.True_, np.False_, np.False_, np.int32(0), np.array([-1, 0]))
     with support.count_compilations() as compiled, programs.kept_programs(10**5):
-        shown, _ = in_turn._shown(panel, np.ones(2, bool), control)
+        shown, _ = in_turn._shown(panel, np.ones(2, bool), control, False)
     np.testing.assert_array_equal(shown.outcome, outcome * [np.nan, 1])
     return len(compiled)
 
@@ -183,3 +184,35 @@ def test_a_warmed_command_neither_traces_nor_compiles_and_a_cold_one_can_be_inte
         and "XLA compilation" not in err
         and "MLIR module conversion jit(stage" not in err
     )
+
+
+def test_a_method_of_ones_own_is_traced_again_and_compiled_only_if_it_changed():
+    outside = {"level": 0.0}
+
+    class Constant(jc.Method):
+        level: float = 0.95
+
+        def _fit(self, panel, key):
+            y, active, ones = panel.outcome[:, 0], panel.treated[:, 0], jax.numpy.ones(len(panel.outcome))
+            law = {"point_var": ones, "cumulative_var": active.cumsum() * ones, "level": self.level}
+            effect = jc.extend.effect_from_moments(y, outside["level"] * ones, active, **law)
+            return jc.Fit(np.int32(0), np.int32(-1), {}, effect, jc.extend.no_unit_effects(panel))
+
+    def answer():
+        table = pd.DataFrame({"t": range(8), "y": 5.0})
+        return jc.analyze(
+            table, Constant(), outcome="y", time="t", start=5, calibrate=False
+        ).verdict.average.value
+
+    assert answer() == 5
+    with support.count_compilations() as compiled:
+        assert answer() == 5 and not compiled
+    outside["level"] = 2.0
+    assert answer() == 3
+
+
+def test_a_fit_that_cannot_fit_in_memory_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setattr("jaxcausal.core.memory._installed", lambda: 2e9)
+    square = loops.program(lambda x: jax.numpy.outer(x, x))
+    with pytest.raises(jc.DataError, match=r"needs 80\.0 GB"), programs.kept_programs(10):
+        square(np.ones(100_000))

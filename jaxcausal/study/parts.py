@@ -73,7 +73,7 @@ def refits(
         try:
             with waiting(f"Fitting part {number} of {len(parts)}"):
                 fitted[name] = _refit(study, study.data, kept)
-        except (DataError, FitError) as error:
+        except (ValueError, FitError) as error:  # Also of an option that was made for all the treated units.
             fitted[name] = None
             is_late = (
                 not (kept & ~study.data.uncompared & ~np.isnan(study.data.outcome)).any()

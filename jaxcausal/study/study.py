@@ -143,9 +143,12 @@ class Study(StudyChecks):
         with contextlib.suppress(DataError):  # Their own calls say why.
             if len(self.data.arms) > 1:
                 found["arms"] = self._arms
-            if self.data.groups and "groups" not in self._tables:
-                by_column = {column: self.effects_by(column) for column in self.data.groups}
-                found["groups"] = pd.concat(by_column, names=["column"])
+            labels = describe(self.method).named_columns(self.method, "label")
+            columns = [name for name in self.data.groups if name not in labels]
+            if columns and "groups" not in self._tables:
+                found["groups"] = pd.concat(
+                    {name: self.effects_by(name) for name in columns}, names=["column"]
+                )
         return found
 
     @functools.cached_property

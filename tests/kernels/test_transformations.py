@@ -50,6 +50,14 @@ def structural(y):
     return jnp.stack([fit.params["level_sd"], fit.forecast(2).upper[1], fit.components["level"].value[3]])
 
 
+def counts(y):
+    parts = kernels.components.level(0.3 + jnp.tanh(y[0, 0]) / 5)
+    found = kernels.laplace_approximation(
+        parts.state_space(0.0), np.arange(24.0)[:, None] % 5, kernels.Poisson()
+    )
+    return found.log_likelihood[None]
+
+
 def factors(y):
     noise = np.random.default_rng(2).normal(size=(len(y), 4))
     return inference.fit_factors(jnp.sin(y) + noise / 3).factors.value[3]
@@ -65,6 +73,7 @@ SMOOTH = {
     "simulation smoother": lambda y: kernels.simulation_smoother(model(y), y, KEY)[0, 3],
     "unscented": lambda y: kernels.unscented_smoother(nonlinear(), y).mean[3],
     "long likelihood": long_seasonal,
+    "counts": counts,
     "maximum": optimum,
 }
 FITS = {"structural": structural, "factors": factors}

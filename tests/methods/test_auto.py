@@ -204,3 +204,14 @@ def test_it_covers_on_awkward_panels(name):
     panels = jax.vmap(jc.Panel, (0, None))(outcomes, treatment)
     overall = jc.fit_many(METHOD, panels, KEY).effect.overall
     assert np.isfinite(overall.upper).all() and np.mean(overall.p_value < 0.05) < 0.12
+
+
+def test_cohorts_that_share_a_wave_keep_their_own_levels():
+    """The fourth unit steps up by 20 after its wave has begun, but before its own start."""
+    rng, starts = np.random.default_rng(0), np.r_[20 + 3 * np.arange(12), [60] * 12]
+    on = np.arange(60)[:, None] >= starts
+    outcome = 100 + rng.normal(size=(60, 1)).cumsum(axis=0) + rng.normal(0, 0.1, on.shape).cumsum(axis=0)
+    stepped = outcome + 20 * (np.arange(60)[:, None] >= starts - 2) * (np.arange(24) == 3)
+    found = jc.Auto(placebos=1).fit(jc.Panel(stepped + 2 * on, on), jax.random.key(0)).unit_effects.value
+    np.testing.assert_allclose(np.delete(found[:12], 3), 2, atol=1.5)
+    assert abs(found[3] - 2) < 8

@@ -1,7 +1,7 @@
-"""One small study of simulated data for each method: fitted afresh, or as saved in format version 1.
+"""One small study of simulated data for each method: fitted afresh, or as saved in an earlier format version.
 
-`python -m tests.tables.studies [NAME ...]` writes the saved files. They show that old files still open, so
-once a release has written this version they are never written again.
+`python -m tests.tables.studies NAME ...` writes files of the current version. They show that old files still
+open, so once a release has written a version they are never written again.
 """
 
 import functools
@@ -10,7 +10,7 @@ import warnings
 from pathlib import Path
 
 import jaxcausal as jc
-from jaxcausal.core.registry import BUILT_IN
+from jaxcausal.study.storage import VERSION
 from jaxcausal.tables import StudyWarning
 from tests.tables.helpers import COLUMNS, DAYS, START, stores
 
@@ -50,6 +50,13 @@ def _analyze(name):
             return jc.analyze(staggered, jc.MatrixCompletion(draws=10), **panel)
         case "did":
             return jc.analyze(staggered, jc.StaggeredDiD("not-yet"), **panel)
+        case "structural":
+            return jc.analyze(one, jc.StructuralImpact(trend="level", ar=0), **panel)
+        case "design":
+            arms = four["size"].where(four["on"] == 1, "none")
+            design = {"cluster": "pair", "weight": "area", "untreated": "none", "timezone": "Asia/Tokyo"}
+            table = four.assign(on=arms, pair=four.index % 10 // 2)
+            return jc.analyze(table, jc.StaggeredDiD(), **panel, **design)
         case "impact":
             return jc.analyze(one, jc.CausalImpact(draws=200), **panel)
         case "spatial":
@@ -64,12 +71,16 @@ def fitted(name):
         return _analyze(name)
 
 
+def oldest_file(name):
+    return min(FOLDER.parent.glob(f"version*/{name}.jaxcausal"))
+
+
 @functools.cache
 def saved(name):
-    return jc.load(FOLDER / f"{name}.jaxcausal")
+    return jc.load(oldest_file(name))
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or BUILT_IN:
-        fitted(name).save(FOLDER / f"{name}.jaxcausal")
-        (FOLDER / f"{name}.csv").write_text(fitted(name).to_frame("summary").to_csv())
+    for name in sys.argv[1:]:
+        fitted(name).save(path := FOLDER.parent / f"version{VERSION}" / f"{name}.jaxcausal")
+        path.with_suffix(".csv").write_text(fitted(name).to_frame("summary").to_csv())

@@ -13,7 +13,7 @@ from jaxcausal.core.files import atomic
 from jaxcausal.core.registry import BUILT_IN, method_class
 from jaxcausal.reading.timeline import Timeline
 from jaxcausal.tables import DataError
-from tests.tables.studies import FOLDER, saved
+from tests.tables.studies import FOLDER, oldest_file, saved
 
 SYNTH = FOLDER / "synth.jaxcausal"
 
@@ -30,15 +30,31 @@ def edited(path, change, members=None):
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
-def test_version_1_opens_with_the_results_that_were_saved(name, tmp_path):
+def test_the_oldest_file_opens_with_the_results_that_were_saved(name, tmp_path):
     study = saved(name)
     assert type(study.method) is method_class(name)
-    pd.testing.assert_frame_equal(study.to_frame("summary"), pd.read_csv(FOLDER / f"{name}.csv", index_col=0))
+    pd.testing.assert_frame_equal(
+        study.to_frame("summary"), pd.read_csv(oldest_file(name).with_suffix(".csv"), index_col=0)
+    )
     study.save(tmp_path / "again")
     again = jc.load(tmp_path / "again")
     assert again.to_dict() == study.to_dict()
     with zipfile.ZipFile(tmp_path / "again") as archive:
         assert b"jaxcausal." not in archive.read("study.json")  # No module path is promised.
+
+
+def test_version_2_keeps_a_design():
+    study, data = saved("design"), saved("design").data
+    expected = pd.read_csv(oldest_file("design").with_suffix(".csv"), index_col=0)
+    pd.testing.assert_frame_equal(study.to_frame("summary"), expected)
+    assert (data.cluster_name, data.weight_name, list(data.arms)) == ("pair", "area", ["compact", "large"])
+    assert str(data.timeline.zone) == "Asia/Tokyo" and study.fit.group_time.value.shape == (40, 40)
+
+
+def test_a_row_for_every_start_in_version_1_reads_as_it_did():
+    did, sdid = saved("did").fit, saved("sdid").fit
+    assert list(np.flatnonzero(did.sizes.any(axis=1))) == [30, 34] and did.group_time.value[30, 35] > 5
+    np.testing.assert_allclose(sdid.time_weights.sum(axis=1), np.isin(np.arange(40), [30, 34]))
 
 
 def test_zones_and_priors_survive(tmp_path):
@@ -63,7 +79,7 @@ def test_a_field_that_the_file_predates_takes_its_default(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda document: document.update(version=2), "newer jaxcausal.*Upgrade"),
+        (lambda document: document.update(version=99), "newer jaxcausal.*Upgrade"),
         (lambda document: document.update(format="other"), "not a saved study"),
         (lambda document: document["fit"].update({"class": "Popen"}), "damaged.*unknown entry"),
         (lambda document: document["fit"]["fields"].pop("effect"), "damaged.*lacks its field 'effect'"),

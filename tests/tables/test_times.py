@@ -114,7 +114,7 @@ def test_daily_data_cross_daylight_saving(zone):
     ):
         assert list(data.timeline.times) == list(local.tz_localize(None))
     in_utc = as_frame(local.tz_convert("UTC"))
-    assert len(in_utc.timeline) == 50 and not in_utc.notices
+    assert len(in_utc.timeline) == 50 and "--timezone" in in_utc.notices[0]
 
 
 @pytest.mark.parametrize("first", ["2024-03-30", "2024-10-26"])

@@ -24,11 +24,21 @@ def waiting(panel: Panel) -> Bool[Array, "time unit"]:
 
 
 def _gaps(outcome: Array, untreated: Array, loadings: Float[Array, " unit"]) -> tuple[Array, Array]:
-    """From a level for each unit and a chain of common changes; and the untreated cells' squared errors."""
+    """From a level for each unit and a chain of common changes; and the untreated cells' mean error."""
     scaled, pairs = outcome / loadings, untreated[1:] & untreated[:-1]
     common = jnp.pad(running_sums(masked_mean(jnp.diff(scaled, axis=0), pairs, 1)), (1, 0))[:, None]
     gaps = (scaled - common - masked_mean(scaled - common, untreated, 0)) * loadings
-    return gaps, masked_mean(gaps**2, untreated)
+    return gaps, masked_mean(jnp.abs(gaps), untreated)
+
+
+def two_way_gaps(
+    panel: Panel, untreated: Array
+) -> tuple[Float[Array, "2 time unit"], Float[Array, " 2"], Array]:
+    """If units move by equal amounts, and if in proportion; the loss of each; and the units' sizes."""
+    outcome = jnp.where(jnp.isnan(panel.outcome), 0, panel.outcome)
+    sizes = masked_mean(jnp.abs(outcome), untreated, 0)
+    loadings = jnp.stack([jnp.ones_like(sizes), jnp.where(sizes > 0, sizes, 1)])
+    return *jax.vmap(_gaps, (None, None, 0))(outcome, untreated, loadings), sizes
 
 
 def without_effects(panel: Panel) -> Float[Array, "time unit"]:
@@ -39,9 +49,7 @@ def without_effects(panel: Panel) -> Float[Array, "time unit"]:
     """
     untreated, seen = waiting(panel), ~jnp.isnan(panel.outcome)
     outcome, covered = jnp.where(seen, panel.outcome, 0), untreated.any(axis=1, keepdims=True)
-    sizes = masked_mean(jnp.abs(outcome), untreated, 0)
-    loadings = jnp.stack([jnp.ones_like(sizes), jnp.where(sizes > 0, sizes, 1)])
-    gaps, losses = jax.vmap(_gaps, (None, None, 0))(outcome, untreated, loadings)
+    gaps, losses, sizes = two_way_gaps(panel, untreated)
     gaps = gaps[jnp.argmin(losses)]
 
     weights = (seen & covered & ~untreated) * unit_weights(panel)

@@ -14,6 +14,7 @@ from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fa
 from jaxcausal.methods.auto import controls, seasons, smoothing, waves
 from jaxcausal.methods.auto.controls import Recipe
 from jaxcausal.methods.auto.covariates import Pooled, pooled
+from jaxcausal.methods.auto.priors import Prior
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.masks import masked_mean, shares_of, weighted_mean
 
@@ -63,6 +64,7 @@ class _Data(NamedTuple):
     covariates: list[Float[Array, "time #unit"]]
     period: Int[Array, ""]  # 0 if it is to be found.
     calendar: Int[Array, ""]
+    prior: Prior
 
 
 class _Cohort(NamedTuple):
@@ -78,6 +80,7 @@ class _Cohort(NamedTuple):
     training: Bool[Array, " time"]
     period: Int[Array, ""]
     horizon: Int[Array, ""]
+    trend_odds: Float[Array, ""]
 
 
 def _centred(values: Float[Array, "time ..."], mask: Bool[Array, "time ..."]) -> Float[Array, "time ..."]:
@@ -149,7 +152,9 @@ def _follow(cohort: _Cohort, recipe: Recipe) -> tuple[tuple[Array, Array], Array
     found = found._replace(fitted=found.fitted + by_unit @ found.coefficients @ reweighted)
     gap = target - found.fitted
     season, kept = seasons.seasonal_pattern(gap, cohort.training, cohort.period)
-    rest = smoothing.forecast(gap - season, cohort.training, cohort.horizon, ~cohort.donors.any())
+    rest = smoothing.forecast(
+        gap - season, cohort.training, cohort.horizon, ~cohort.donors.any(), cohort.trend_odds
+    )
     # A member keeps its distance from the cohort's mean, as far back as that mean's level is remembered.
     apart = table - target[:, None]
     apart = jnp.where(seen, apart, smoothing.memory(rest.weights, cohort.training) @ apart)
@@ -194,16 +199,29 @@ def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
     horizon = jnp.clip(active.sum() // 3, 1, jnp.maximum(training.sum() // 4, 1))
     shown = history | (seen & donors)
     cohort = _Cohort(
-        table, shown, sizes / unit, members, weights, donors, data.covariates, training, period, horizon
+        table,
+        shown,
+        sizes / unit,
+        members,
+        weights,
+        donors,
+        data.covariates,
+        training,
+        period,
+        horizon,
+        data.prior.trend,
     )
     recipes = Recipe(*jnp.array(list(RECIPES.values()), dtype).T)
+    recipes = recipes._replace(loading_var=recipes.loading_var * jnp.exp(data.prior.trend))
     if len(members) == 1 and not data.covariates:  # With nothing to regress on, the recipes are one.
         first = _follow(cohort, Recipe(*(x[0] for x in recipes)))
         followed = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(RECIPES), *x.shape)), first)
     else:
         followed = loops.map_in_lanes(partial(_follow, cohort), recipes)
     (paths, loadings), losses, choices = followed
-    merits = jax.nn.softmax(-_SHARPNESS * smoothing.log_loss(losses))
+    merits = jax.nn.softmax(
+        data.prior.movement[recipes.proportional.astype(int)] - _SHARPNESS * smoothing.log_loss(losses)
+    )
     blend = partial(jnp.tensordot, merits, axes=1)
     known = members & covered[:, None]
     mixed = jax.tree.map(blend, choices)
@@ -233,6 +251,7 @@ def estimate(
     is_rollout: Bool[Array, ""],
     period: Int[Array, ""],
     calendar: Int[Array, ""],
+    prior: Prior,
 ) -> tuple[Errors, Paths, Findings]:
     """Each wave against the `donors` that are never treated or, in a roll-out, are not yet."""
     treated, starts, weights = panel.treated, starts_of(panel.treated), unit_weights(panel)
@@ -248,7 +267,7 @@ def estimate(
     # The real fit fails for such a unit. A placebo goes on without it.
     outcome, seen, estimated = jnp.where(short, jnp.nan, outcome), seen & ~short, estimated & ~short
     firsts = waves.wave_starts(starts, estimated, len(time), is_rollout)
-    data = _Data(outcome, treated, starts, firsts, weights, donors, covariates, period, calendar)
+    data = _Data(outcome, treated, starts, firsts, weights, donors, covariates, period, calendar, prior)
     opening = (firsts == time[:, None]).any(axis=1)
     (counterfactual, known, rates, loadings, choices), periods = loops.for_selected(_visit, data, opening)
     known = known > 0

@@ -16,6 +16,7 @@ from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit, Method, check_count, check_level
 from jaxcausal.core.panel import Panel, as_mask
 from jaxcausal.methods.auto import blend
+from jaxcausal.methods.auto.priors import prior_of
 
 _USUAL_PLACEBOS = 100
 
@@ -85,6 +86,7 @@ class Auto(Method[AutoFit]):
             is_rollout=is_rollout(panel, allowed),
             period=period,
             calendar=calendar,
+            prior=prior_of(panel, allowed),
         )
         found, real = with_placebos(estimate, self, panel, self.placebos)
         return AutoFit(

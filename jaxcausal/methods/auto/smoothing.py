@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
@@ -49,10 +49,12 @@ def forecast(
     seen: Bool[Array, " time"],
     horizon: Int[Array, ""],
     is_alone: Bool[Array, ""],
+    trend_odds: ArrayLike = 0,
 ) -> Forecast:
     """Each smoother is scored on the mean of the next `horizon` values, from every time of the history.
 
-    A gap from controls seldom keeps its slope, so that is learnt as the history goes, and must prove itself.
+    A gap from controls seldom keeps its slope, so that is learnt as the history goes, and must prove itself
+    against `trend_odds`, in logarithms.
     A series that `is_alone` often has a steady trend, which those poor first slopes would hide. It gets one
     slope from its whole history, and its scores count for more.
     """
@@ -78,6 +80,7 @@ def forecast(
     losses = masked_mean(errors**2, scored[:, None, None], 0)
     # Akaike weights (Burnham and Anderson 2002), with an observation for each window that overlaps no other.
     parameters = jnp.array([[trend + (rate > 0) for rate in RATES] for trend in (0, 1)], series.dtype)
+    parameters = parameters.at[1].add(jnp.where(is_alone, 0, -trend_odds))
     length = horizon.astype(series.dtype)
     windows = scored.sum(dtype=series.dtype) / jnp.where(is_alone, jnp.sqrt(length), length)
     weights = jax.nn.softmax(-windows / 2 * log_loss(losses) - parameters, axis=None)

@@ -40,7 +40,17 @@ def test_prop_99(data_dir):
         "Connecticut": 0.08,
     }
     assert overall(analyze(jc.SyntheticDiD(weights="none", draws=0))) == pytest.approx(-27.349, abs=5e-4)
-    assert -20.2 < overall(analyze(jc.MatrixCompletion(draws=0))) < -19.9
+
+    # MCPanel's range over its random folds is printed to one decimal.
+    study = analyze(jc.MatrixCompletion(draws=0))
+    assert -20.2 <= round(overall(study), 1) <= -19.9
+    y, hidden = study.data.outcome, study.data.treatment != 0
+    filled, threshold = y.copy(), study.fit.params["penalty"] * np.sum(~hidden) / 2
+    for _ in range(5000):  # Soft-impute with two-way effects, at the penalty that was chosen.
+        effects = filled.mean(axis=0) + filled.mean(axis=1, keepdims=True) - filled.mean()
+        left, values, right = np.linalg.svd(filled - effects, full_matrices=False)
+        filled = np.where(hidden, effects + left * np.maximum(values - threshold, 0) @ right, y)
+    assert overall(study) == pytest.approx(np.mean((y - filled)[hidden]), abs=0.005)
 
 
 def test_prop_99_matched_on_covariates(data_dir):
