@@ -59,8 +59,9 @@ def compiler_options(platform: str, optimisation: int = 2) -> dict[str, Any]:
     # Sums that XLA hands to the YNNPACK library are slow over short axes. From JAX 0.10.2 they can also be
     # silently wrong, crash or hang (jax-ml/jax issues 39103 and 39257). This leaves it lone matrix products.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+    options["xla_cpu_prefer_vector_width"] = 512
     if jax.__version_info__ < (0, 11):  # The older emitters compile a fit a quarter sooner.
-        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+        options["xla_cpu_use_fusion_emitters"] = False
     if optimisation < 2:
         options["xla_backend_optimization_level"] = optimisation
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"  # It splits each long sum into several.

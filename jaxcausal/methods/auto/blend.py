@@ -1,6 +1,5 @@
-"""The estimator inside `Auto`: several ways to use the controls, weighted by their forecasts of the past."""
+"""The estimator inside `Auto`: each wave's forecast, and their sum."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,41 +10,11 @@ from jaxcausal.checks.calibration.placebos import Errors, Paths
 from jaxcausal.core.effect import shown_shares
 from jaxcausal.core.panel import Panel, starts_of, unit_weights
 from jaxcausal.core.status import MIN_PRE_PERIOD, Fault, Status, fault, first_fault
-from jaxcausal.methods.auto import controls, seasons, smoothing, waves
-from jaxcausal.methods.auto.controls import Recipe
-from jaxcausal.methods.auto.covariates import Pooled, pooled
+from jaxcausal.methods.auto import seasons, waves
 from jaxcausal.methods.auto.priors import Prior
+from jaxcausal.methods.auto.recipes import Choices, Cohort, blended, centred_on
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg.masks import masked_mean, shares_of, weighted_mean
-
-RECIPES = {
-    "proportional levels": (1, 0, 2, 0.001),
-    "proportional changes": (1, 1, 2, 0.001),
-    "additive": (0, 0.3, 2, 0.001),
-    "close fit": (1, 0.3, 0.1, 0.3),
-}
-# A recipe's weight falls with this power of its loss. Close rivals are averaged, which beats choosing one.
-_SHARPNESS = 3
-_ROUNDING = 100  # In units of the last place.
-
-
-class Choices(NamedTuple):
-    """What a blend used. With several starts these are means over the waves, by their treated cells.
-
-    Attributes:
-        recipes, errors: The weight of each way to use the controls, and its error in forecasting the history,
-            penalised for what was fitted to it.
-        season: The share of the seasonal pattern that is kept.
-        smoothers: The weights of the smoothers that forecast what the controls leave.
-        weights, coefficients: Of the donors, and of the covariates.
-    """
-
-    recipes: Float[Array, " recipe"]
-    errors: Float[Array, " recipe"]
-    season: Float[Array, ""]
-    smoothers: Float[Array, "trend rate"]
-    weights: Float[Array, " unit"]
-    coefficients: Float[Array, " covariate"]
+from jaxcausal_kernels.linalg.masks import masked_mean
 
 
 class Findings(NamedTuple):
@@ -67,111 +36,6 @@ class _Data(NamedTuple):
     prior: Prior
 
 
-class _Cohort(NamedTuple):
-    """The units of one wave, and their donors. `table` is less each unit's earlier mean."""
-
-    table: Float[Array, "time unit"]
-    seen: Bool[Array, "time unit"]
-    sizes: Float[Array, " unit"]
-    members: Bool[Array, " unit"]
-    weights: Float[Array, " unit"]  # Zero but for the members.
-    donors: Bool[Array, " unit"]
-    covariates: list[Float[Array, "time #unit"]]
-    training: Bool[Array, " time"]
-    period: Int[Array, ""]
-    horizon: Int[Array, ""]
-    trend_odds: Float[Array, ""]
-
-
-def _centred(values: Float[Array, "time ..."], mask: Bool[Array, "time ..."]) -> Float[Array, "time ..."]:
-    """Less the mean over the mask. A constant becomes exactly zero, so that its rounding is never fitted."""
-    values = values - jnp.nan_to_num(jnp.where(mask, values, -jnp.inf).max(axis=0), neginf=0)
-    return values - masked_mean(values, mask, 0)
-
-
-def _regressors(
-    cohort: _Cohort, seen: Array, sizes: Array, shares: Array, donors: Array
-) -> tuple[Array, ...]:
-    """The covariates as (time, covariate); each cell's, filled as the outcomes are; and what that missed.
-
-    One that differs between units enters as the cohort's less the donors', whose outcomes hold its effect
-    too.
-    """
-    columns, cells = [], []
-    for values in cohort.covariates:
-        known = ~jnp.isnan(values)
-        if values.shape[1] == 1:
-            centred = jnp.where(known, _centred(values, known & cohort.training[:, None]), 0)
-            columns.append(centred[:, 0] / weighted_mean(sizes, cohort.weights))
-            cells.append(jnp.zeros((2, *seen.shape), values.dtype))
-            continue
-        own = jnp.where(known, _centred(values, known & seen & cohort.training[:, None]), 0) / sizes
-        filled = controls.filled(own, seen)
-        ours, theirs = filled @ shares, masked_mean(filled, donors[None], 1)
-        rounding = _ROUNDING * jnp.finfo(own.dtype).eps * jnp.abs(ours).max()
-        columns.append(jnp.where(jnp.abs(ours - theirs) > rounding, ours - theirs, 0))
-        cells.append(jnp.stack([filled, own - filled]))
-    if not columns:
-        return cohort.table[:, :0], *jnp.zeros((2, *seen.shape, 0), sizes.dtype)
-    return jnp.stack(columns, axis=-1), *jnp.stack(cells, axis=-1)
-
-
-def _pooled(cohort: _Cohort, seen: Array, sizes: Array, size: Array) -> Pooled:
-    """For the covariates that differ between units."""
-    blank = jnp.zeros(len(cohort.covariates), sizes.dtype)
-    places = jnp.array([index for index, x in enumerate(cohort.covariates) if x.shape[1] > 1], int)
-    if not len(places):
-        return Pooled(jnp.zeros_like(cohort.table), blank, blank + jnp.inf)
-    values = jnp.stack([x for x in cohort.covariates if x.shape[1] > 1], axis=-1)
-    known = ~jnp.isnan(values)
-    values = jnp.where(known, _centred(values, known & (seen & cohort.training[:, None])[..., None]), 0)
-    found = pooled(cohort.table / sizes, seen & known.all(axis=-1), values, sizes, size)
-    return Pooled(
-        found.explained,
-        blank.at[places].set(found.coefficients),
-        (blank + jnp.inf).at[places].set(found.variances),
-    )
-
-
-def _follow(cohort: _Cohort, recipe: Recipe) -> tuple[tuple[Array, Array], Array, Choices]:
-    """One recipe's counterfactual for each member, with its coefficients' error as loadings; and its loss."""
-    by_size = (recipe.proportional > 0) & (cohort.sizes > 0)
-    sizes = jnp.where(by_size, cohort.sizes, 1)
-    donors = cohort.donors & (by_size | (recipe.proportional == 0))
-    seen = cohort.seen & (donors | cohort.members)
-    size = weighted_mean(sizes, cohort.weights)
-    common = _pooled(cohort, seen, sizes, size)
-    table = controls.filled(cohort.table / sizes - common.explained, seen)
-    shares = cohort.weights * sizes / (cohort.weights @ sizes)
-    target = table @ shares
-
-    covariates, by_unit, corrections = _regressors(cohort, seen, sizes, shares, donors)
-    found = controls.regress(target, table, donors, covariates, common.variances, cohort.training, recipe)
-    # The donors' covariates come off with the weights that their outcomes were given.
-    reweighted = shares_of(donors[None], target.dtype)[0] - found.weights
-    found = found._replace(fitted=found.fitted + by_unit @ found.coefficients @ reweighted)
-    gap = target - found.fitted
-    season, kept = seasons.seasonal_pattern(gap, cohort.training, cohort.period)
-    rest = smoothing.forecast(
-        gap - season, cohort.training, cohort.horizon, ~cohort.donors.any(), cohort.trend_odds
-    )
-    # A member keeps its distance from the cohort's mean, as far back as that mean's level is remembered.
-    apart = table - target[:, None]
-    apart = jnp.where(seen, apart, smoothing.memory(rest.weights, cohort.training) @ apart)
-    path = found.fitted + season + rest.path
-    counterfactual = (path[:, None] + apart + common.explained + corrections @ found.coefficients) * sizes
-    # Generalised cross-validation, as the coefficients were fitted to the history that scores them. Its
-    # usual square is squared, because errors that persist leave fewer independent times.
-    spare = 1 - (found.df + kept * (cohort.period - 1)) / jnp.maximum(
-        cohort.training.sum(dtype=size.dtype), 1
-    )
-    loss = rest.loss * size**2 / jnp.maximum(spare, 0.05) ** 4
-    coefficients = common.coefficients + found.coefficients
-    choices = Choices(loss, jnp.sqrt(loss), kept, rest.weights, found.weights * size / sizes, coefficients)
-    moved = _centred(covariates, cohort.training[:, None]) + shares @ corrections
-    return (counterfactual, size * moved @ found.root), loss, choices
-
-
 def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
     time, dtype = jnp.arange(len(data.outcome)), data.outcome.dtype
     members, before = data.waves == start, time < start
@@ -187,7 +51,7 @@ def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
 
     donors = covers(training) & covers(active)
     history = seen & before[:, None]
-    centred, sizes = _centred(data.outcome, history), masked_mean(jnp.abs(data.outcome), history, 0)
+    centred, sizes = centred_on(data.outcome, history), masked_mean(jnp.abs(data.outcome), history, 0)
     means = masked_mean(data.outcome, history, 0)
     unit = masked_mean(sizes, members)
     unit = jnp.where(unit > 0, unit, 1)  # Keeps squares within float32's range.
@@ -198,7 +62,7 @@ def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
     period = jnp.where(data.period > 0, data.period, jnp.where(found > 1, found, data.calendar))
     horizon = jnp.clip(active.sum() // 3, 1, jnp.maximum(training.sum() // 4, 1))
     shown = history | (seen & donors)
-    cohort = _Cohort(
+    cohort = Cohort(
         table,
         shown,
         sizes / unit,
@@ -211,29 +75,15 @@ def _visit(data: _Data, start: Array) -> tuple[tuple, Array]:
         horizon,
         data.prior.trend,
     )
-    recipes = Recipe(*jnp.array(list(RECIPES.values()), dtype).T)
-    recipes = recipes._replace(loading_var=recipes.loading_var * jnp.exp(data.prior.trend))
-    if len(members) == 1 and not data.covariates:  # With nothing to regress on, the recipes are one.
-        first = _follow(cohort, Recipe(*(x[0] for x in recipes)))
-        followed = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(RECIPES), *x.shape)), first)
-    else:
-        followed = loops.map_in_lanes(partial(_follow, cohort), recipes)
-    (paths, loadings), losses, choices = followed
-    merits = jax.nn.softmax(
-        data.prior.movement[recipes.proportional.astype(int)] - _SHARPNESS * smoothing.log_loss(losses)
-    )
-    blend = partial(jnp.tensordot, merits, axes=1)
+    paths, loadings, choices = blended(cohort, data.prior.movement)
     known = members & covered[:, None]
-    mixed = jax.tree.map(blend, choices)
-    choices = mixed._replace(
-        recipes=merits, errors=choices.errors * unit, coefficients=mixed.coefficients * unit
-    )
+    choices = choices._replace(errors=choices.errors * unit, coefficients=choices.coefficients * unit)
     share = cells.sum(dtype=dtype) / jnp.maximum(
         jnp.sum(data.treated & ~jnp.isnan(data.outcome), dtype=dtype), 1
     )
-    rates = mixed.smoothers.sum(axis=0)[:, None] * members
-    summed = jnp.where(known, means + unit * blend(paths), 0), known.astype(dtype), rates
-    loadings = unit * blend(loadings) * ((cells & known) @ weights)[:, None]
+    rates = choices.smoothers.sum(axis=0)[:, None] * members
+    summed = jnp.where(known, means + unit * paths, 0), known.astype(dtype), rates
+    loadings = unit * loadings * ((cells & known) @ weights)[:, None]
     return (*summed, loadings, jax.tree.map(lambda leaf: share * leaf, choices)), cohort.period.astype(dtype)
 
 

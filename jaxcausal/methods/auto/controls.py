@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
-from jaxcausal_kernels.linalg.masks import masked_mean
+from jaxcausal_kernels.linalg.masks import masked_mean, shares_of
 
 MOST_DONORS = 48  # With a coefficient of their own. The others still enter the controls' mean.
 _FILL_RATE = 0.3
@@ -62,13 +62,14 @@ def regress(
     """
     rows = training & ((recipe.differencing == 0) | jnp.roll(training, 1).at[0].set(False))
     count = jnp.maximum(rows.sum(dtype=target.dtype), 1)
+    by_time, by_donor = (shares_of(x[None], target.dtype)[0] for x in (training, donors))
 
     def whitened(columns: Float[Array, "time k"]) -> Float[Array, "time k"]:
-        columns = columns - masked_mean(columns, training[:, None], 0)
+        columns = columns - by_time @ columns
         return jnp.where(rows[:, None], columns - recipe.differencing * jnp.roll(columns, 1, axis=0), 0)
 
     white = whitened(table)
-    spread = safe_sqrt(jnp.sum((white - masked_mean(white, donors[None], 1)[:, None]) ** 2, axis=0))
+    spread = safe_sqrt(jnp.sum((white - (white @ by_donor)[:, None]) ** 2, axis=0))
     squares = (spread**2 + masked_mean(spread, donors) ** 2) / 2
     base = donors / jnp.where(squares > 0, squares, 1) ** 0.5
     base = divide(base, base.sum(), donors.any())
@@ -94,21 +95,22 @@ def regress(
     )
     on_covariates = jnp.maximum(on_covariates, divide(noise * spreads, prior, is_pooled & (prior > 0)))
     penalties = jnp.concatenate([on_loading[None], recipe.penalty * squares[chosen], on_covariates])
-    solution, df, factor = _ridge(design, gap, penalties)
+    solution, df, root = _ridge(design, gap, penalties)
     loading, own, coefficients = jnp.split(solution, [1, len(solution) - extra])
     weights = (base * (1 + loading - own.sum())).at[chosen].add(own)
-    errors, root = gap - design @ solution, jnp.diag(spreads > 0).astype(gap.dtype)
-    if extra:
-        sd = safe_sqrt(errors @ errors / jnp.maximum(count - df, 1))
-        root = sd * solve_triangular(factor[-extra:, -extra:], root, lower=True).T
+    errors = gap - design @ solution
+    sd, last = safe_sqrt(errors @ errors / jnp.maximum(count - df, 1)), len(solution) - extra
+    root = sd * root[last:, last:] * (spreads > 0)[:, None]
     return Regression(table @ weights + covariates @ coefficients, weights, coefficients, df, root)
 
 
 def _ridge(design: Array, target: Array, penalties: Array) -> tuple[Array, Array, Array]:
-    """The coefficients, their effective number and their precision's factor. A column of zeros gets zero."""
-    gram = design.T @ design
-    diagonal, identity = jnp.diagonal(gram), jnp.eye(len(gram), dtype=gram.dtype)
+    """The coefficients, their effective number and their covariance's root. A column of zeros gets zero."""
+    both = jnp.column_stack([design, target])
+    products = both.T @ both
+    gram, identity = products[:-1, :-1], jnp.eye(len(penalties), dtype=both.dtype)
+    diagonal = jnp.diagonal(gram)
     penalties = jnp.where(diagonal > 0, penalties + 100 * jnp.finfo(gram.dtype).eps * diagonal, 1)
     factor = jnp.linalg.cholesky(gram + identity * penalties, symmetrize_input=False)
-    solved = cho_solve((factor, True), jnp.column_stack([target @ design, gram]))
-    return solved[:, 0], jnp.sum(solved[:, 1:] * identity), factor
+    root = solve_triangular(factor, identity, lower=True).T
+    return root @ (products[-1, :-1] @ root), jnp.sum(1 - penalties * jnp.sum(root**2, axis=1)), root

@@ -2,8 +2,8 @@
 
 from jaxcausal.core import registry
 from jaxcausal.core.description import Compilation, Description
-from jaxcausal.methods.auto.blend import Choices
 from jaxcausal.methods.auto.method import Auto, AutoFit
+from jaxcausal.methods.auto.recipes import Choices
 
 registry.add(
     Auto,

@@ -17,6 +17,7 @@ from jaxcausal.core.method import Fit, Method, check_count, check_level
 from jaxcausal.core.panel import Panel, as_mask
 from jaxcausal.methods.auto import blend
 from jaxcausal.methods.auto.priors import prior_of
+from jaxcausal.methods.auto.recipes import Choices
 
 _USUAL_PLACEBOS = 100
 
@@ -31,7 +32,7 @@ class AutoFit(Fit):
 
     placebos: Int[Array, ""]
     df: Float[Array, ""]
-    choices: blend.Choices
+    choices: Choices
     cell_average: Estimate | None = None
 
     _effects: ClassVar[tuple[str, ...]] = (*Fit._effects, "cell_average")

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxcausal.checks.calibration.placebos import opens_late
 from jaxcausal.core.errors import counted, listing
-from jaxcausal.methods.auto.blend import RECIPES
+from jaxcausal.methods.auto.recipes import RECIPES
 from jaxcausal.methods.auto.smoothing import RATES
 from jaxcausal.report import formats
 from jaxcausal.report.panels import donor_weights

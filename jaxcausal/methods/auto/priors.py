@@ -18,7 +18,9 @@ class Prior(NamedTuple):
     """Log odds."""
 
     movement: Float[Array, " 2"]  # That units move by equal amounts, and in proportion.
-    trend: Float[Array, ""]  # That the gap from the controls has one, of its own or by following theirs unequally.
+    trend: Float[
+        Array, ""
+    ]  # That the gap from the controls has one, of its own or by following theirs unequally.
 
 
 def prior_of(panel: Panel, donors: Bool[Array, " unit"]) -> Prior:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcausal_kernels import loops
@@ -91,11 +92,11 @@ def forecast(
     return Forecast(path, weights, masked_mean(jnp.sum(errors * weights, axis=(1, 2)) ** 2, scored))
 
 
-def memory(weights: Float[Array, "trend rate"], seen: Bool[Array, " time"]) -> Float[Array, " time"]:
-    """Each time's share in the level that these smoothers end with."""
-    age = (seen.sum() - jnp.cumsum(seen)).astype(weights.dtype)
-    shares = seen[:, None] * (1 - jnp.array(RATES, weights.dtype)) ** age[:, None]
-    return divide(shares, shares.sum(axis=0), seen.any()) @ weights.sum(axis=0)
+def memories(seen: Bool[Array, " time"], dtype: jnp.dtype) -> Float[Array, "time rate"]:
+    """Each time's share in the level that each smoother ends with."""
+    powers = jnp.asarray((1 - np.array(RATES)) ** np.arange(len(seen))[:, None], dtype)
+    shares = seen[:, None] * powers[seen.sum() - jnp.cumsum(seen)]
+    return divide(shares, shares.sum(axis=0), seen.any())
 
 
 def _means_ahead(values: Float[Array, "time k"], seen: Array, horizon: Array) -> tuple[Array, ...]:

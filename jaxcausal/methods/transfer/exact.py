@@ -20,7 +20,7 @@ from jaxcausal_kernels.linalg.masks import shares_of
 from jaxcausal_kernels.structured.chain import Chain, chain_covs, chain_means, running_moments
 
 # The weighted sums that are followed. The third, the first two added, gives their covariance.
-_EFFECT, _BASE, _BOTH, _SHOWN = range(4)
+_EFFECT, _BASE, _BOTH, _SHOWN = range(_SUMS := 4)
 
 
 class Sums(NamedTuple):
@@ -80,17 +80,19 @@ def moments(likelihood: Likelihood, design: Design, sums: Sums, params: Params) 
 
     def of_block(block: Block, chain: Chain, path: Array, loadings: Array) -> tuple[Array, ...]:
         means, covs = path + chain_means(chain), chain_covs(chain)
-        mean, point_var, added_var = running_moments(chain, means, covs, lambda t: loadings[t])
-        unit_mean = unit_var = jnp.zeros((), means.dtype)
-        if (side := block.effect) is not None:
 
-            def unit_rows(columns: Columns) -> Array:
-                rows = side.rows(columns.stacked()[1] * columns.dose)
-                return jnp.pad(rows, ((means.shape[1] - side.size, 0), (0, 0)))
+        def with_units(t: Array) -> Array:
+            if (side := block.effect) is None:
+                return loadings[t]
+            columns = at_time(by_unit, t)
+            rows = side.rows(columns.stacked()[1] * columns.dose)
+            return jnp.hstack([loadings[t], jnp.pad(rows, ((means.shape[1] - side.size, 0), (0, 0)))])
 
-            each, _, added = running_moments(chain, means, covs, lambda t: unit_rows(at_time(by_unit, t)))
-            unit_mean, unit_var = each.sum(axis=0), added.sum(axis=0)
-        return mean, point_var, added_var, unit_mean, unit_var
+        mean, point_var, added_var = running_moments(chain, means, covs, with_units)
+        units = (
+            x[:, _SUMS:].sum(axis=0) if block.effect else jnp.zeros((), x.dtype) for x in (mean, added_var)
+        )
+        return mean[:, :_SUMS], point_var[:, :_SUMS], added_var[:, :_SUMS], *units
 
     parts = each_block(
         of_block, likelihood.blocks, likelihood.chains(params), likelihood.paths, sums.loadings

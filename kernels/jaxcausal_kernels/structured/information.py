@@ -44,7 +44,7 @@ def _off_diagonal(matrix: Float[Array, "row row"]) -> Float[Array, "row row"]:
     return matrix * (1 - _identity(matrix))
 
 
-def _overwriting(matrix: Array, row: Array, i: Array, variance: Array, shrink: Array) -> Array:
+def _rank_one_in_place(matrix: Array, row: Array, i: Array, variance: Array, shrink: Array) -> Array:
     """One noise integrated out. Its own row and column are only scaled, as a large variance would make the
     subtraction inexact. A CPU writes them in place.
     """
@@ -54,7 +54,7 @@ def _overwriting(matrix: Array, row: Array, i: Array, variance: Array, shrink: A
     return matrix
 
 
-def _masking(matrix: Array, row: Array, i: Array, variance: Array, shrink: Array) -> Array:
+def _rank_one_masked(matrix: Array, row: Array, i: Array, variance: Array, shrink: Array) -> Array:
     """The same as one elementwise operation, which an accelerator fuses with its neighbours."""
     own = lax.iota(jnp.uint32, len(row)) == i
     scale, others = jnp.where(own[:, None] | own, shrink, 1), jnp.where(own, 0, row)
@@ -118,7 +118,7 @@ def _eliminate(gram: Array, dynamics: Dynamics, weight: Array) -> _Elimination:
         return loops.inner_scan(integrate, information, inputs, unroll=size <= 9)
 
     integrated = loops.whole(
-        partial(integrate_all, _overwriting), loops.on_devices(partial(integrate_all, _masking))
+        partial(integrate_all, _rank_one_in_place), loops.on_devices(partial(integrate_all, _rank_one_masked))
     )
 
     def step(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
