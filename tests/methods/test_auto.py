@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import jaxcausal as jc
 from bench.real import experiments, scoring
 from jaxcausal.methods.auto import controls, seasons, smoothing
-from jaxcausal.methods.auto.blend import RECIPES
+from jaxcausal.methods.auto.recipes import RECIPES
 
 pytestmark = pytest.mark.quick_compile
 KEY, METHOD = jax.random.key(0), jc.Auto()
