@@ -3,4 +3,6 @@
 from bench import common
 
 if __name__ == "__main__":
-    common.run_modules(f"bench.papers.{name}" for name in ("transfer", "arima", "synth", "sdid", "spatial"))
+    common.run_modules(
+        f"bench.papers.{name}" for name in ("transfer", "arima", "synth", "sdid", "spatial", "selection")
+    )

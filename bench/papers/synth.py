@@ -1,4 +1,4 @@
-"""Tables 1 and 2 of Amjad, Shah and Shen (2018), beside the published figures."""
+"""Tables 1 and 2 and Figure 11 of Amjad, Shah and Shen (2018), beside the published figures."""
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +21,16 @@ TABLE_2 = {
 
 
 def _errors(method, item):
-    key, noise = item
-    simulation = robust_synth(key, noise=noise)
+    key, noise, missing = item
+    simulation = robust_synth(key, noise=noise, missing=missing)
     effect = method.fit(simulation.panel, key).effect
     squares = (effect.counterfactual - simulation.truth["mean"][:, 0]) ** 2
     return jnp.stack([squares.mean(where=~effect.active), squares.mean(where=effect.active)])
 
 
-def errors(method, noise):
+def errors(method, noise, missing=0.0, runs=RUNS):
     """Mean squared errors against the noiseless mean, before and after the start."""
-    items = jax.random.split(jax.random.key(0), RUNS), jnp.full(RUNS, noise)
+    items = jax.random.split(jax.random.key(0), runs), jnp.full(runs, noise), jnp.full(runs, missing)
     return map_batch(_errors, method, items).mean(axis=0).tolist()
 
 
@@ -50,5 +50,19 @@ def table_2():
     common.print_table([*header, "paper: denoised", "not denoised"], rows)
 
 
+def figure_11():
+    """The generalisation error at noise 1 when the donors' entries go missing at random."""
+    methods = {
+        "the paper's fill, rank 2": jc.RobustSynth(rank=2, ridge=0.0, missing="zero"),
+        "the paper's fill, no denoising": jc.RobustSynth(rank=99, ridge=0.0, missing="zero"),
+        "default": jc.RobustSynth(),
+    }
+    rows = [
+        [f"{missing:.0%}", *(errors(method, 1.0, missing, runs=20)[1] for method in methods.values())]
+        for missing in (0.0, 0.2, 0.4, 0.6)
+    ]
+    common.print_table(["missing", *methods], rows)
+
+
 if __name__ == "__main__":
-    common.main(table_1, table_2)
+    common.main(table_1, table_2, figure_11)

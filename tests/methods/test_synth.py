@@ -287,6 +287,23 @@ def test_algorithm_2_is_the_dense_posterior(noise):
     assert upper == pytest.approx(gaps[30:].mean() + quantile * np.sqrt(joint[30:, 30:].mean()))
 
 
+def test_a_general_prior_gives_equations_35_and_36():
+    outcome, rng = factor_outcome(), np.random.default_rng(0)
+    fit = jc.RobustSynth(rank=3, ridge=0.7, rescale=False).fit(treating(outcome), KEY)
+    mean, root = rng.normal(size=UNITS), rng.normal(size=(UNITS, UNITS))
+    posterior = fit.posterior(prior=(mean, root @ root.T))
+
+    donors, variance = denoise(outcome[:, 1:], 3), fit.params["noise_sd"][0] ** 2
+    precision = np.linalg.inv((root @ root.T)[1:, 1:])
+    cov = np.linalg.inv(precision + donors[:30].T @ donors[:30] / variance)
+    weights = cov @ (donors[:30].T @ outcome[:30, 0] / variance + precision @ mean[1:])
+    np.testing.assert_allclose(posterior.weights[1:], weights, atol=1e-7)
+    np.testing.assert_allclose(posterior.weights_scale[1:, 1:], cov, atol=1e-7)
+    np.testing.assert_allclose(posterior.counterfactual, donors @ weights, atol=1e-6)
+    with pytest.raises(ValueError, match="an entry for every unit"):
+        fit.posterior(prior=(mean[1:], np.eye(UNITS - 1)))
+
+
 @pytest.mark.study
 @pytest.mark.parametrize("rank", [2, 6])
 def test_on_a_long_panel_the_interval_is_that_of_refitting_each_donor_without_itself(rank):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
@@ -78,16 +78,18 @@ def cross_validate(balance: Balance, penalties: Array | None, times: int) -> Val
     # With as many components as rows, what lies outside them is only rounding.
     has_outside = (values > 0).sum() < used.sum()
 
+    held_out = lax.top_k(jnp.where(used, rows, -1)[:times], min(_MAX_HELD_OUT, times))[1]
+    table, labels = _condense(jnp.column_stack([design, target]), held_out)
+
     def errors_at(row: Array) -> Array:
-        others = (rows != row).astype(design.dtype)
-        simplex = evenest_simplex_fit(design * others[:, None], target * others, donors).weights
-        pair = jnp.stack([target - design @ simplex, 1 - others])
+        others = table * (labels != row)[:, None]
+        simplex = evenest_simplex_fit(others[:, :-1], others[:, -1], donors).weights
+        pair = jnp.stack([target - design @ simplex, (rows == row).astype(design.dtype)])
         inside = (pair @ basis) * basis[row]
         outside = has_outside * (pair[:, row] - inside.sum(axis=1))
         residual, diagonal = inside @ kept + outside[:, None]
         return divide(residual, diagonal, diagonal > 0) ** 2
 
-    held_out = lax.top_k(jnp.where(used, rows, -1)[:times], min(_MAX_HELD_OUT, times))[1]
     errors = loops.map_in_lanes(
         lambda row: loops.cond(used[row], errors_at, lambda _: jnp.zeros_like(penalties), row), held_out
     )
@@ -100,3 +102,12 @@ def cross_validate(balance: Balance, penalties: Array | None, times: int) -> Val
     return Validation(
         jnp.where(mean <= mean[best] + jnp.sqrt(variance[best]), penalties, 0).max(), penalties, mean
     )
+
+
+def _condense(table: Float[Array, "row column"], kept: Int[Array, " kept"]) -> tuple[Array, Array]:
+    """Fewer rows with the same least squares, and their numbers: those `kept`, and -1 for the rest's root."""
+    (length, width), rows = table.shape, jnp.arange(len(table))
+    if length <= len(kept) + width:
+        return table, rows
+    values, _, loadings = decompose(table * (rows[:, None] != kept).all(axis=1, keepdims=True), width)
+    return jnp.vstack([table[kept], (loadings * values).T]), jnp.pad(kept, (0, width), constant_values=-1)

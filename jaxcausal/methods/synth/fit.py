@@ -80,26 +80,56 @@ class SynthFit(Fit):
         return jnp.where(self.treated[..., None, :], paths, jnp.nan)
 
     @precise
-    def posterior(self, unit: ArrayLike | None = None) -> Posterior:
+    def posterior(
+        self,
+        unit: ArrayLike | None = None,
+        *,
+        prior: tuple[Float[ArrayLike, " unit"], Float[ArrayLike, "unit unit"]] | None = None,
+    ) -> Posterior:
         """Algorithm 2 of the paper, which takes noise as independent, for `unit` or the first treated one.
 
-        It is NaN for a unit that is not treated.
+        `prior` is the mean and the covariance of a Gaussian prior on the weights, in place of the one that
+        the ridge penalty stands for. It has an entry for every unit, of which the donors' count. The
+        posterior is then normal, with `noise_sd` taken as known. All is NaN for a unit that is not treated.
         """
         if "ridge" not in self.params or "block" in self.params:
             raise ValueError("Only RobustSynth without lasso or block has a posterior.")
         unit = jnp.argmax(self.treated) if unit is None else unit
-        ridge, scale = self.params["ridge"], self.params["scale"]
-        donors = jnp.where(self.donors, (self.denoised - self.params["centre"]) / scale, 0)
+        ridge, centre, scale = (self.params[name] for name in ("ridge", "centre", "scale"))
+        donors = jnp.where(self.donors, (self.denoised - centre) / scale, 0)
         design = jnp.where(self.training[:, unit, None], donors, 0)
-        values, _, loadings = decompose(design, min(design.shape))
-        inverse = divide(loadings, values**2 + ridge, values > 0) @ loadings.T
-        prior = divide(jnp.diag(self.donors) - loadings @ loadings.T, ridge, ridge > 0)
-        variance = self.params["noise_sd"][unit] ** 2
-        posterior = Posterior(
-            self.weights[unit],
-            variance / scale**2 * (inverse + prior),
-            self.intercept[unit] + self.denoised @ self.weights[unit],
-            variance * (jnp.eye(len(donors), dtype=donors.dtype) + donors @ (inverse + prior) @ donors.T),
-            self.params["df"][unit],
-        )
+        weights, df = self.weights[unit], self.params["df"][unit]
+        variance = (self.params["noise_sd"][unit] / scale) ** 2
+        if prior is None:
+            values, _, loadings = decompose(design, min(design.shape))
+            inverse = divide(loadings, values**2 + ridge, values > 0) @ loadings.T
+            cov = variance * (
+                inverse + divide(jnp.diag(self.donors) - loadings @ loadings.T, ridge, ridge > 0)
+            )
+        else:
+            gram = design.T @ design
+            cross = (
+                gram @ weights + ridge * weights
+            )  # The ridge's normal equations give `design.T @ outcome`.
+            weights, cov = _condition(self._checked(prior), gram / variance, cross / variance)
+            df = jnp.full_like(df, jnp.inf)
+        path_cov = scale**2 * (variance * jnp.eye(len(donors), dtype=donors.dtype) + donors @ cov @ donors.T)
+        posterior = Posterior(weights, cov, centre + scale * donors @ weights, path_cov, df)
         return blank_unless(self.ok & self.treated[unit], posterior)
+
+    def _checked(self, prior: tuple[ArrayLike, ArrayLike]) -> tuple[Array, Array]:
+        mean, cov = (jnp.asarray(part, self.weights.dtype) for part in prior)
+        units = len(self.donors)
+        if mean.shape != (units,) or cov.shape != (units, units):
+            raise ValueError(
+                f"prior needs a mean of shape ({units},) and a covariance of shape ({units}, {units}), with "
+                f"an entry for every unit; got {mean.shape} and {cov.shape}."
+            )
+        return jnp.where(self.donors, mean, 0), jnp.where(self.donors[:, None] & self.donors, cov, 0)
+
+
+def _condition(prior: tuple[Array, Array], precision: Array, information: Array) -> tuple[Array, Array]:
+    """Equations 35 and 36, with no inverse of the prior's covariance, so that it may pin weights."""
+    mean, cov = prior
+    cov = jnp.linalg.solve(jnp.eye(len(mean), dtype=mean.dtype) + cov @ precision, cov)
+    return mean + cov @ (information - precision @ mean), (cov + cov.T) / 2

@@ -121,3 +121,17 @@ def test_of_many_exact_matches_the_best_for_the_outcome_is_taken():
     method = jc.ClassicSynth(predictors={"x": 2, "outcome": (0, 9)}, importance=[1, 1], placebos=0)
     fit = method.fit(jc.Panel(y, treatment({0: 12}), {"x": x}), KEY)
     np.testing.assert_allclose(fit.weights[0, 1:5], 0.25, atol=1e-4)
+
+
+def test_a_long_historys_validation_errors_equal_a_refit_for_each_of_its_latest_times():
+    y, start = np.random.default_rng(0).normal(size=(200, 6)), 190
+    method = jc.AugmentedSynth([0.1, 50.0], draws=0)
+    fit = method.fit(jc.Panel(y, (np.arange(200) >= start)[:, None] & (np.arange(6) == 0)), KEY)
+    table = (y - y[:, 1:].mean(axis=1, keepdims=True))[:start]
+
+    def error(time, ridge):
+        others = np.delete(table, time, axis=0)
+        return (table[time, 0] - table[time, 1:] @ augmented(others[:, 1:], others[:, 0], ridge)) ** 2
+
+    expected = [np.mean([error(time, ridge) for time in range(start - 128, start)]) for ridge in (0.1, 50)]
+    np.testing.assert_allclose(fit.params["validation_error"][start], expected, rtol=1e-6)
