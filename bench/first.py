@@ -1,6 +1,6 @@
 """Whole commands on Prop 99, beside release 0.3.0: `python -m bench.first [METHOD ...]`.
 
-It needs the repository's history. Every method on the newest JAX rewrites the table in docs/benchmarks.md.
+It needs the repository's history. Every method on the newest JAX rewrites its table in docs/validation.
 """
 
 import os
@@ -93,7 +93,7 @@ def main(chosen):
             lines.append(common.table_line([f"`{method}`", *cells, str(compiled)]))
             print(lines[-1], flush=True)
     if not chosen and not common.IS_OLDEST_JAX:
-        common.rewrite_table(ROOT / "docs" / "benchmarks.md", "\n".join(lines), "first answers")
+        common.rewrite_table(ROOT / "docs/validation/benchmarks.md", "\n".join(lines), "first answers")
 
 
 if __name__ == "__main__":

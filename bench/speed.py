@@ -1,6 +1,6 @@
 """Every race against a peer, as one table: `python -m bench.speed [MODULE ...]`.
 
-A run of them all rewrites this JAX's table in docs/benchmarks.md. That of JAX 0.10 is shorter.
+A run of them all rewrites this JAX's table in docs/validation. That of JAX 0.10 is shorter.
 """
 
 import importlib
@@ -14,7 +14,7 @@ from bench.common import figure
 from bench.peers import peak_gigabytes
 
 MODULES = ("structural", "counts", "transfer", "arima", "impact", "synth", "panels", "spatial", "checks")
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+PAGE = Path(__file__).parents[1] / "docs/validation/benchmarks.md"
 HEADER = (
     "job",
     "peer",

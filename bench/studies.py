@@ -1,6 +1,6 @@
 """Whole jobs from an empty cache: a simulation study, and `analyze(by=)`. It needs the repository's history.
 
-On the newest JAX it rewrites their table in docs/benchmarks.md.
+On the newest JAX it rewrites their table in docs/validation/benchmarks.md.
 """
 
 import json
@@ -80,7 +80,7 @@ def main():
     )
     print(table)
     if not common.IS_OLDEST_JAX:
-        common.rewrite_table(first.ROOT / "docs" / "benchmarks.md", table, "whole jobs")
+        common.rewrite_table(first.ROOT / "docs/validation/benchmarks.md", table, "whole jobs")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from bench.devices import offline
 from bench.devices.jobs import BATCH, JOBS
 from jaxcausal.core.workers import core_count
 
-PAGE = Path(__file__).parents[2] / "docs" / "accelerators.md"
+PAGE = Path(__file__).parents[2] / "docs/validation/devices.md"
 HEADER = (
     "job",
     "H100: kernels in sequence",

@@ -1,7 +1,7 @@
 """`python -m bench.real [--from FOLDER] [METHOD ...]` runs the experiments and prints their tables.
 
 With a folder, each method's intervals are kept there, so a run can be stopped and taken up again. A run of
-every method rewrites the tables in docs/calibration.md.
+every method rewrites the tables in docs/validation/calibration.md.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from bench.real.experiments import DESIGNS, RECAST
 from jaxcausal.core import registry
 from jaxcausal.core.files import atomic
 
-PAGE = Path(__file__).parents[2] / "docs" / "calibration.md"
+PAGE = Path(__file__).parents[2] / "docs/validation/calibration.md"
 # Experiments a panel. Each calibrated one is some forty fits.
 COUNTS = {"auto": 256, "synth": 256, "impact": 64, "did": 64, "arima": 16, "transfer": 24, "structural": 24}
 COUNTS |= dict.fromkeys(scoring.PEERS, 16)
