@@ -29,7 +29,9 @@ JOBS = (
 
 def rows_of(page, label):
     table = re.search(
-        rf"<!-- {label} table -->\n(.*?)<!-- end -->", (ROOT / "docs/validation" / page).read_text(), re.DOTALL
+        rf"<!-- {label} table -->\n(.*?)<!-- end -->",
+        (ROOT / "docs/validation" / page).read_text(),
+        re.DOTALL,
     )[1]
     rows = [
         [cell.strip() for cell in line.split("|")[1:-1]]

@@ -1,7 +1,7 @@
 """`python -m bench.devices [JOB ...]`: the compilers' figures for an H100 and a TPU v5e.
 
-A run of every job rewrites the table in docs/validation/devices.md. With `--time`, the batches are instead run and
-timed on whichever device JAX finds.
+A run of every job rewrites the table in docs/validation/devices.md. With `--time`, the batches are instead
+run and timed on whichever device JAX finds.
 """
 
 import argparse

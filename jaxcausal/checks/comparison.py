@@ -1,7 +1,6 @@
 """Several methods on one panel, with their errors on the same false starts."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +13,7 @@ from jaxcausal.core.method import Method, check_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
 from jaxcausal.core.status import Status
+from jaxcausal.core.types import DaskClient
 from jaxcausal_kernels import loops
 
 
@@ -53,7 +53,7 @@ def compare(
     starts: int = 20,
     duration: ArrayLike | None = None,
     min_history: ArrayLike | None = None,
-    executor: Any = None,
+    executor: DaskClient | None = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Estimate the average effect on the treated with each method, and try all at the same false starts.
@@ -97,7 +97,7 @@ def score(
     panel: Panel,
     key: PRNGKeyArray,
     planned: trials.Trial,
-    executor: Any,
+    executor: DaskClient | None,
     progress: bool | None,
 ) -> Score:
     refits = trials.run_trials(method, panel, key, planned, executor, progress)

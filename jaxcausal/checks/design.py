@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxcausal.checks.trials import Refit, Result, Trial
 from jaxcausal.core.method import Method, check_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import Status, fault, first_fault
+from jaxcausal.core.types import DaskClient
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean
@@ -65,7 +65,7 @@ def power(
     starts: int = 20,
     min_history: ArrayLike | None = None,
     target: ArrayLike = 0.8,
-    executor: Any = None,
+    executor: DaskClient | None = None,
     progress: bool | None = None,
 ) -> Power:
     """Inject effects into the times before any real treatment, and see how surely the method finds them.

@@ -1,7 +1,6 @@
 """Checks across units: placebos in space (Abadie, Diamond and Hainmueller 2010) and leaving one donor out."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Method, check_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import Fault, Status, fault, first_fault
+from jaxcausal.core.types import DaskClient
 from jaxcausal_kernels import loops
 
 
@@ -79,7 +79,7 @@ def placebo_in_space(
     *,
     draws: int | None = None,
     max_pre_error: ArrayLike | None = None,
-    executor: Any = None,
+    executor: DaskClient | None = None,
     progress: bool | None = None,
 ) -> SpacePlacebos:
     """Is the treated unit's gap, relative to its fit before treatment, unusual among the controls?
@@ -153,7 +153,7 @@ def _summarise_placebos(
     # However often they are drawn, there are only so many ways to deal the treatments.
     members = planned.source[1:] >= 0
     dealt = members.any(axis=0) | planned.excluded[-1], planned.source[0] >= 0
-    units, treated = (Clusters.of(panel.clusters).count(x, own.dtype) for x in dealt)
+    units, treated = (Clusters.of(panel.clusters).count_with(x, own.dtype) for x in dealt)
     ways = jnp.prod(jnp.where((k := jnp.arange(members.shape[1])) < treated, (units - k) / (k + 1), 1))
     found = first_fault(
         Fault(actual.status, actual.culprit),
@@ -166,7 +166,12 @@ def _summarise_placebos(
 
 
 def leave_one_out(
-    method: Method, panel: Panel, key: PRNGKeyArray, *, executor: Any = None, progress: bool | None = None
+    method: Method,
+    panel: Panel,
+    key: PRNGKeyArray,
+    *,
+    executor: DaskClient | None = None,
+    progress: bool | None = None,
 ) -> LeaveOneOut:
     """Does the estimate hang on one control? Refit without each in turn.
 

@@ -1,7 +1,6 @@
 """Placebos in time: how often does the method find an effect where there was none?"""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
@@ -12,6 +11,7 @@ from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Method, check_count
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import Fault, first_fault
+from jaxcausal.core.types import DaskClient
 from jaxcausal_kernels import loops
 
 
@@ -57,7 +57,7 @@ def placebo_in_time(
     starts: int = 50,
     duration: ArrayLike | None = None,
     min_history: ArrayLike | None = None,
-    executor: Any = None,
+    executor: DaskClient | None = None,
     progress: bool | None = None,
 ) -> TimePlacebos:
     """Pretend that the treated units' treatment began before anyone's did. No fit sees past its window.

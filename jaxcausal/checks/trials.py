@@ -1,11 +1,11 @@
 """One refit of a method on an altered panel. Every check runs these, so all share one compiled program."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int, PRNGKeyArray
 
 from jaxcausal.core.batching import map_batch
 from jaxcausal.core.estimate import Estimate
@@ -14,6 +14,7 @@ from jaxcausal.core.padding import real_units
 from jaxcausal.core.panel import Panel, checked_mask, with_arrays
 from jaxcausal.core.registry import describe
 from jaxcausal.core.status import Status
+from jaxcausal.core.types import DaskClient
 from jaxcausal_kernels import loops
 
 SKIPPED = -1
@@ -67,7 +68,7 @@ def make_trials(
 ) -> Trial:
     """Broadcast to the shape of `wanted` and flatten, in types that do not vary from check to check."""
 
-    def flat(values: ArrayLike, dtype: Any, *tail: int) -> Array:
+    def flat(values: ArrayLike, dtype: DTypeLike, *tail: int) -> Array:
         return jnp.broadcast_to(jnp.asarray(values).astype(dtype), (*wanted.shape, *tail)).reshape(-1, *tail)
 
     units, dtype = panel.outcome.shape[1], panel.outcome.dtype
@@ -117,7 +118,12 @@ def donors_left(allowed: Bool[Array, " unit"], panel: Panel, shown: Panel) -> Bo
 
 
 def run_trials(
-    method: Method, panel: Panel, key: PRNGKeyArray, trials: Trial, executor: Any, progress: bool | None
+    method: Method,
+    panel: Panel,
+    key: PRNGKeyArray,
+    trials: Trial,
+    executor: DaskClient | None,
+    progress: bool | None,
 ) -> Refit:
     return map_batch(_run_trial, (method, panel, key), trials, executor=executor, progress=progress)
 
@@ -156,7 +162,7 @@ def mean_where(values: Array, where: Array, axis: int = -1) -> Array:
     return total / jnp.broadcast_to(where, values.shape).sum(axis=axis).astype(total.dtype)
 
 
-def check_arguments(method: Any, panel: Any) -> None:
+def check_arguments(method: object, panel: object) -> None:
     check_method(method)
     if not isinstance(panel, Panel) or panel.outcome.ndim != 2:
         raise TypeError("panel must be one Panel. For a table, call the check on the study.")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxcausal.checks.calibration import placebos as design
 from jaxcausal.checks.calibration.method import estimate_only
@@ -69,7 +69,7 @@ def race(
     return _ranked(losses, statuses, running_now)
 
 
-def _rows(tree: Any, index: np.ndarray) -> Any:
+def _rows(tree: PyTree, index: np.ndarray) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 

@@ -21,6 +21,7 @@ from jaxcausal.core.chunks import Function, Mapper, Route, resolve_route
 from jaxcausal.core.memory import memory_budget
 from jaxcausal.core.method import FitType, Method
 from jaxcausal.core.panel import Panel
+from jaxcausal.core.types import DaskClient
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.platforms import Target, default_platform, usable_devices
 
@@ -41,7 +42,7 @@ def fit_many(
     *,
     fields: str | Iterable[str] | None = None,
     route: Route = "auto",
-    executor: Any = None,
+    executor: DaskClient | None = None,
     progress: bool | None = None,
 ) -> FitType:
     """Fit a batch of panels, by the route and in the chunks that suit the hardware.
@@ -109,7 +110,7 @@ def map_batch(
     items: PyTree,
     *,
     route: Route = "auto",
-    executor: Any = None,
+    executor: DaskClient | None = None,
     progress: bool | None = None,
 ) -> PyTree:
     """`function(shared, item)` for each item along the first axis, stacked.
@@ -147,7 +148,12 @@ def _map_traced(function: Function, route: Route, shared: PyTree, items: PyTree)
 
 
 def _map_in_chunks(
-    function: Function, shared: PyTree, items: PyTree, route: Route, executor: Any, progress: bool | None
+    function: Function,
+    shared: PyTree,
+    items: PyTree,
+    route: Route,
+    executor: DaskClient | None,
+    progress: bool | None,
 ) -> PyTree:
     """A device holds one chunk at a time. The whole input and result may be larger than its memory."""
     shared = jax.tree.map(lambda x: _on_host(x) if _is_spread(x) else x, shared)

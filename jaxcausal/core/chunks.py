@@ -19,7 +19,7 @@ from jaxcausal_kernels import loops
 from jaxcausal_kernels.platforms import default_platform
 
 Route = Literal["auto", "loop", "vmap"]
-Function = Callable[[Any, Any], Any]
+Function = Callable[[PyTree, PyTree], PyTree]
 
 # On a CPU, fewer lanes are not vectorised and more leave the cache.
 CPU_LANES = 32
@@ -58,7 +58,7 @@ def map_chunk(function: Function, route: Route, shared: PyTree, chunk: PyTree, l
     return loops.fori_loop(0, length, lambda i, results: loops.store(results, one(i), i), blank)
 
 
-def compile_chunk(function: Function, route: Route, devices: Sequence[Any] = ()) -> loops.Program:
+def compile_chunk(function: Function, route: Route, devices: Sequence[jax.Device] = ()) -> loops.Program:
     """`map_chunk` as a program of `(shared, chunk, length)`. Several `devices` each take an equal part."""
     function = jax.jit(function)  # Traced once, though needed for shapes too.
 
@@ -142,7 +142,7 @@ class Mapper:
 def cut(items: PyTree, start: int, size: int) -> PyTree:
     """`size` items from `start` on; the last one pads."""
 
-    def cut_leaf(leaf: Any) -> Any:
+    def cut_leaf(leaf: Array) -> Array:
         index = np.minimum(start + np.arange(size), len(leaf) - 1)
         if not isinstance(leaf, np.ndarray):
             return _take(leaf, index)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 
 class Clusters(NamedTuple):
@@ -28,7 +28,7 @@ class Clusters(NamedTuple):
     def any(self, flags: Bool[Array, "unit *rest"]) -> Bool[Array, "unit *rest"]:
         return flags if self.numbers is None else self.sum(flags.astype(jnp.int32)) > 0
 
-    def count(self, flags: Bool[Array, "unit *rest"], dtype: jnp.dtype) -> Float[Array, "*rest"]:
+    def count_with(self, flags: Bool[Array, "unit *rest"], dtype: DTypeLike) -> Float[Array, "*rest"]:
         """How many clusters have any of these."""
         return self.any(flags).sum(axis=0, dtype=dtype)
 

@@ -1,15 +1,16 @@
 """The effect of an intervention over time, summarised in one way for every method."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxcausal.core import estimate
 from jaxcausal.core.estimate import Estimate
+from jaxcausal.core.types import Axes
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws.order_statistics import mean_and_squares
 from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
@@ -45,7 +46,7 @@ class Effect(eqx.Module):
     counterfactual: Float[Array, " time"]
     active: Bool[Array, " time"]
 
-    _axes: ClassVar[dict[str, Any]] = dict.fromkeys(
+    _axes: ClassVar[Axes] = dict.fromkeys(
         ["point", "cumulative", "average", "relative", "observed", "counterfactual", "active"], "time"
     )
 
@@ -168,8 +169,8 @@ class _Running(NamedTuple):
 
 def effect_from_steps(
     observed: Float[Array, " time"],
-    step: Callable[[Any, Array], tuple[Any, Float[Array, " draw"]]],
-    state: Any,
+    step: Callable[[PyTree, Array], tuple[PyTree, Float[Array, " draw"]]],
+    state: PyTree,
     active: Bool[Array, " time"],
     *,
     level: ArrayLike,

@@ -13,13 +13,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxcausal.core.effect import Effect
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
 from jaxcausal.core.status import Fault, Status, fault, first_fault
+from jaxcausal.core.types import Axes
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.derivatives import without_derivative
 from jaxcausal_kernels.linalg.basics import precise
@@ -47,7 +48,7 @@ class Fit(eqx.Module):
     unit_effects: Estimate
 
     _effects: ClassVar[tuple[str, ...]] = ("effect", "unit_effects")  # A failure turns these into NaN.
-    _axes: ClassVar[dict[str, Any]] = {"unit_effects": "unit"}  # For `padding.trimmed`.
+    _axes: ClassVar[Axes] = {"unit_effects": "unit"}  # For `padding.trimmed`.
     _derived: ClassVar[
         dict[str, tuple[str, ...]]
     ] = {}  # Properties that `fields` may name, and their fields.
@@ -181,7 +182,7 @@ def _checked_fit(method: Method[FitType], panel: Panel, key: PRNGKeyArray) -> Fi
 _fast_compiled_fit = loops.program(_checked_fit.__wrapped__, fast_compile=True)
 
 
-def blank_unless(ok: Bool[Array, ""], result: Any) -> Any:
+def blank_unless(ok: Bool[Array, ""], result: PyTree) -> PyTree:
     """NaN in place of every number of a failed fit's result; flags stay."""
     return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else jnp.where(ok, leaf, jnp.nan), result)
 
@@ -237,7 +238,7 @@ def level_of(method: Any) -> float:
     return round(float(method.level), 7)
 
 
-def check_method(method: Any) -> None:
+def check_method(method: object) -> None:
     if not isinstance(method, Method):
         hint = f" Call it, as in {method.__name__}()." if isinstance(method, type) else ""
         raise TypeError(f"method must be a method object, made by calling its class; got {method!r}.{hint}")

@@ -10,10 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxcausal.core.panel import Panel, with_arrays
 from jaxcausal.core.registry import describe
+from jaxcausal.core.types import AxisNames
 
 # What each named axis keeps of its padded length.
 Kept = Mapping[str, slice | np.ndarray]
@@ -149,13 +150,13 @@ def trimmed_fit(method: Any, fit: Any, panel: Panel, larger: Panel) -> Any:
     return trim(method, fit, panel, larger) if trim else trimmed(fit, kept_axes(panel, larger))
 
 
-def trimmed(result: Any, kept: Kept, axes: Any = "") -> Any:
+def trimmed(result: PyTree, kept: Kept, axes: AxisNames = "") -> PyTree:
     """A result with NumPy leaves, less its padding.
 
     `axes` names the leading axes of all that it holds, with "_" for one that is never padded. For a tuple it
     may name each part's. A record's class adds its fields' own in `_axes`.
     """
-    if isinstance(result, np.ndarray):
+    if isinstance(result, np.ndarray) and isinstance(axes, str):
         for axis, name in enumerate(axes.split()[: result.ndim]):
             result = result[(slice(None),) * axis + (slice(None) if name == "_" else kept[name],)]
         return np.array(result, order="C")

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcausal.core.types import Axes
+
 # `with no_gaps(True):` promises that no unit lacks an outcome between two that it has, and that the donors
 # are seen at the same times. A method may then leave out the code for gaps. Compiled code is kept apart by
 # it.
@@ -39,7 +41,7 @@ class Panel(eqx.Module):
     weights: Float[Array, " unit"] | None = None
     clusters: Float[Array, " unit"] | None = None
 
-    _axes: ClassVar[dict[str, Any]] = {
+    _axes: ClassVar[Axes] = {
         **dict.fromkeys(["outcome", "treatment", "covariates"], "time unit"),
         **dict.fromkeys(["weights", "clusters"], "unit"),
     }

@@ -1,10 +1,6 @@
 """The answer that a person is told. `study.deciding` finds it, and all else only formats it."""
 
 import dataclasses
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,20 +45,3 @@ class Verdict:
     expected: float
     spend: float | None
     spend_change: float | None
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Sensitivity:
-    """How far trends would have to differ to overturn a verdict.
-
-    Attributes:
-        intervals: The `lower` and `upper` ends for the average effect, by restriction and bound.
-        breakdown: For "relative_magnitudes" and "smoothness", the least bound at which the effect is not
-            clear.
-        steps, largest_step: How many changes in the gap before the start were read, and the largest.
-    """
-
-    intervals: "pd.DataFrame"
-    breakdown: dict[str, float]
-    steps: int
-    largest_step: float

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import jax
 from threadpoolctl import ThreadpoolController
 
+from jaxcausal.core.types import DaskClient
 from jaxcausal.core.waiting import is_watched
 from jaxcausal.version import __version__
 from jaxcausal_kernels import loops
@@ -49,17 +50,16 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def thread_count(trace: Callable[[], jax.stages.Traced]) -> int:
-    """How many threads may run this program at once. It is traced only if that can matter.
+def thread_count(trace: Callable[[], jax.stages.Traced] | None = None) -> int:
+    """How many threads may run this program at once, or any program. It is traced only if that can matter.
 
     Up to JAX 0.11.0, a batched LAPACK call blocks a thread of XLA's pool until others have done its parts, so
     a call on every thread would deadlock. Such calls spread over the cores by themselves.
     """
-    if _LAPACK_USES_THE_POOL and (
-        not (internals := loops.compiler()) or internals.calls_batched_lapack(trace())
-    ):
-        return max(core_count() // 2, 1)
-    return core_count()
+    if not _LAPACK_USES_THE_POOL:
+        return core_count()
+    is_safe = trace and (internals := loops.compiler()) and not internals.calls_batched_lapack(trace())
+    return core_count() if is_safe else max(core_count() // 2, 1)
 
 
 def setting(name: str) -> Any:
@@ -97,14 +97,14 @@ def map_on_cores(
 ) -> Generator[tuple[Task, Any]]:
     """Each task with its result, as they finish. The first goes alone, as it may have programs to compile."""
     yield from ((task, function(task)) for task in tasks[:1])
-    threads = threads or max(core_count() // (1 + _LAPACK_USES_THE_POOL), 1)
+    threads = threads or thread_count()
     function = as_on_this_thread(function)
     with _thread_pool(threads, uses_blas="scipy.linalg" in sys.modules) as pool:
         yield from as_finished(tasks[1:], partial(pool.submit, function), 2 * threads)
 
 
 @contextlib.contextmanager
-def start(build: Callable[[], Any], executor: Any) -> Iterator[tuple[Submit, int]]:
+def start(build: Callable[[], Any], executor: DaskClient | None) -> Iterator[tuple[Submit, int]]:
     """Have `build()` make a job wherever it is to run. Yields how to call it, and how many calls at once.
 
     A job's `threads` says how many of its calls may run at once in one process.

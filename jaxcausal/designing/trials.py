@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import DTypeLike, PRNGKeyArray
 
 from jaxcausal.checks import detection
 from jaxcausal.checks.trials import Refit, Trial, run_trials
@@ -59,7 +59,7 @@ def run(
     shape = (*members.shape[:2], *starts.shape)
     size = _PROBE * (np.arange(starts.shape[1]) == starts.shape[1] - 1)
 
-    def flat(values: Any, dtype: Any, *tail: int) -> Any:
+    def flat(values: Any, dtype: DTypeLike, *tail: int) -> Any:
         return np.broadcast_to(values, (*shape, *tail)).astype(dtype).reshape(-1, *tail)
 
     units = len(may_control)

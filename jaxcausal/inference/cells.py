@@ -19,6 +19,7 @@ from jaxcausal.core.effect import effect_from_moments, running_sum
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit
 from jaxcausal.core.panel import starts_of
+from jaxcausal.core.types import Axes
 from jaxcausal_kernels.linalg.basics import safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean, weighted_mean
 
@@ -34,7 +35,7 @@ class PanelFit(Fit):
     aggregates: dict[str, Estimate]
     by_event: Estimate
 
-    _axes: ClassVar[dict[str, Any]] = {"by_event": "event"}
+    _axes: ClassVar[Axes] = {"by_event": "event"}
 
     _effects: ClassVar[tuple[str, ...]] = (*Fit._effects, "aggregates", "by_event")
 

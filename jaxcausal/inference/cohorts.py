@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PyTree
 from jaxcausal.inference.cells import Schedule
 from jaxcausal_kernels import loops
 
-Visit = Callable[[Any, Array], tuple[PyTree, PyTree]]
+Visit = Callable[[PyTree, Array], tuple[PyTree, PyTree]]
 
 
 def cohort_starts(schedule: Schedule) -> Int[Array, " cohort"]:
@@ -30,7 +30,7 @@ def _at_start(visit: Visit, both: tuple[PyTree, Array], row: Array) -> tuple[PyT
     return visit(both[0], both[1][row])
 
 
-def by_start(rows: Any, starts: Any, blank: float) -> Any:
+def by_start(rows: PyTree, starts: PyTree, blank: float) -> PyTree:
     """From (..., cohort, time) to a row for every time, of NumPy's arrays or JAX's."""
     library: Any = np if isinstance(rows, np.ndarray) else jnp
     matches = starts[..., None, :] == library.arange(rows.shape[-1])[:, None]

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxcausal_kernels import loops
 
@@ -26,7 +26,7 @@ class Search(NamedTuple):
     step: Float[Array, ""]
     bracket: Float[Array, " 2"]
     trials: Int[Array, ""]
-    memory: Any
+    memory: PyTree
     evaluations: Int[Array, ""]
     converged: Bool[Array, ""]
     stuck: Bool[Array, ""]

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxcausal.core.method import check_count
 from jaxcausal.inference.coordinates import coordinates
@@ -135,7 +135,7 @@ def sample_nuts(
             rng_key=key,
         )
 
-        def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        def step(state: PyTree, _: None) -> tuple[PyTree, tuple[Array, Array]]:
             state = advance(state)
             return state, (jnp.where(jnp.isfinite(state.potential_energy), state.z, jnp.nan), state.diverging)
 
@@ -210,7 +210,9 @@ def fit_nuts(
     )
 
 
-def map_draws(function: Callable[[Params, PRNGKeyArray], Any], posterior: Params, key: PRNGKeyArray) -> Any:
+def map_draws(
+    function: Callable[[Params, PRNGKeyArray], PyTree], posterior: Params, key: PRNGKeyArray
+) -> PyTree:
     """`function(params, key)` for each draw, with the results on (chain, draw) axes."""
     shape = next(iter(posterior.values())).shape[:2]
     count = shape[0] * shape[1]

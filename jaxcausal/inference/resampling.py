@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxcausal.core.clusters import Clusters
 from jaxcausal.core.method import check_count
@@ -45,7 +45,7 @@ class Sample(NamedTuple):
 
 
 # From settings and a sample to each cell's gap. It must not close over a traced value.
-Estimator = Callable[[Any, Sample], Float[Array, "time unit"]]
+Estimator = Callable[[PyTree, Sample], Float[Array, "time unit"]]
 
 
 def check_draws(draws: Any) -> int:
@@ -63,7 +63,9 @@ def _effective_treated(sample: Sample) -> Float[Array, ""]:
 
 def choose_kind(errors: str, sample: Sample, *, has_jackknife: Any = False) -> tuple[Int[Array, ""], Fault]:
     """The kind of errors asked for or, for "auto", that which suits the number of treated units."""
-    donors, treated = (sample.clusters.count(x, int) for x in (sample.donors, sample.treated.any(axis=0)))
+    donors, treated = (
+        sample.clusters.count_with(x, int) for x in (sample.donors, sample.treated.any(axis=0))
+    )
     effective, has_room = _effective_treated(sample), donors > treated
     if errors == "auto":
         resampled = jnp.where(has_jackknife & (effective >= _JACKKNIFE_FROM), JACKKNIFE, BOOTSTRAP)
@@ -80,7 +82,7 @@ def choose_kind(errors: str, sample: Sample, *, has_jackknife: Any = False) -> t
 def resampled_df(sample: Sample) -> Float[Array, ""]:
     """For the bootstrap and the jackknife, from the smaller side: the treated or the untreated."""
     cells = ~jnp.isnan(sample.outcome) & ~sample.filled & ~sample.treated
-    untreated = sample.clusters.count(cells.T, sample.outcome.dtype)
+    untreated = sample.clusters.count_with(cells.T, sample.outcome.dtype)
     controls = masked_mean(untreated, sample.treated.any(axis=1) & (untreated > 0))
     return jnp.maximum(jnp.minimum(_effective_treated(sample), controls) - 1, 1)
 
@@ -157,7 +159,7 @@ def _replicates(estimator: Estimator, shared: tuple, blank: Averages) -> Average
 
 def resample(
     estimator: Estimator,
-    settings: Any,
+    settings: PyTree,
     sample: Sample,
     key: PRNGKeyArray,
     kind: Array,
@@ -179,7 +181,9 @@ def resample(
 
     # The variance of a few draws, or of those from a few units, is itself uncertain.
     valid = jnp.sum(~jnp.isnan(replicates.simple), dtype=dtype)
-    df = jnp.where(kind == PLACEBO, sample.clusters.count(sample.donors, dtype) - 1, resampled_df(sample))
+    df = jnp.where(
+        kind == PLACEBO, sample.clusters.count_with(sample.donors, dtype) - 1, resampled_df(sample)
+    )
     df = jnp.maximum(jnp.where(kind == JACKKNIFE, df, jnp.minimum(df, valid - 1)), 1)
     controls = jnp.where(kind == PLACEBO, 0, effective_controls)
     return errors_of(sample, jax.tree.map(centred, replicates), controls, df)
@@ -187,7 +191,7 @@ def resample(
 
 def errors_of(sample: Sample, draws: Averages, effective_controls: Array, df: Array) -> Errors:
     """`effective_controls` counts units."""
-    clusters, units = (x.count(sample.donors, df.dtype) for x in (sample.clusters, Clusters()))
+    clusters, units = (x.count_with(sample.donors, df.dtype) for x in (sample.clusters, Clusters()))
     share = jnp.maximum(clusters, 1) / jnp.maximum(units, 1)
     return Errors(draws, share * effective_controls, df, sample.clusters.numbers)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxcausal.inference import curvature, lbfgs
 from jaxcausal.inference.parameters import ParameterSpace
@@ -145,7 +145,9 @@ def solve(
 
 @solve.defjvp
 @precise
-def _solve_jvp(settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _solve_jvp(
+    settings: Settings, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[PyTree, PyTree]:
     closure, change = primals[2], tangents[2]
     found = solve(settings._replace(curvature=True), *primals)
     position, units = found.position, found.units

@@ -32,7 +32,8 @@ def read_treatment(
             f"campaigns give each {option('start')} its {option('end')}; only the last may stay open."
         )
     firsts = [_locate(table, layout, value, "start") for value in starts]
-    treatment, own_starts = np.zeros(seen.shape), None
+    treatment: np.ndarray = np.zeros(seen.shape)
+    own_starts = None
     named: tuple[str, ...] = ()
     if request.first_treated is not None:
         own_starts = read_starts(table, layout, request.first_treated)

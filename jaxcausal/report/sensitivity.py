@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcausal.core.errors import counted
-from jaxcausal.core.verdict import Sensitivity
 from jaxcausal.report import answer, canvas, formats
-from jaxcausal.report.view import StudyView
+from jaxcausal.report.view import Sensitivity, StudyView
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,5 +1,6 @@
 """What words and plots may ask of a study."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -7,8 +8,25 @@ import pandas as pd
 
 from jaxcausal.checks.calibration.pooling import Calibration
 from jaxcausal.core.effect import Effect
-from jaxcausal.core.verdict import Sensitivity, Verdict
+from jaxcausal.core.verdict import Verdict
 from jaxcausal.reading.dataset import Dataset
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """How far trends would have to differ to overturn a verdict.
+
+    Attributes:
+        intervals: The `lower` and `upper` ends for the average effect, by restriction and bound.
+        breakdown: For "relative_magnitudes" and "smoothness", the least bound at which the effect is not
+            clear.
+        steps, largest_step: How many changes in the gap before the start were read, and the largest.
+    """
+
+    intervals: pd.DataFrame
+    breakdown: dict[str, float]
+    steps: int
+    largest_step: float
 
 
 class StudyView(Protocol):

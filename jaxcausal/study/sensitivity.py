@@ -13,11 +13,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.core.errors import DataError
-from jaxcausal.core.verdict import Sensitivity
 from jaxcausal.reading.options import whole_number
 from jaxcausal.reading.request import as_tuple
 from jaxcausal.report.presenter import presenter_for
-from jaxcausal.report.view import StudyView
+from jaxcausal.report.view import Sensitivity, StudyView
 from jaxcausal.study import margins
 from jaxcausal.study.trends import Trends, event_trends
 
@@ -96,7 +95,7 @@ def _breakdown(interval: Callable[[float], _Interval], sign: int, unit: float) -
 def _trends(study: StudyView, steps: int) -> Trends:
     """With the method's own steps, where it has adjusted them for covariates."""
     data, method = study.data, study.method
-    not_yet = data.ever_treated.all() or getattr(method, "controls", None) == "not-yet"
+    not_yet = bool(data.ever_treated.all()) or getattr(method, "controls", None) == "not-yet"
     trends = event_trends(data, steps, not_yet=not_yet)
     own = presenter_for(method).adjusted_trends(study)[: len(trends.values)]
     return trends._replace(values=np.array(own)) if len(own) == len(trends.values) else trends

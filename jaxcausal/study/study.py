@@ -19,12 +19,13 @@ from jaxcausal.core.files import PathLike
 from jaxcausal.core.method import Method, level_of
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
-from jaxcausal.core.verdict import Sensitivity, Verdict
+from jaxcausal.core.verdict import Verdict
 from jaxcausal.reading.arrays import to_numpy_panel
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.precision import double_precision
 from jaxcausal.report import answer, calibration, frames, plots, queries, study_page, summary
 from jaxcausal.report.presenter import presenter_for
+from jaxcausal.report.view import Sensitivity
 from jaxcausal.report.writing import csv_text, json_text, plain, write_text
 from jaxcausal.study import groups, parts, sensitivity, storage
 from jaxcausal.study.deciding import decide

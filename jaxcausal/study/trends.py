@@ -107,7 +107,7 @@ def event_trends(data: Dataset, steps: int, *, not_yet: bool) -> Trends:
     # Satterthwaite's, for the smaller side: the controls, or the treated units if they show their own noise.
     sides = [
         _by_cluster(x[:, None] * data.unit_weights[:, None], clusters)[:, 0]
-        for x in (influence.any(1), own.any(1))
+        for x in (np.any(influence, axis=1), np.any(own, axis=1))
     ]
     df = max(min(x.sum() ** 2 / (x @ x) for x in sides if x.any()) - 1, 1) if any(map(np.any, sides)) else 1
     return Trends(totals[:kept] / mass[:kept], draws, shares / shares.sum(), float(df))

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 from jaxcausal.core import workers
 from jaxcausal.core.files import PathLike
 from jaxcausal.core.method import check_count
+from jaxcausal.core.types import DaskClient
 from jaxcausal.sweeps import identity
 from jaxcausal.sweeps.cells import Cells
 from jaxcausal.sweeps.folder import Folder
@@ -25,7 +26,7 @@ def run(
     output: PyTree,
     *,
     out: PathLike | None,
-    executor: Any,
+    executor: DaskClient | None,
     shard: tuple[int, int] | None,
     chunk_size: int | None,
     memory: float | None,

@@ -23,6 +23,7 @@ from jaxcausal.core.method import Fit, Method, replaced
 from jaxcausal.core.padding import grown
 from jaxcausal.core.panel import Panel, with_arrays
 from jaxcausal.core.registry import describe
+from jaxcausal.core.types import Number
 from jaxcausal.core.waiting import waiting
 from jaxcausal.core.workers import map_on_cores
 from jaxcausal_kernels import loops
@@ -107,6 +108,12 @@ def _shown(panel: Panel, allowed: Array, placebo: Placebo, may_shuffle: bool) ->
 
 @partial(loops.program, fast_compile=True)
 def _pool(
-    panel: Panel, allowed: Array, effect: Effect, placebos: Placebo, errors: Errors, level: Any, shaped: Any
+    panel: Panel,
+    allowed: Array,
+    effect: Effect,
+    placebos: Placebo,
+    errors: Errors,
+    level: Number,
+    shaped: Any,
 ) -> Calibration:
     return calibrate(panel, paths_of(effect, shaped), placebos, errors, allowed & untreated(panel), level)

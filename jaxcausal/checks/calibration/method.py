@@ -21,6 +21,7 @@ from jaxcausal.core.method import Fit, Method, check_count, check_level, check_m
 from jaxcausal.core.padding import kept_axes, trimmed, trimmed_fit
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.registry import describe
+from jaxcausal.core.types import Number
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
 
@@ -134,7 +135,7 @@ def _wrapping(inner: Description) -> Description:
     )
 
 
-def placebo_count(given: int | None, level: Any, usual: int = _USUAL_PLACEBOS) -> int:
+def placebo_count(given: int | None, level: Number, usual: int = _USUAL_PLACEBOS) -> int:
     """By default twice what the level needs, since some placebos may fail."""
     if given is not None:
         return check_count("placebos", given)

@@ -84,10 +84,10 @@ def plan(panel: Panel, pool: Bool[Array, " unit"], count: int, is_rollout: Array
     step = jnp.clip(room, 1, length)
     layers, places = 1 + room // step, count - jnp.minimum(count // 5, 2 * room)
     clusters = Clusters.of(panel.clusters)
-    treated = clusters.count(ever, int)
+    treated = clusters.count_with(ever, int)
     is_shuffled = (treated >= _FEWEST_SHUFFLED) & is_rollout
     pool = jnp.where(is_shuffled, ever, pool & _can_stand_in(panel, start))
-    size = clusters.count(pool, int)
+    size = clusters.count_with(pool, int)
     members = jnp.where(is_shuffled, treated, jnp.maximum(jnp.minimum(treated, size // 2), 1))
     # There are more groups than units, which helps where the history is short.
     groups = jnp.clip(places // layers, size, size * (size - 1) // 2)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxcausal.checks.calibration.placebos import Errors, Paths, Placebo, copied, window
 from jaxcausal.checks.calibration.rollout import waiting
@@ -21,6 +21,7 @@ from jaxcausal.core.effect import Base, Effect, effect_from_moments
 from jaxcausal.core.estimate import Estimate, from_moments, masked
 from jaxcausal.core.method import replaced
 from jaxcausal.core.panel import Panel, starts_of, unit_weights
+from jaxcausal.core.types import Number
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, precise, safe_sqrt
 from jaxcausal_kernels.linalg.masks import masked_mean, running_sums, shares_of, weighted_mean
@@ -66,14 +67,14 @@ class _Profile(NamedTuple):
     disagreement: Float[Array, ""]
 
 
-def is_enough(placebos: Any, level: Any) -> Any:
+def is_enough(placebos: int | Array, level: Number) -> bool | Array:
     """Whether an error larger than every placebo's would be rare enough to reject."""
     return (placebos + 1) * (1 - level) > 1.0001
 
 
 @precise
 def calibrate(
-    panel: Panel, paths: Paths, placebos: Placebo, errors: Errors, controls: Array, level: ArrayLike
+    panel: Panel, paths: Paths, placebos: Placebo, errors: Errors, controls: Array, level: Number
 ) -> Calibration:
     """The last of the `placebos` and `errors` is the real experiment."""
     scales, usual, sizes = unit_scales(panel.outcome, panel.treated, window(panel)[1])

@@ -104,7 +104,7 @@ class Units(NamedTuple):
     def effective_count(self, units: Bool[Array, " unit"]) -> Float[Array, ""]:
         """Their number over Kish's design effect."""
         count = units.sum(dtype=self.scales.dtype)
-        size = count / jnp.maximum(self.clusters.count(units, count.dtype), 1)
+        size = count / jnp.maximum(self.clusters.count_with(units, count.dtype), 1)
         return count / (1 + self.correlation * jnp.maximum(size - 1, 0))
 
 
@@ -127,7 +127,7 @@ def disagreement(effects: Float[Array, " unit"], traits: list[Array], units: Uni
     """
     known = ~jnp.isnan(effects)
     shares = known * units.weights / jnp.maximum(known @ units.weights, 1)
-    count = units.clusters.count(known, shares.dtype)
+    count = units.clusters.count_with(known, shares.dtype)
     table = jnp.where(known, jnp.stack([*traits, effects]), 0)
     rounding, spare = 1e-8 * (table**2 @ shares), count - 1
     table -= weighted_mean(table, shares[None], 1)[:, None]

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxcausal.core.estimate import Estimate, from_moments
 from jaxcausal.core.method import check_count
 from jaxcausal.core.status import Status, fault, first_fault
+from jaxcausal.core.types import Number
 from jaxcausal.inference.factors.model import factor_space, normalised
 from jaxcausal.inference.factors.starts import starting_space
 from jaxcausal.inference.mle import search
@@ -182,7 +183,7 @@ def fit_factors(
 @partial(loops.program, static_argnums=(2, 3, 4))
 @precise
 def _fit(
-    data: Float[Array, "time series"], level: Any, factors: int, order: int, error_order: int
+    data: Float[Array, "time series"], level: Number, factors: int, order: int, error_order: int
 ) -> FactorFit:
     times, seen, level = len(data), ~jnp.isnan(data), jnp.asarray(level, data.dtype)
     space = starting_space(lax.stop_gradient(data), factors, order, error_order)

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxcausal.core.estimate import Estimate, from_moments
 from jaxcausal.core.method import check_count
@@ -316,7 +316,7 @@ class StructuralFit(eqx.Module):
         )
         return jnp.broadcast_to(sizes, (*self.status.shape, sizes.shape[-1]))
 
-    def _over_time(self, values: Any) -> Any:
+    def _over_time(self, values: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: leaf.mT, values) if self._in_columns else values
 
     def _require_one(self, what: str) -> None:
@@ -331,7 +331,7 @@ def _presenter() -> Any:
     return importlib.import_module("jaxcausal.report.structural")
 
 
-def _as_arrays(regressors: Regressors) -> Any:
+def _as_arrays(regressors: Regressors) -> PyTree:
     if isinstance(regressors, Mapping):
         return {name: as_floats(rows) for name, rows in regressors.items()}
     return None if regressors is None else as_floats(regressors)
@@ -385,15 +385,17 @@ def described(
     )
 
 
-def _each(function: Callable[..., Any], members: Any, *static: Any, shared: Any = None) -> Any:
+def _each(function: Callable[..., PyTree], members: PyTree, *static: PyTree, shared: PyTree = None) -> PyTree:
     """`function(member, shared, *static)` for each member of a batch, or for the only one."""
     return _mapped(function, static, members, shared)
 
 
 @partial(loops.program, static_argnums=(0, 1))
 @precise
-def _mapped(function: Callable[..., Any], static: tuple[Any, ...], members: Any, shared: Any) -> Any:
-    def mapped(member: Any) -> Any:
+def _mapped(
+    function: Callable[..., PyTree], static: tuple[PyTree, ...], members: PyTree, shared: PyTree
+) -> PyTree:
+    def mapped(member: PyTree) -> PyTree:
         fit = member if isinstance(member, StructuralFit) else member[0]
         return jax.vmap(mapped)(member) if fit.status.ndim else function(member, shared, *static)
 
@@ -426,20 +428,20 @@ def _future(fit: StructuralFit, regressors: Regressors, size: Array | None, step
 
 
 def _forecast(
-    member: tuple[StructuralFit, Any], regressors: Regressors, steps: int, cumulative: bool
+    member: tuple[StructuralFit, PyTree], regressors: Regressors, steps: int, cumulative: bool
 ) -> Estimate:
     fit, size = member
     return _future(fit, regressors, size, steps).estimate(cumulative, fit._level)
 
 
 def _simulate(
-    member: tuple[StructuralFit, Any, Array], regressors: Regressors, steps: int, draws: int
+    member: tuple[StructuralFit, PyTree, Array], regressors: Regressors, steps: int, draws: int
 ) -> Array:
     fit, size, key = member
     return _future(fit, regressors, size, steps).paths(key, draws)
 
 
-def _update(member: tuple[StructuralFit, Any, Array], regressors: Regressors) -> StructuralFit:
+def _update(member: tuple[StructuralFit, PyTree, Array], regressors: Regressors) -> StructuralFit:
     fit, size, new = member
     model, series = _continued(fit, regressors, size), jnp.concatenate([fit._observations, new])
     longer = described(model, series, fit.params_cov, fit.status, fit.evaluations, fit._level)

@@ -1,7 +1,7 @@
 """The two ARIMA methods and their options."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -31,6 +31,9 @@ from jaxcausal.methods.arima.units import (
 )
 from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import shares_of
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 class _Forecasts(NamedTuple):
@@ -83,7 +86,7 @@ class _Arima(Method[ArimaFit]):
         draws: int = 1000,
         warmup: int = 300,
         chains: int = 4,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, "Distribution"] | None = None,
         level: float = 0.95,
     ):
         self.family = model_family(

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxcausal.core.panel import no_gaps
 from jaxcausal.methods.arima import likelihood
@@ -27,7 +26,9 @@ def scaled_log_likelihood(model: Stationary, series: Series, *, family: Family) 
 
 
 @scaled_log_likelihood.def_jvp
-def _tangent(primals: tuple[Any, Any], tangents: tuple[Any, Any], *, family: Family) -> tuple[Array, Array]:
+def _tangent(
+    primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree], *, family: Family
+) -> tuple[Array, Array]:
     if jax.tree.leaves(tangents[1]):  # The data move too.
         return eqx.filter_jvp(partial(_plain, family), primals, tangents)
     value, gradient = _value_and_gradient(family, *primals)

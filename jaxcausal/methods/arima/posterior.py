@@ -1,7 +1,7 @@
 """The posterior of one unit's model by NUTS. Regression coefficients with flat priors are integrated out."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -14,10 +14,13 @@ from jaxcausal.methods.arima.orders import Family
 from jaxcausal_kernels.linalg.basics import divide, invert_unit_lower, ldl, safe_sqrt
 from jaxcausal_kernels.structured import arma
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
 _REGRESSION = ("intercept", "drift", "shift", "coefficients")
 
 
-def check_priors(priors: Mapping[str, Any], family: Family, shift: bool) -> dict[str, Any]:
+def check_priors(priors: Mapping[str, "Distribution"], family: Family, shift: bool) -> dict[str, Any]:
     from numpyro.distributions import Distribution
 
     present = (*family.widths, family.has_intercept, family.has_drift, shift, True, True)
@@ -67,7 +70,7 @@ def constraint(family: Family, fit: UnitFit, regression: likelihood.Regression, 
 
 
 def sample_posterior(
-    family: Family, fit: UnitFit, priors: Mapping[str, Any], key: PRNGKeyArray, **sizes: Any
+    family: Family, fit: UnitFit, priors: Mapping[str, "Distribution"], key: PRNGKeyArray, **sizes: Any
 ) -> tuple[Params, Int[Array, ""]]:
     """Draws of sigma, the partial autocorrelations and the coefficients with priors; and the divergences."""
     from numpyro import distributions

@@ -1,12 +1,11 @@
 """What the table's calendar says about the order search."""
 
-from typing import Any
-
+from jaxcausal.methods.arima.method import CausalArima
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.request import Request
 
 
-def prepare(method: Any, data: Dataset, request: Request) -> tuple[Any, Dataset]:
+def prepare(method: CausalArima, data: Dataset, request: Request) -> tuple[CausalArima, Dataset]:
     timeline, season = data.timeline, data.timeline.season
     if season and method.family.searched and method.family.period == 1 and len(timeline) > 3 * season:
         data = data.with_notices(

@@ -1,7 +1,7 @@
 """What an ARIMA fit holds, and the checks of its residuals."""
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jax.scipy import special
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.core.method import Fit, check_count
+from jaxcausal.core.types import Axes
 from jaxcausal.inference.diagnostics import Diagnostics
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
@@ -69,7 +70,7 @@ class ArimaFit(Fit):
     diagnostics: Diagnostics | None
     _free_gaps: Float[Array, " time"] | None = None
 
-    _axes: ClassVar[dict[str, Any]] = {
+    _axes: ClassVar[Axes] = {
         **dict.fromkeys(["params", "standard_errors", "order", "seasonal", "candidates"], "unit"),
         "counterfactuals": "time unit",
         "residuals": "time unit",

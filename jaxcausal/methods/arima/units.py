@@ -1,7 +1,7 @@
 """From a panel to its units' series, and from their forecasts back to one effect."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,8 +55,11 @@ def split_panel(panel: Panel, *, shift: bool, log: bool) -> tuple[Unit, Roles, F
 
 
 def scan_wanted(
-    step: Callable[[Any, Any], tuple[Any, Any]], start: PyTree, items: PyTree, wanted: Bool[Array, " item"]
-) -> tuple[Any, Any]:
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    start: PyTree,
+    items: PyTree,
+    wanted: Bool[Array, " item"],
+) -> tuple[PyTree, PyTree]:
     """`lax.scan` at no cost for an item that is not wanted, whose results are NaN, 0 or False."""
     first = jax.tree.map(lambda leaf: leaf[0], items)
     if len(wanted) == 1:
@@ -66,7 +69,7 @@ def scan_wanted(
     shapes = jax.eval_shape(step, start, first)[1]
     blank = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan if x.dtype.kind == "f" else 0, x.dtype), shapes)
 
-    def visit(carry: Any, inputs: tuple[Any, Array]) -> tuple[Any, Any]:
+    def visit(carry: PyTree, inputs: tuple[PyTree, Array]) -> tuple[PyTree, PyTree]:
         item, want = inputs
         done = loops.cond(loops.any_lane(want), step, lambda carry, _: (carry, blank), carry, item)
         return jax.tree.map(lambda new, old: jnp.where(want, new, old), done, (carry, blank))

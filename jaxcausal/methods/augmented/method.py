@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxcausal.core.method import Method, check_choice, check_level, check_penalty
 from jaxcausal.core.panel import Panel, as_mask, covariate_names, stack_covariates
 from jaxcausal.core.status import Fault, Status, fault, first_fault
+from jaxcausal.core.types import Axes, Number
 from jaxcausal.inference import resampling
 from jaxcausal.inference.cells import PanelFit, Schedule, summarise
 from jaxcausal.inference.resampling import Sample
@@ -36,7 +37,7 @@ class AugmentedFit(PanelFit):
     filled: Float[Array, "time unit"]
     features: Float[Array, "covariate unit"]
 
-    _axes: ClassVar[dict[str, Any]] = {
+    _axes: ClassVar[Axes] = {
         "params": "start",
         "unit_weights": "start unit",
         "treated": "unit",
@@ -66,12 +67,12 @@ class AugmentedSynth(Method[AugmentedFit]):
         2
     """
 
-    ridge: Any
-    fixed_effects: Any
+    ridge: Number | Float[Array, " candidate"] | None
+    fixed_effects: bool | Bool[Array, ""]
     errors: str = eqx.field(static=True)
     draws: int = eqx.field(static=True)
     donors: Bool[Array, " unit"] | None
-    level: Any
+    level: Number
 
     def __init__(
         self,

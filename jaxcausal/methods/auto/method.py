@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxcausal.checks.trials import allowed_units
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit, Method, check_count, check_level
 from jaxcausal.core.panel import Panel, as_mask
+from jaxcausal.core.types import Axes, Number
 from jaxcausal.methods.auto import blend
 from jaxcausal.methods.auto.priors import prior_of
 from jaxcausal.methods.auto.recipes import Choices
@@ -36,7 +37,7 @@ class AutoFit(Fit):
     cell_average: Estimate | None = None
 
     _effects: ClassVar[tuple[str, ...]] = (*Fit._effects, "cell_average")
-    _axes: ClassVar[dict[str, Any]] = {"choices": {"weights": "unit", "coefficients": "covariate"}}
+    _axes: ClassVar[Axes] = {"choices": {"weights": "unit", "coefficients": "covariate"}}
 
 
 class Auto(Method[AutoFit]):
@@ -61,7 +62,7 @@ class Auto(Method[AutoFit]):
     period: int | None
     donors: Bool[Array, " unit"] | None
     placebos: int = eqx.field(static=True)
-    level: Any
+    level: Number
     calendar: int = 1  # The season that a table's dates suggest, for when none is found in the data.
 
     def __init__(
@@ -70,7 +71,7 @@ class Auto(Method[AutoFit]):
         period: int | None = None,
         donors: ArrayLike | Sequence[bool] | None = None,
         placebos: int | None = None,
-        level: ArrayLike = 0.95,
+        level: Number = 0.95,
     ):
         self.period = None if period is None else check_count("period", period)
         self.donors, self.level = as_mask(donors), check_level(level)

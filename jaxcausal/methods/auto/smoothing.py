@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
@@ -50,7 +50,7 @@ def forecast(
     seen: Bool[Array, " time"],
     horizon: Int[Array, ""],
     is_alone: Bool[Array, ""],
-    trend_odds: ArrayLike = 0,
+    trend_odds: Array | float = 0,
 ) -> Forecast:
     """Each smoother is scored on the mean of the next `horizon` values, from every time of the history.
 

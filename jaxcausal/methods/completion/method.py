@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxcausal.core.clusters import Clusters
 from jaxcausal.core.method import Method, check_choice, check_count, check_level, check_penalty
 from jaxcausal.core.panel import Panel, unit_weights
 from jaxcausal.core.status import Status, fault, first_fault
+from jaxcausal.core.types import Axes, Number
 from jaxcausal.inference import resampling
 from jaxcausal.inference.cells import PanelFit, summarise
 from jaxcausal.inference.resampling import Sample
@@ -37,7 +38,7 @@ class CompletionFit(PanelFit):
     completed: Float[Array, "time unit"]
     singular_values: Float[Array, " component"]
 
-    _axes: ClassVar[dict[str, Any]] = {"completed": "time unit", "singular_values": "component"}
+    _axes: ClassVar[Axes] = {"completed": "time unit", "singular_values": "component"}
 
 
 class MatrixCompletion(Method[CompletionFit]):
@@ -60,12 +61,12 @@ class MatrixCompletion(Method[CompletionFit]):
         2
     """
 
-    penalty: Any
+    penalty: Number | Float[Array, " candidate"] | None
     holdout: str = eqx.field(static=True)
     max_rank: int | None = eqx.field(static=True)
     errors: str = eqx.field(static=True)
     draws: int = eqx.field(static=True)
-    level: Any
+    level: Number
 
     def __init__(
         self,

@@ -98,7 +98,7 @@ def _visit(not_yet: bool, shared: tuple[Data, Array], start: Array) -> tuple[Sum
     else:
         compared = jax.vmap(unadjusted)(change, controls * schedule.weights)
 
-    treated_clusters, control_clusters = (clusters.count(x.T, dtype) for x in (counted, controls))
+    treated_clusters, control_clusters = (clusters.count_with(x.T, dtype) for x in (counted, controls))
     gaps, shift = jnp.where(known, compared.gaps, 0), jnp.where(known.any(axis=1)[:, None], compared.shift, 0)
     mass = counted * schedule.weights
     value = weighted_mean(gaps, mass, axis=1)
@@ -125,6 +125,6 @@ def _visit(not_yet: bool, shared: tuple[Data, Array], start: Array) -> tuple[Sum
 def compare_cohorts(data: Data, starts: Int[Array, " cohort"], *, not_yet: bool) -> tuple[Sums, Cells]:
     """Each comparison uses the units that are observed at both of its times."""
     time = jnp.arange(len(data.outcome))
-    sizes = data.clusters.count(data.schedule.starts[:, None] == time, time.dtype)
+    sizes = data.clusters.count_with(data.schedule.starts[:, None] == time, time.dtype)
     leads = jnp.clip(time - 1, 0, sizes // _CLUSTERS_A_TESTED_CELL)
     return for_cohorts(partial(_visit, not_yet), (data, leads), starts)

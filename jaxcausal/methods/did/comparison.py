@@ -9,8 +9,8 @@ from jax import lax, nn
 from jaxtyping import Array, Float
 
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg.basics import divide, precise, psd_inverse, safe_sqrt
-from jaxcausal_kernels.linalg.masks import masked_mean
+from jaxcausal_kernels.linalg.basics import divide, precise, psd_inverse
+from jaxcausal_kernels.linalg.masks import standardised
 
 _MAX_NEWTON_STEPS = 50
 _MAX_STEP = 2.0  # In log odds for a standard deviation of a covariate.
@@ -85,16 +85,10 @@ def doubly_robust(
     The controls' regression predicts each unit's change, and their residuals are weighted by their odds of
     being in the cohort. Either model may be wrong. Several times' changes share the odds.
     """
-    used, covariates = (members | controls)[None], covariates.T
-    centred = jnp.where(used, covariates - masked_mean(covariates, used, axis=1)[:, None], 0)
-    spread = safe_sqrt(masked_mean(centred**2, used, axis=1))
-    varies = spread > 64 * jnp.finfo(spread.dtype).eps * masked_mean(jnp.abs(covariates), used, axis=1)
-    design = jnp.vstack([used.astype(change.dtype), divide(centred, spread[:, None], varies[:, None])])
-    is_member, members, controls = (
-        members.astype(change.dtype),
-        members * unit_weights,
-        controls * unit_weights,
-    )
+    used = members | controls
+    design = jnp.vstack([used.astype(change.dtype), standardised(covariates.T, used)])
+    is_member = members.astype(change.dtype)
+    members, controls = members * unit_weights, controls * unit_weights
 
     inverse = psd_inverse(_gram(design, controls))
     coefficients = _propensity(design, is_member, members + controls)

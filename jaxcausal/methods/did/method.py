@@ -15,6 +15,7 @@ from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Method, check_choice, check_count, check_level
 from jaxcausal.core.panel import Panel, covariate_names, stack_covariates, starts_of, unit_weights
 from jaxcausal.core.status import Status, fault, first_fault
+from jaxcausal.core.types import Axes, Number
 from jaxcausal.inference.cells import Averages, Errors, PanelFit, schedule_of, summarise
 from jaxcausal.inference.cohorts import by_start, cohort_starts
 from jaxcausal.inference.influence import influence
@@ -39,7 +40,7 @@ class DidFit(PanelFit):
     cohort_sizes: Float[Array, "cohort time"]
     simultaneous: Estimate
 
-    _axes: ClassVar[dict[str, Any]] = {
+    _axes: ClassVar[Axes] = {
         "cohort_starts": "cohort",
         "cohort_effects": "cohort time",
         "cohort_sizes": "cohort time",
@@ -90,7 +91,7 @@ class StaggeredDiD(Method[DidFit]):
     controls: str = eqx.field(static=True)
     cluster: str | None = eqx.field(static=True)
     draws: int = eqx.field(static=True)
-    level: Any
+    level: Number
 
     def __init__(
         self,
@@ -129,8 +130,8 @@ class StaggeredDiD(Method[DidFit]):
         test = wald_test(*jax.lax.stop_gradient((sums.tested_values, sums.tested)))
 
         params = {f"pretrend_{name}": value for name, value in test.items()} | {
-            "treated_clusters": clusters.count((schedule.treated & (sums.known > 0)).any(axis=0), dtype),
-            "control_clusters": clusters.count(sums.controls > 0, dtype),
+            "treated_clusters": clusters.count_with((schedule.treated & (sums.known > 0)).any(axis=0), dtype),
+            "control_clusters": clusters.count_with(sums.controls > 0, dtype),
         }
 
         # Only a time before a start can be a base.

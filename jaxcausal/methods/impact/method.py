@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit, Method, check_choice, check_count, check_level, season_length
 from jaxcausal.core.panel import Panel
 from jaxcausal.core.status import Status, fault, first_fault
+from jaxcausal.core.types import Axes, Number
 from jaxcausal.inference.diagnostics import Diagnostics, diagnose
 from jaxcausal.inference.nuts import check_sizes
 from jaxcausal.methods.impact.counterfactual import Draws, decompose, estimate_effect
@@ -27,6 +28,9 @@ from jaxcausal.methods.impact.structure import Structure
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws import noise
 from jaxcausal_kernels.linalg.basics import safe_sqrt
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 _DEFAULT_RUN = {"gibbs": (100, 1), "nuts": (500, 2)}  # Warm-up draws and chains.
 
@@ -47,7 +51,7 @@ class ImpactFit(Fit):
     posterior: dict[str, Float[Array, "chain draw ..."]]
     diagnostics: Diagnostics
 
-    _axes: ClassVar[dict[str, Any]] = {
+    _axes: ClassVar[Axes] = {
         "inclusion": "regressor",
         "coefficients": "regressor",
         "components": "time",
@@ -87,12 +91,12 @@ class CausalImpact(Method[ImpactFit]):
     chains: int = eqx.field(static=True)
     inference: str = eqx.field(static=True)
     structure: Structure = eqx.field(static=True)
-    gap: Any
-    prior_level_sd: Any
-    prior_level_weight: Any
-    expected_model_size: Any
-    priors: dict[str, Any]
-    level: Any
+    gap: Number
+    prior_level_sd: Number
+    prior_level_weight: Number
+    expected_model_size: Number
+    priors: dict[str, "Distribution"]
+    level: Number
 
     def __init__(
         self,
@@ -111,7 +115,7 @@ class CausalImpact(Method[ImpactFit]):
         prior_level_sd: ArrayLike = 0.01,
         prior_level_weight: ArrayLike = 32.0,
         expected_model_size: ArrayLike = 3.0,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, "Distribution"] | None = None,
         level: ArrayLike = 0.95,
         period: int | None = None,
     ):

@@ -1,7 +1,7 @@
 """Priors of the parameters, in units of the outcome's pre-period s.d., and their free coordinates."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.impact.structure import Structure
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 _EXPECTED_R2 = 0.8
 
@@ -56,7 +59,10 @@ class Priors(NamedTuple):
 
 
 def make_priors(
-    structure: Structure, level_prior: SdPrior, regressing: Bool[Array, ""], given: Mapping[str, Any]
+    structure: Structure,
+    level_prior: SdPrior,
+    regressing: Bool[Array, ""],
+    given: Mapping[str, "Distribution"],
 ) -> Priors:
     """The priors of R's CausalImpact, but for those given."""
     regressing &= not structure.dynamic
@@ -88,7 +94,7 @@ def make_priors(
     return Priors(structure.parameters, tuple(densities), tuple(bounds))
 
 
-def check_priors(priors: Mapping[str, Any] | None, structure: Structure) -> dict[str, Any]:
+def check_priors(priors: Mapping[str, "Distribution"] | None, structure: Structure) -> dict[str, Any]:
     if not isinstance(priors, Mapping | None):
         raise ValueError(f"priors must map parameter names to NumPyro distributions, got {priors!r}.")
     for name, prior in (priors or {}).items():

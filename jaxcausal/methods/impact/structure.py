@@ -16,7 +16,7 @@ from jaxcausal.methods.impact.series import Series
 from jaxcausal_kernels.statespace import components
 from jaxcausal_kernels.statespace.components import Component
 from jaxcausal_kernels.statespace.seasons import dummy_season_frame, trigonometric_frame
-from jaxcausal_kernels.structured.structural import Lanes
+from jaxcausal_kernels.structured.structural import ModelBatch
 
 _TREND_PARAMETERS = {
     "level": ("level_sd",),
@@ -31,7 +31,7 @@ def cycle_name(period: float) -> str:
 
 
 class Frame(NamedTuple):
-    """The part of `Lanes` that no parameter changes."""
+    """The part of `ModelBatch` that no parameter changes."""
 
     loadings: Float[Array, "time state"]
     shock: Float[Array, "time state"] | None
@@ -136,7 +136,7 @@ class Structure:
             jnp.hstack([loadings, seasons]), jnp.hstack([jnp.zeros_like(loadings), shock]), series.begun
         )
 
-    def lanes(self, frame: Frame, params: Params) -> Lanes:
+    def lanes(self, frame: Frame, params: Params) -> ModelBatch:
         """The model of `component`, for a vector of values of each parameter."""
         parts = jax.vmap(self.trend_component, out_axes=-1)(params)
         variances = {name: jnp.square(value) for name, value in params.items()}
@@ -146,4 +146,6 @@ class Structure:
         if self.dynamic:
             rows += [variances["coefficient_sd"]] * (frame.loadings.shape[1] - len(rows) - (self.seasons - 1))
         trend = None if self.trend == "level" else parts.transition
-        return Lanes(*frame, trend, jnp.stack(rows), variances.get("seasons_sd"), variances["observation_sd"])
+        return ModelBatch(
+            *frame, trend, jnp.stack(rows), variances.get("seasons_sd"), variances["observation_sd"]
+        )

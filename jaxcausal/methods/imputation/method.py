@@ -1,7 +1,7 @@
 """Bayesian imputation: a separate regression at each time (Li and Bühlmann 2022, algorithms 6 and 7)."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxcausal.core.method import Method, check_choice, check_level
 from jaxcausal.core.panel import Panel, covariate_names
 from jaxcausal.core.status import Status, fault, first_fault
+from jaxcausal.core.types import Axes, Number
 from jaxcausal.inference.nuts import check_sizes
 from jaxcausal.methods.transfer.blocks import build_blocks, cell_values
 from jaxcausal.methods.transfer.contrast import ESTIMANDS, build_contrast
@@ -77,7 +78,7 @@ class ImputationFit(RegressionFit):
     where that time does not determine them.
     """
 
-    _axes: ClassVar[dict[str, Any]] = {"params": "time"}
+    _axes: ClassVar[Axes] = {"params": "time"}
 
 
 class BayesianImputation(Method[ImputationFit]):
@@ -103,7 +104,7 @@ class BayesianImputation(Method[ImputationFit]):
     estimand: str = eqx.field(static=True)
     weights: str | None = eqx.field(static=True)
     draws: int = eqx.field(static=True)
-    level: Any
+    level: Number
 
     def __init__(
         self,

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxcausal.core.method import Method, check_choice, check_level
 from jaxcausal.core.panel import Panel, as_mask, checked_mask
 from jaxcausal.core.status import Status, fault, first_fault
+from jaxcausal.core.types import Axes, Number
 from jaxcausal.inference import resampling
 from jaxcausal.inference.cells import Errors, PanelFit, summarise
 from jaxcausal.inference.cohorts import by_start
@@ -38,7 +39,7 @@ class SdidFit(PanelFit):
     cohort_time_weights: Float[Array, "cohort time"]
     donors: Bool[Array, " unit"]
 
-    _axes: ClassVar[dict[str, Any]] = {
+    _axes: ClassVar[Axes] = {
         "unit_weights": "start unit",
         "cohort_starts": "cohort",
         "cohort_time_weights": "cohort time",
@@ -84,7 +85,7 @@ class SyntheticDiD(Method[SdidFit]):
     draws: int = eqx.field(static=True)
     weights: str = eqx.field(static=True)
     donors: Bool[Array, " unit"] | None
-    level: Any
+    level: Number
 
     def __init__(
         self,

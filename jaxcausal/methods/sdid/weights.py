@@ -1,10 +1,10 @@
 """A cohort's weights for units and times, and its gaps. Equations are those of Arkhangelsky et al. (2021)."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, DTypeLike, Float, Int
 
 from jaxcausal.inference.cells import Averages, Schedule
 from jaxcausal.inference.cohorts import cohort_starts, for_cohorts
@@ -53,7 +53,7 @@ def _time_weights(cohort: Cohort, sample: Sample, after: Array) -> Solution:
     return evenest_simplex_fit(design.T, after @ design, cohort.before)
 
 
-def _uniform(mask: Array, dtype: Any) -> Solution:
+def _uniform(mask: Array, dtype: DTypeLike) -> Solution:
     return Solution(mask / jnp.maximum(mask.sum(dtype=dtype), 1), jnp.asarray(True))
 
 

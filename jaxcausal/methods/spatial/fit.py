@@ -1,12 +1,13 @@
 """What `SpatialImpact` returns. A "test" axis counts the test units in the panel's column order."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.core.effect import Effect
 from jaxcausal.core.method import Fit
+from jaxcausal.core.types import Axes
 from jaxcausal.inference.diagnostics import Diagnostics
 
 
@@ -27,7 +28,7 @@ class Selection(eqx.Module):
     score: Float[Array, "test grid"]
     chosen: Int[Array, " test"]
 
-    _axes: ClassVar[dict[str, Any]] = {"candidates": "_ slot", "selected": "_ slot", "path": "_ _ slot"}
+    _axes: ClassVar[Axes] = {"candidates": "_ slot", "selected": "_ slot", "path": "_ _ slot"}
 
 
 class TrendTest(eqx.Module):
@@ -69,4 +70,4 @@ class SpatialFit(Fit):
     posterior: dict[str, Array]
     diagnostics: Diagnostics
 
-    _axes: ClassVar[dict[str, Any]] = {"by_unit": "_", "trend_test": "_ time"}
+    _axes: ClassVar[Axes] = {"by_unit": "_", "trend_test": "_ time"}

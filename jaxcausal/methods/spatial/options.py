@@ -7,15 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcausal.core.method import Method, check_choice, check_count, check_level, season_length
 from jaxcausal.core.panel import Panel
+from jaxcausal.core.types import Number
 from jaxcausal.inference.diagnostics import MIN_DRAWS
 from jaxcausal.methods.spatial import graphs
 from jaxcausal.methods.spatial.fit import SpatialFit
-
-Number = float | Float[Array, ""]
 
 
 class Options(Method[SpatialFit]):
@@ -53,12 +52,12 @@ class Options(Method[SpatialFit]):
     def __init__(
         self,
         *,
-        graph: Any = None,
+        graph: ArrayLike | None = None,
         region: str | None = None,
         coordinates: Sequence[str] | None = None,
         distance: float | None = None,
         metric: Literal["euclidean", "haversine"] = "euclidean",
-        pools: Any = None,
+        pools: ArrayLike | None = None,
         regional_pools: bool = False,
         seasons: int | None = None,
         period: int | None = None,
@@ -71,7 +70,7 @@ class Options(Method[SpatialFit]):
         test_draws: int = 400,
         max_controls: int = 20,
         max_treated: int | None = None,
-        spike_variances: Any = None,
+        spike_variances: ArrayLike | Sequence[float] | None = None,
         slab_variance: Number = 10.0,
         annealing: Number = 0.1,
         plug_in: bool = False,

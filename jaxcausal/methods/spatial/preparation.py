@@ -1,17 +1,17 @@
 """From the table's places and regions to the graph."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from jaxcausal.core.errors import DataError, quoted
+from jaxcausal.methods.spatial.method import SpatialImpact
 from jaxcausal.reading.arrays import to_numpy_panel
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.request import Request
 
 
-def prepare(method: Any, data: Dataset, request: Request) -> tuple[Any, Dataset]:
+def prepare(method: SpatialImpact, data: Dataset, request: Request) -> tuple[SpatialImpact, Dataset]:
     covariates = dict(data.covariates)
     for name in method.coordinates or ():
         if name in data.factors:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit, Method, check_choice, check_count, check_level
 from jaxcausal.core.panel import Panel, covariate_names
 from jaxcausal.core.status import Fault, Status, fault, first_fault
+from jaxcausal.core.types import Axes, Number
 from jaxcausal.inference.structural.residuals import residual_tests
 from jaxcausal.inference.structures import Structural
 from jaxcausal.methods.structural import options, selection
@@ -51,7 +52,7 @@ class StructuralImpactFit(Fit):
     residual_tests: dict[str, Float[Array, ""]]
     candidates: Candidates
 
-    _axes: ClassVar[dict[str, Any]] = {"components": "time", "residuals": "time"}
+    _axes: ClassVar[Axes] = {"components": "time", "residuals": "time"}
 
     @property
     def rate_ratio(self) -> Estimate:
@@ -95,7 +96,7 @@ class StructuralImpact(Method[StructuralImpactFit]):
     exposure: str | None = eqx.field(static=True)
     trials: str | None = eqx.field(static=True)
     terms: tuple[Term, ...]
-    level: Any
+    level: Number
     calendar: tuple[float, ...] = eqx.field(static=True, default=())  # The season that a table offers.
 
     def __init__(
@@ -232,7 +233,7 @@ def _components(
 
 
 def _coefficients(
-    series: Series, regressors: Regressors, best: Candidate, count: int, level: Any
+    series: Series, regressors: Regressors, best: Candidate, count: int, level: Number
 ) -> Estimate:
     end, unit = best.smoothed.end, series.scale / regressors.scales
     mean, var = (_last_states(x, regressors, best) for x in (end.mean, jnp.diagonal(end.wide_cov())))

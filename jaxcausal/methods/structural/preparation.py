@@ -1,19 +1,18 @@
 """What the table says about the season and the family, and the cells that a family cannot take."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxcausal.audit.counts import are_counts, are_small_counts
 from jaxcausal.core.errors import DataError, option, quoted
 from jaxcausal.core.method import replaced
+from jaxcausal.methods.structural.method import StructuralImpact
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.request import Request
 
 _WEEKS_A_YEAR = 365.25 / 7
 
 
-def prepare(method: Any, data: Dataset, request: Request) -> tuple[Any, Dataset]:
+def prepare(method: StructuralImpact, data: Dataset, request: Request) -> tuple[StructuralImpact, Dataset]:
     season = data.timeline.season or (_WEEKS_A_YEAR if data.timeline.period == "week" else 1)
     is_offered = season > 1 and data.history >= 2 * season and not method.terms
     # The columns that the method names have been read, beside any others that were asked for.
@@ -27,7 +26,7 @@ def prepare(method: Any, data: Dataset, request: Request) -> tuple[Any, Dataset]
     return method, data
 
 
-def _refuse_impossible_cells(method: Any, data: Dataset) -> None:
+def _refuse_impossible_cells(method: StructuralImpact, data: Dataset) -> None:
     y, name = data.outcome, method.exposure or method.trials
     size = np.broadcast_to(data.covariates[name] if name else 1.0, y.shape)
     problems = {f"has no positive {quoted(name)}": ~((size > 0) | (size == 0) & (y == 0))}

@@ -13,12 +13,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxcausal.core.method import Method, check_count, check_level, check_penalty, replaced
 from jaxcausal.core.panel import Panel, as_mask
 from jaxcausal.core.status import Fault, Status, fault, first_fault
+from jaxcausal.core.types import Number
 from jaxcausal.methods.synth import errors, matching
 from jaxcausal.methods.synth.donors import DonorPool, Target, build_pool
 from jaxcausal.methods.synth.fit import SynthFit
 from jaxcausal.methods.synth.predictors import OUTCOME, Predictor, Window, as_predictors, as_rows, as_window
 from jaxcausal.methods.synth.summary import UnitFit, fit_treated
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.linalg.masks import standardised
 from jaxcausal_kernels.linalg.nonnegative import Solution
 from jaxcausal_kernels.linalg.simplex import simplex_least_squares
 from jaxcausal_kernels.linalg.svt import ridge_inverse
@@ -49,9 +51,9 @@ class ClassicSynth(Method[SynthFit]):
     """
 
     donors: Bool[Array, " unit"] | None
-    level: Any
+    level: Number
     predictors: tuple[Predictor, ...] = eqx.field(static=True, default=())
-    importance: Any = None
+    importance: Float[Array, " predictor"] | None = None
     loss_window: Window = eqx.field(static=True, default=(None, None))
     starts: int = eqx.field(static=True, default=64)
     placebos: int = eqx.field(static=True, default=12)
@@ -131,7 +133,7 @@ def _on_predictors(placebos: int, starts: int, inputs: _Matching, pool: DonorPoo
     means, used = inputs.predictors.means(~target.later), jnp.append(pool.donors, True)
     lacking = jnp.isnan(means).any(axis=0) & (pool.donors | (jnp.arange(len(pool.donors)) == target.unit))
     means = jnp.nan_to_num(jnp.column_stack([means, means[:, target.unit]]))
-    table, judged = matching.standardised(means, used), target.training & inputs.judged
+    table, judged = standardised(means, used), target.training & inputs.judged
     outcomes = _outcomes(pool, target, judged)
     if (importance := inputs.importance) is None:
         importance = matching.search_importance(table, outcomes, pool.donors, starts, inputs.key)

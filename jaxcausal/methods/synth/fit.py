@@ -1,12 +1,13 @@
 """The result of a synthetic control."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcausal.core.method import Fit, blank_unless
+from jaxcausal.core.types import Axes
 from jaxcausal_kernels.linalg.basics import divide, precise
 from jaxcausal_kernels.linalg.svt import decompose
 
@@ -18,7 +19,7 @@ class Validation(eqx.Module):
     penalties: Float[Array, " penalty"]
     error: Float[Array, "rank penalty"]
 
-    _axes: ClassVar[dict[str, Any]] = {"ranks": "component", "error": "component"}
+    _axes: ClassVar[Axes] = {"ranks": "component", "error": "component"}
 
 
 class Posterior(eqx.Module):
@@ -60,7 +61,7 @@ class SynthFit(Fit):
     singular_values: Float[Array, " component"] | None
     validation: Validation | None
 
-    _axes: ClassVar[dict[str, Any]] = {
+    _axes: ClassVar[Axes] = {
         **dict.fromkeys(["params", "intercept", "treated", "donors"], "unit"),
         "weights": "unit unit",
         "denoised": "time unit",

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxcausal.core.panel import stack_covariates
 from jaxcausal.methods.synth.donors import DonorPool
 from jaxcausal_kernels import loops
-from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
+from jaxcausal_kernels.linalg.basics import divide
 from jaxcausal_kernels.linalg.masks import masked_mean
 from jaxcausal_kernels.linalg.simplex import simplex_least_squares
 
@@ -53,14 +53,6 @@ def gather(pool: DonorPool, sources: Sequence[tuple[str | None, int, int]]) -> P
     )
     windows = jnp.stack([within(source[1:], len(outcome)) for source in sources])
     return Predictors(jnp.where(windows[..., None], cells, jnp.nan), windows)
-
-
-def standardised(means: Float[Array, "predictor column"], used: Bool[Array, " column"]) -> Array:
-    means = jnp.where(used & ~jnp.isnan(means), means, 0)
-    centred = jnp.where(used, means - masked_mean(means, used[None], axis=1)[:, None], 0)
-    spread = safe_sqrt(masked_mean(centred**2, used[None], axis=1))
-    varies = spread > 64 * jnp.finfo(spread.dtype).eps * jnp.abs(means).max(axis=1)
-    return divide(centred, spread[:, None], varies[:, None])
 
 
 def _importance(logs: Float[Array, " predictor"]) -> Float[Array, " predictor"]:

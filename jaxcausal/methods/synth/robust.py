@@ -9,11 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxcausal.core.method import Method, check_choice, check_count, check_level, check_penalty
 from jaxcausal.core.panel import Panel, as_mask
 from jaxcausal.core.status import MIN_PRE_PERIOD, Status, fault, first_fault
+from jaxcausal.core.types import Number
 from jaxcausal.methods.synth.chaining import Grid, choose, error_surface, highest_rank
 from jaxcausal.methods.synth.donors import DonorPool, build_pool
 from jaxcausal.methods.synth.fit import SynthFit, Validation
@@ -55,12 +56,12 @@ class RobustSynth(Method[SynthFit]):
         2
     """
 
-    rank: Any
-    threshold: Any
-    ridge: Any
-    lasso: Any
+    rank: Number | None
+    threshold: Number | None
+    ridge: Number | Float[Array, " candidate"] | None
+    lasso: Number | Float[Array, " candidate"] | None
     donors: Bool[Array, " unit"] | None
-    level: Any
+    level: Number
     rescale: bool = eqx.field(static=True)
     missing: str = eqx.field(static=True)
     noise: str = eqx.field(static=True)
@@ -116,10 +117,8 @@ class RobustSynth(Method[SynthFit]):
         return ()
 
     def _fit(self, panel: Panel, key: PRNGKeyArray) -> SynthFit:
-        if jnp.ndim(0 if self.rank is None else self.rank):
-            raise ValueError(
-                f"rank must be one number, got shape {jnp.shape(self.rank)}. For a grid use vmap."
-            )
+        if shape := jnp.shape(0 if self.rank is None else self.rank):
+            raise ValueError(f"rank must be one number, got shape {shape}. For a grid use vmap.")
         pool, found = build_pool(panel, self.donors, centred=self.rescale, impute=self.missing == "impute")
         (values, scores, loadings), length = self._decompose(pool)
         # The work is always done within [-1, 1]; these factors lead to the scale that the user sees.
@@ -185,7 +184,7 @@ class RobustSynth(Method[SynthFit]):
         loadings = loadings * pool.donors[:, None]
         return Decomposition(values, pool.matrix @ loadings if self.block > 1 else scores, loadings), length
 
-    def _given_rank(self, pool: DonorPool, spectrum: Array, factor: Array, allowed: Array) -> Array | None:
+    def _given_rank(self, pool: DonorPool, spectrum: Array, factor: Array, allowed: Array) -> Number | None:
         if self.threshold is not None:
             return jnp.sum((spectrum >= self.threshold) & (spectrum > 0))
         if not self.universal:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxcausal.core import estimate
 from jaxcausal.core.effect import effect_from_moments
@@ -31,7 +31,7 @@ class UnitFit(NamedTuple):
     params: dict[str, Array] | None = None  # Further ones, for the user.
 
 
-FitUnit = Callable[[Any, DonorPool, Target], UnitFit]
+FitUnit = Callable[[PyTree, DonorPool, Target], UnitFit]
 
 
 class _Spread(NamedTuple):
@@ -60,7 +60,7 @@ def _residual_variances(residual: Array, common: Array) -> Array:
     )
 
 
-def _visit(fit_unit: FitUnit, shared: tuple[Any, DonorPool, Array], unit: Array) -> tuple[dict, dict]:
+def _visit(fit_unit: FitUnit, shared: tuple[PyTree, DonorPool, Array], unit: Array) -> tuple[dict, dict]:
     inputs, pool, common = shared
     target = pool.target(unit)
     fit = fit_unit(inputs, pool, target)
@@ -93,7 +93,7 @@ def _visit(fit_unit: FitUnit, shared: tuple[Any, DonorPool, Array], unit: Array)
 
 def fit_treated(
     fit_unit: FitUnit,
-    inputs: Any,
+    inputs: PyTree,
     pool: DonorPool,
     denoised: Float[Array, "time unit"],
     found: Fault,

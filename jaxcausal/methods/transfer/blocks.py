@@ -5,12 +5,11 @@ effect, so they make one block and each other unit is filtered alone, in a batch
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxcausal.methods.transfer.design import Columns
 from jaxcausal.methods.transfer.settings import Model
@@ -68,7 +67,7 @@ def build_blocks(model: Model, ever_treated: Array) -> tuple[Block, ...]:
     return (joint, alone) if len(order) > model.joint_units else (joint,)
 
 
-def each_block(function: Callable[..., Any], blocks: tuple[Block, ...], *per_block: tuple) -> tuple:
+def each_block(function: Callable[..., PyTree], blocks: tuple[Block, ...], *per_block: tuple) -> tuple:
     """`function` on the joint block, and vmapped over the lone units."""
     return tuple(
         (function if block.effect is not None else jax.vmap(function))(block, *arguments)
@@ -76,7 +75,7 @@ def each_block(function: Callable[..., Any], blocks: tuple[Block, ...], *per_blo
     )
 
 
-def total(results: tuple) -> Any:
+def total(results: tuple) -> PyTree:
     """The sum of `each_block`'s results."""
     joint, *alone = results
     return jax.tree.map(lambda one, many: one + many.sum(axis=0), joint, alone[0]) if alone else joint
@@ -105,7 +104,7 @@ def cell_values(
     """Each cell's baseline and its effect of a unit dose, in standard units."""
     baseline, effect = coefficients(blocks, states)
 
-    def combine(side: Any, own: tuple[Array, ...], values: Array) -> Array:
+    def combine(side: PyTree, own: tuple[Array, ...], values: Array) -> Array:
         # The rows of the identity say which states each column multiplies.
         by_column = jnp.einsum("sc,tsu->ctu", side.rows(jnp.eye(len(own), dtype=values.dtype)), values)
         return jnp.broadcast_to(

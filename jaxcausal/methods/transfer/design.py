@@ -6,7 +6,7 @@ model.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -149,34 +149,34 @@ def at_time(tree: PyTree, t: Array) -> PyTree:
     return jax.tree.map(lambda x: x[0] if len(x) == 1 else lax.dynamic_index_in_dim(x, t, 0, False), tree)
 
 
-def map_time(function: Callable[..., Any], columns: Columns, *rest: PyTree) -> Any:
+def map_time(function: Callable[..., PyTree], columns: Columns, *rest: PyTree) -> PyTree:
     """`function` on each time's slices, in slabs that bound the memory of the stacked columns."""
     leaves, structure = jax.tree.flatten((columns, *rest))
     times, units = columns.dose.shape
     varying = {i: leaf for i, leaf in enumerate(leaves) if len(leaf) == times}
 
-    def one(slices: dict[int, Array]) -> Any:
+    def one(slices: dict[int, Array]) -> PyTree:
         merged = [slices[i] if i in slices else leaf[0] for i, leaf in enumerate(leaves)]
         return function(*jax.tree.unflatten(structure, merged))
 
     one_of, consts = loops.closure(one, loops.first_shapes(varying))
     a_time = units * (len(columns.baseline) + len(columns.effect))
 
-    def in_slabs(elements: int) -> Callable[..., Any]:
+    def in_slabs(elements: int) -> Callable[..., PyTree]:
         return lambda consts, varying: _in_slabs(partial(one_of, consts), varying, max(elements // a_time, 1))
 
-    def for_batch(target: Target) -> Callable[..., Any] | None:
+    def for_batch(target: Target) -> Callable[..., PyTree] | None:
         return in_slabs(_SLAB_ELEMENTS // target.lanes) if target.platform == "tpu" else None
 
     return loops.whole(in_slabs(_SLAB_ELEMENTS), for_batch)(consts, varying)
 
 
-def _in_slabs(one: Callable[[Any], Any], varying: dict[int, Array], slab: int) -> Any:
+def _in_slabs(one: Callable[[PyTree], PyTree], varying: dict[int, Array], slab: int) -> PyTree:
     times = len(next(iter(varying.values())))
     if slab >= times:
         return jax.vmap(one)(varying)
 
-    def one_slab(start: Array) -> Any:
+    def one_slab(start: Array) -> PyTree:
         return jax.vmap(one)({i: lax.dynamic_slice_in_dim(x, start, slab) for i, x in varying.items()})
 
     # The last slab overlaps the one before. Splitting off a remainder would copy every input.

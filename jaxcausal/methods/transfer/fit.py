@@ -15,6 +15,7 @@ from jaxcausal.core.effect import Effect, running_sum
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.method import Fit, blank_unless, check_count
 from jaxcausal.core.panel import Panel
+from jaxcausal.core.types import Axes
 from jaxcausal.inference.diagnostics import Diagnostics
 from jaxcausal.methods.transfer import growth
 from jaxcausal.methods.transfer.contrast import build_contrast
@@ -109,7 +110,7 @@ class TransferFit(RegressionFit):
     posterior: dict[str, Array] | None
     diagnostics: Diagnostics | None
 
-    _axes: ClassVar[dict[str, Any]] = {"coefficients": "time", "weights": "time unit", "propensity": "unit"}
+    _axes: ClassVar[Axes] = {"coefficients": "time", "weights": "time unit", "propensity": "unit"}
 
     @property
     def _free_gaps(self) -> Float[Array, " time"] | None:

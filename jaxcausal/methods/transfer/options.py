@@ -1,17 +1,21 @@
 """The method's options, and their checks."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 from jaxtyping import ArrayLike
 
 from jaxcausal.core.method import Method, check_choice, check_count, check_level, season_length
+from jaxcausal.core.types import Number
 from jaxcausal.inference.nuts import check_sizes
 from jaxcausal.methods.transfer.contrast import ESTIMANDS
 from jaxcausal.methods.transfer.fit import TransferFit
 from jaxcausal.methods.transfer.settings import as_names
 from jaxcausal.methods.transfer.states import TRENDS
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 class Options(Method[TransferFit]):
@@ -39,9 +43,9 @@ class Options(Method[TransferFit]):
     warmup: int = eqx.field(static=True)
     chains: int = eqx.field(static=True)
     particles: int = eqx.field(static=True)
-    noise_df: Any
-    priors: dict[str, Any]
-    level: Any
+    noise_df: Number | None
+    priors: dict[str, "Distribution"]
+    level: Number
 
     def __init__(
         self,
@@ -63,14 +67,14 @@ class Options(Method[TransferFit]):
         max_treated: int | None = None,
         clusters: str | None = None,
         link: str = "identity",
-        noise_df: ArrayLike | None = None,
+        noise_df: Number | None = None,
         filter: str | None = None,
         starts: int = 1,
         draws: int = 500,
         warmup: int = 300,
         chains: int = 4,
         particles: int = 500,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, "Distribution"] | None = None,
         level: ArrayLike = 0.95,
     ):
         self.baseline, self.effect = as_names("baseline", baseline), as_names("effect", effect)

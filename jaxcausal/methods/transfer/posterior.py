@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxcausal.core import estimate
 from jaxcausal.core.effect import Effect
 from jaxcausal.core.estimate import Estimate
 from jaxcausal.core.panel import Panel
+from jaxcausal.core.types import Axes
 from jaxcausal.inference.laplace import mixture_moments
 from jaxcausal.inference.parameters import Params
 from jaxcausal.methods.transfer import exact, nonlinear
@@ -113,7 +114,7 @@ class DynamicPosterior(RegressionPosterior):
     filter: str = eqx.field(static=True)
     particles: int = eqx.field(static=True)
 
-    _axes: ClassVar[dict[str, Any]] = {
+    _axes: ClassVar[Axes] = {
         "working": ("time unit", "time unit", "unit"),
         "weights": "time unit",
         "clusters": "unit",

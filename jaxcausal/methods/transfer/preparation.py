@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from jaxcausal.core.errors import listing, pasteable
 from jaxcausal.core.method import replaced
 from jaxcausal.core.registry import describe
+from jaxcausal.methods.transfer.method import CausalTransfer
 from jaxcausal.reading.dataset import Dataset
 from jaxcausal.reading.request import Request
 
@@ -17,7 +17,7 @@ _BASELINE_OPTIONS = {"baseline", "pre_period", "propensity", "unit_states"}
 _FEWEST_UNITS, _MOST_NAMED = 8, 5
 
 
-def prepare(method: Any, data: Dataset, request: Request) -> tuple[Any, Dataset]:
+def prepare(method: CausalTransfer, data: Dataset, request: Request) -> tuple[CausalTransfer, Dataset]:
     """The table's covariates are the baseline, unless the method names its own."""
     description = describe(method)
     no_regressors = description.named_columns(method, "number", "label")
@@ -33,7 +33,9 @@ def prepare(method: Any, data: Dataset, request: Request) -> tuple[Any, Dataset]
     return method, data
 
 
-def with_default_baseline(method: Any, data: Dataset, given: Collection[str]) -> tuple[Any, Dataset]:
+def with_default_baseline(
+    method: CausalTransfer, data: Dataset, given: Collection[str]
+) -> tuple[CausalTransfer, Dataset]:
     """Adjust a bare model for earlier outcomes, if units differ enough to hide any effect."""
     if method.baseline or not _BASELINE_OPTIONS.isdisjoint(given):
         return method, data

@@ -8,12 +8,12 @@ that for a sparse model its cost is linear in the number of columns. An accelera
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Float32, UInt32
+from jaxtyping import Array, Bool, Float, Float32, PyTree, UInt32
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.draws.order_statistics import largest
@@ -158,7 +158,7 @@ def _sweep_densely(
         rows = jnp.where((index[:, None, None] == j) | (index == j), 0, swept[1])
         return loops.where(wanted, (table, rows - (row * inverse).T[:, :, None] * row), swept)
 
-    def offer(j: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
+    def offer(j: Array, state: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         swept, included = state
         flip = _flips(*_odds(swept[0], log_prior_odds), included, uniforms)[j]
         return pivot_if(flip, j, swept), included ^ (flip & (index == j))

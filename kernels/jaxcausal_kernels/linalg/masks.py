@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcausal_kernels import loops
+from jaxcausal_kernels.linalg.basics import divide, safe_sqrt
 
 
 def masked_mean(values: Array, mask: Array, axis: int | None = None) -> Array:
@@ -42,3 +43,14 @@ def running_sums(values: Float[Array, "row *column"]) -> Float[Array, "row *colu
         return loops.inner_scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
 
     return loops.whole(in_turn, loops.on_devices(lambda values: jnp.cumsum(values, axis=0)))(values)
+
+
+def standardised(
+    values: Float[Array, "row column"], used: Bool[Array, " column"]
+) -> Float[Array, "row column"]:
+    """Each row over the columns that are `used`. One that varies only by rounding becomes zero."""
+    values = jnp.where(used & ~jnp.isnan(values), values, 0)
+    centred = jnp.where(used, values - masked_mean(values, used[None], axis=1)[:, None], 0)
+    spread = safe_sqrt(masked_mean(centred**2, used[None], axis=1))
+    moves = spread > 64 * jnp.finfo(spread.dtype).eps * jnp.abs(values).max(axis=1)
+    return divide(centred, spread[:, None], moves[:, None])

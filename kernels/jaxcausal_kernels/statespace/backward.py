@@ -7,7 +7,7 @@ observation gives up V M V' / F^2 of its precision, and is coupled to the state 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -42,7 +42,9 @@ def backward(
     """Smooth, and keep `keep(stretch, *inputs)`. The inputs and what is kept have a time axis."""
     (states, flat), columns, passes = run.cross.shape, run.posterior.mean.shape[1], run.passes
 
-    def finish(carry: Backward, steps: Steps, gain: Array, precision: Array, found: Any, known: int) -> Any:
+    def finish(
+        carry: Backward, steps: Steps, gain: Array, precision: Array, found: PyTree, known: int
+    ) -> PyTree:
         score, scores = found
         (first, total), information = passes.later_information(
             steps, gain, precision, scores.coupling, carry.information, lean
@@ -53,13 +55,13 @@ def backward(
         score, total = with_columns(score, columns + flat), carry.summed_information + total
         return carry._replace(score=score, information=first, summed_information=total), stretch
 
-    def ordinary(carry: Backward, _: Array, steps: Steps, found: Innovations, *inputs: PyTree) -> Any:
+    def ordinary(carry: Backward, _: Array, steps: Steps, found: Innovations, *inputs: PyTree) -> PyTree:
         weighted = found.value * found.precision[..., None]
         scores = passes.later_scores(steps, found.gain, weighted, None, carry.score[:, :columns], lean)
         carry, stretch = finish(carry, steps, found.gain, found.precision, scores, 0)
         return carry, keep(stretch, *inputs)
 
-    def augmented(carry: Backward, folds: Array, steps: Steps, found: Innovations, *inputs: PyTree) -> Any:
+    def augmented(carry: Backward, folds: Array, steps: Steps, found: Innovations, *inputs: PyTree) -> PyTree:
         carry = _unfold(carry, jnp.where(folds, run.cross, 0)) if run.stretches.number > 1 else carry
         loadings = found.loadings * found.precision[..., None]
         resolved, spread = (
@@ -74,7 +76,7 @@ def backward(
         carry, stretch = finish(carry, steps, found.gain, precision, scores, flat)
         return carry, keep(stretch, *inputs)
 
-    def step(carry: Backward, before: Array, after: Array, *rest: PyTree) -> Any:
+    def step(carry: Backward, before: Array, after: Array, *rest: PyTree) -> PyTree:
         if flat and run.stretches.number > 1:
             return loops.cond(loops.all_lanes(before), ordinary, augmented, carry, after & ~before, *rest)
         return (augmented if flat else ordinary)(carry, after, *rest)

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.derivatives import is_moving, jvp_of_moving
@@ -30,7 +31,7 @@ class _Entry(loops.Program):
         return super().__call__(model, *arguments, **keywords)
 
 
-def _checking(function: Callable[..., Any]) -> Callable[..., Any]:
+def _checking(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     @functools.wraps(function)
     def call(model: StateSpace, *arguments: Any, **keywords: Any) -> Any:
         layout = model._layout
@@ -40,19 +41,19 @@ def _checking(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(model, *arguments, **keywords)
         arrays, static = eqx.partition((arguments, keywords), eqx.is_array)
 
-        def structured(model: StateSpace, arrays: Any) -> Any:
+        def structured(model: StateSpace, arrays: PyTree) -> PyTree:
             given, named = eqx.combine(arrays, static)
             return function(model, *given, **named)
 
-        def dense(model: StateSpace, arrays: Any) -> Any:
+        def dense(model: StateSpace, arrays: PyTree) -> PyTree:
             return structured(with_layout(model, None), arrays)
 
-        def either(model: StateSpace, arrays: Any, layout: Layout = layout) -> Any:
+        def either(model: StateSpace, arrays: PyTree, layout: Layout = layout) -> PyTree:
             fits = jnp.vectorize(lambda matrix: has_layout(matrix, layout), signature="(n,n)->()")
             holds = loops.all_lanes(fits(model.transition).all() & has_plain_seasons(model, layout.blocks))
             return loops.cond(holds, structured, dense, with_layout(model, layout), arrays)
 
-        def derivative(primals: Any, tangents: Any) -> Any:
+        def derivative(primals: PyTree, tangents: PyTree) -> PyTree:
             """An array may move in any entry, not only in those that the blocks leave open."""
             if is_moving(tangents[0].transition):
                 return jvp_of_moving(dense, primals, tangents)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +109,7 @@ def forward(
     if to_the_end and times % stretches.number:
         steps = steps._replace(moves=jnp.ones(times, bool))
 
-    def ordinary(carry: _Carry, steps: Steps, *inputs: PyTree) -> tuple[_Carry, Any]:
+    def ordinary(carry: _Carry, steps: Steps, *inputs: PyTree) -> tuple[_Carry, PyTree]:
         start = carry.state._replace(mean=carry.state.mean[:, :columns])
         end, gains, means = filter_times(steps, start, passes, lean=keep is None)
         kept = keep and keep(FilteredStretch(steps, gains, means, carry.products[:0, :columns]), *inputs)
@@ -117,7 +117,7 @@ def forward(
         found = Innovations(means.innovation, loadings, gains.gain, gains.precision)
         return carry._replace(state=end._replace(mean=with_columns(end.mean, columns + flat))), (found, kept)
 
-    def augmented(carry: _Carry, steps: Steps, *inputs: PyTree) -> tuple[_Carry, Any]:
+    def augmented(carry: _Carry, steps: Steps, *inputs: PyTree) -> tuple[_Carry, PyTree]:
         end, gains, means = filter_times(steps, carry.state, passes, lean=keep is None)
         kept = keep and keep(FilteredStretch(steps, gains, means, carry.products), *inputs)
         value, loadings = jnp.split(means.innovation, [columns], axis=-1)
@@ -127,7 +127,7 @@ def forward(
         carry = carry._replace(state=end, products=products, posterior=flat_posterior(products))
         return _fold(carry, problem.spread) if stretches.number > 1 else carry, (found, kept)
 
-    def step(carry: _Carry, *inputs: PyTree) -> tuple[_Carry, Any]:
+    def step(carry: _Carry, *inputs: PyTree) -> tuple[_Carry, PyTree]:
         if flat and stretches.number > 1:
             carry, results = loops.cond(loops.all_lanes(carry.is_folded), ordinary, augmented, carry, *inputs)
         else:

@@ -1,13 +1,12 @@
 """The likelihood of observations from a family (Durbin and Koopman 2012, sections 10.6 and 11.6)."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxcausal_kernels.derivatives import jvp_of_moving, only_moving
 from jaxcausal_kernels.statespace.entry import entry
@@ -63,7 +62,7 @@ def laplace_likelihood(latent: Latent, mode: Signal) -> Float[Array, ""]:
     return jnp.add(*laplace_parts(latent, mode))
 
 
-def _score(primals: tuple[Latent, Signal], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _score(primals: tuple[Latent, Signal], tangents: tuple[PyTree, PyTree]) -> tuple[Array, Array]:
     """The derivative at a fixed signal, plus w' ds for the mode's move, where w is the slope in the signal.
 
     With pseudo-observations z of covariance S, the mode is z - H u with u = S^-1 (z - m). So w' ds is
@@ -174,7 +173,7 @@ def _observed(family: Family, data: Signal, size: ArrayLike | None) -> Observed:
 
 @entry("draws")
 def checked_approximation(
-    model: StateSpace, observations: ArrayLike, family: Family, size: Any, key: Any, draws: int
+    model: StateSpace, observations: ArrayLike, family: Family, size: PyTree, key: PyTree, draws: int
 ) -> Approximation:
     model, data = check_observations(model, observations)
     observed = _observed(family, data, size)
@@ -186,7 +185,7 @@ def checked_approximation(
 
 @entry("draws")
 def weighted_paths(
-    model: StateSpace, observations: ArrayLike, family: Family, size: Any, key: PRNGKeyArray, draws: int
+    model: StateSpace, observations: ArrayLike, family: Family, size: PyTree, key: PRNGKeyArray, draws: int
 ) -> tuple[Float[Array, "draw time state"], Float[Array, " draw"]]:
     model, data = check_observations(model, observations)
     latent = latent_of(model, _observed(family, data, size))

@@ -1,10 +1,8 @@
 """The log-likelihood and its analytic score (Koopman and Shephard 1992)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxcausal_kernels.derivatives import is_moving, jvp_of_moving
 from jaxcausal_kernels.statespace.backward import SmoothedStretch, backward
@@ -64,7 +62,7 @@ def _scored(problem: Problem) -> tuple[Array, Array]:
     return forward(problem).likelihood_parts()
 
 
-def _score(primals: tuple[Problem], tangents: tuple[Any]) -> tuple[Any, Any]:
+def _score(primals: tuple[Problem], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
     """A variance's score is (r r' - N) / 2, or (u^2 - D) / 2 for an observation's.
 
     It is made of ordinary operations, which JAX differentiates again for higher derivatives.
@@ -76,7 +74,7 @@ def _score(primals: tuple[Problem], tangents: tuple[Any]) -> tuple[Any, Any]:
         return jvp_of_moving(lambda x: forward(x, checkpoint=is_large).likelihood_parts(), primals, tangents)
     run, moves, shocks = forward(problem), change.steps, problem.steps.shocks
 
-    def keep(stretch: SmoothedStretch) -> tuple[Any, ...]:
+    def keep(stretch: SmoothedStretch) -> tuple[PyTree, ...]:
         return stretch.scores.state[..., 0], stretch.scores.error[..., 0], stretch.information
 
     is_constant = len(problem.steps.state_cov) == 1
@@ -100,7 +98,7 @@ def _score(primals: tuple[Problem], tangents: tuple[Any]) -> tuple[Any, Any]:
         in_volume.append((moves.shocks.variance, along_shocks))
     values = run.likelihood_parts()
 
-    def total(scores: list[tuple[Any, Array]]) -> Array:
+    def total(scores: list[tuple[PyTree, Array]]) -> Array:
         return sum(
             ((move * score).sum() for move, score in scores if is_moving(move)), jnp.zeros_like(values[0])
         )

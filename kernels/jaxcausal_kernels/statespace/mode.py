@@ -4,12 +4,12 @@ With l the log density and W = -l'', each of Newton's steps smooths the pseudo-o
 variance is 1 / W. If u is their smoothing error, the new signal is s + (l' - u) / W.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.derivatives import jvp_of_moving
@@ -144,7 +144,7 @@ def tracking(latent: Latent, mode: Signal) -> Signal:
     return mode
 
 
-def _mode_jvp(primals: tuple[Latent, Signal], tangents: Any) -> tuple[Signal, Signal]:
+def _mode_jvp(primals: tuple[Latent, Signal], tangents: PyTree) -> tuple[Signal, Signal]:
     """At the mode a step's end does not depend on its start, so the mode moves as that end does."""
     mode = tracking(*primals)
     return mode, jvp_of_moving(lambda latent, _: latent.newton(mode, True)[0], primals, tangents)[1]

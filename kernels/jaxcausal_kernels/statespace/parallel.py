@@ -5,12 +5,10 @@ times at once, so missing values and diffuse states need nothing new.
 No record is lean.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxcausal_kernels.linalg.basics import symmetric
 from jaxcausal_kernels.statespace import recursions
@@ -84,7 +82,7 @@ def later_information(
     end: Float[Array, "state state"],
     lean: bool = False,
 ) -> tuple[tuple[Array, Array], Information]:
-    def step_back(later: Array) -> Any:
+    def step_back(later: Array) -> PyTree:
         return map_times(recursions.n_recursion, later, steps, gain, precision, coupling)
 
     def join(later: tuple[Array, Array], earlier: tuple[Array, Array]) -> tuple[Array, Array]:

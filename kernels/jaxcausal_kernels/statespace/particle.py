@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy import special, stats
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.derivatives import without_derivative
@@ -77,7 +76,7 @@ def particle_filter(
     def normal_density(values: Array, state: Array, t: Array) -> Array:
         return stats.norm.logpdf(values, model.observation(state, t), jnp.sqrt(model.observation_var[t]))
 
-    def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
+    def step(carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
         (means, cov, log_weights), (t, values, key) = carry, inputs
         noise_key, pick_key = jax.random.split(key)
         states = means + jax.random.normal(noise_key, means.shape, dtype) @ linalg.psd_root(cov).T

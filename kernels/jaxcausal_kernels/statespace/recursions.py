@@ -6,11 +6,11 @@ states' moments empty, but for r of column 0. That is all that a likelihood and 
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide, symmetric
@@ -50,7 +50,7 @@ def update_cov(
     """Condition the covariance on one time's observations. If all have noise, none can pin a state down."""
     floor = float(jnp.finfo(predicted.dtype).eps) ** 0.75 * jnp.diagonal(predicted)
 
-    def observe(cov: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
+    def observe(cov: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, PyTree]:
         row, noise, counts = inputs
         cross = row @ cov
         total = combine(row, cross) + noise
@@ -125,7 +125,7 @@ def filter_means(
     return scan_times(step, start, steps, gain)
 
 
-def _without(record: Any, *names: str) -> Any:
+def _without(record: PyTree, *names: str) -> PyTree:
     return record._replace(**{name: getattr(record, name)[:0] for name in names})
 
 
@@ -141,7 +141,7 @@ def r_recursion(
     `weighted` is v / F. The coupling is r's columns times `mix` (see `backward`).
     """
 
-    def observe(score: Array, inputs: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array | None]]:
+    def observe(score: Array, inputs: tuple[PyTree, ...]) -> tuple[Array, tuple[Array, Array | None]]:
         row, row_gain, own, weights = inputs
         error = own - combine(row_gain, score)
         return score + row[:, None] * error, (
@@ -159,7 +159,7 @@ def n_recursion(
 ) -> tuple[Array, Information]:
     """N <- T' N T, then D = 1 / F + K' N K and N <- Z' Z / F + L' N L, with L = I - K Z, likewise."""
 
-    def observe(matrix: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
+    def observe(matrix: Array, inputs: tuple[PyTree, ...]) -> tuple[Array, Array]:
         row, row_gain, own, coupled = inputs
         # N K and K' N differ by rounding. With both, that difference dies out as an error in N does.
         left, right = matrix @ row_gain, row_gain @ matrix
@@ -182,7 +182,7 @@ def later_scores(
     end: Float[Array, "state column"],
     lean: bool = False,
 ) -> tuple[Array, Scores]:
-    def step(*inputs: Any) -> tuple[Array, Scores]:
+    def step(*inputs: PyTree) -> tuple[Array, Scores]:
         score, found = r_recursion(*inputs)
         return score, found._replace(state=found.state[:, :1]) if lean else found
 
@@ -199,7 +199,7 @@ def later_information(
 ) -> tuple[tuple[Array, Array], Information]:
     """It also carries the sum of N over time, which is all that a constant variance's score needs."""
 
-    def step(carry: tuple[Array, Array], *inputs: Any) -> tuple[tuple[Array, Array], Information]:
+    def step(carry: tuple[Array, Array], *inputs: PyTree) -> tuple[tuple[Array, Array], Information]:
         information, found = n_recursion(carry[0], *inputs)
         return (information, carry[1] + found.state), _without(found, "state") if lean else found
 

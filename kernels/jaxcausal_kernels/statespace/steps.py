@@ -5,7 +5,7 @@ last follow the effect of each diffuse initial state (de Jong 1991). They all sh
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -60,13 +60,13 @@ def _by_time(inputs: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
     return varying, lambda now: eqx.combine(now, constant)
 
 
-def scan_times(step: Callable[..., Any], start: Any, *inputs: PyTree, reverse: bool = False) -> Any:
+def scan_times(step: Callable[..., PyTree], start: PyTree, *inputs: PyTree, reverse: bool = False) -> PyTree:
     """`loops.scan` of `step(carry, *inputs)`, where an input of length 1 holds at all times."""
     varying, complete = _by_time(inputs)
     return loops.scan(lambda carry, now: step(carry, *complete(now)), start, varying, reverse=reverse)
 
 
-def map_times(function: Callable[..., Any], *inputs: PyTree) -> Any:
+def map_times(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
     """`jax.vmap` likewise."""
     varying, complete = _by_time(inputs)
     return jax.vmap(lambda now: function(*complete(now)))(varying)

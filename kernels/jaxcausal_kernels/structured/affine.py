@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +16,10 @@ _MOST_STATES = 48  # A stretch's `F` costs their cube a step.
 
 
 def affine_scan(
-    step: Callable[[Array, Any], tuple[Array, Any]],
+    step: Callable[[Array, PyTree], tuple[Array, PyTree]],
     start: Float[Array, "state *column"],
     inputs: PyTree,
-    transition: Callable[[Any], Float[Array, "state state"]],
+    transition: Callable[[PyTree], Float[Array, "state state"]],
     *,
     both_sides: bool = False,
 ) -> PyTree:
@@ -35,10 +34,10 @@ def affine_scan(
     step_of, step_consts = loops.closure(step, start, one)
     transition_of, transition_consts = loops.closure(transition, one)
 
-    def in_sequence(consts: tuple[Any, Any], start: Array, inputs: PyTree) -> PyTree:
+    def in_sequence(consts: tuple[PyTree, PyTree], start: Array, inputs: PyTree) -> PyTree:
         return loops.inner_scan(partial(step_of, consts[0]), start, inputs)[1]
 
-    def in_stretches(consts: tuple[Any, Any], start: Array, inputs: PyTree) -> PyTree:
+    def in_stretches(consts: tuple[PyTree, PyTree], start: Array, inputs: PyTree) -> PyTree:
         functions = partial(step_of, consts[0]), partial(transition_of, consts[1])
         return _in_stretches(*functions, both_sides, start, inputs)
 

@@ -6,12 +6,12 @@ mode stores vectors only, never a covariance matrix a step. Polynomials list the
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise
@@ -202,7 +202,7 @@ def running_variance(
     The weights follow the last observation.
     """
 
-    def step(carry: tuple[Array, ...], inputs: tuple[Any, ...]) -> tuple[tuple[Array, ...], Array]:
+    def step(carry: tuple[Array, ...], inputs: tuple[PyTree, ...]) -> tuple[tuple[Array, ...], Array]:
         (with_earlier, total, loaded), (gains, weight, loading) = carry, inputs
         total, loaded = total + weight * (2 * with_earlier[0] + weight * gains.variance), loaded + loading
         with_earlier = advance(with_earlier, ar, gains.cov, weight)

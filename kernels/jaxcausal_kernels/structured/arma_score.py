@@ -8,12 +8,12 @@ time.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise
@@ -72,11 +72,11 @@ def _filter(ar: Array, column: Array, columns: Array, count: Array) -> _Forward:
     (times, width), size = columns.shape, len(ar)
     negligible = float(jnp.finfo(ar.dtype).eps) / 100
 
-    def moving(carry: tuple[Any, ...]) -> Array:
+    def moving(carry: tuple[PyTree, ...]) -> Array:
         time, now, *_ = carry
         return loops.any_lane((time < count) & (jnp.square(now.change).sum() > negligible))
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def advance(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         time, now, history, log_det = carry
         following = now.following(ar)
         history = jax.tree.map(lambda rows, row: _write(rows, row, time + 1), history, following)
@@ -124,7 +124,7 @@ def _pull_back(
             by_gain + coming * jnp.where(time >= settled, error, 0),
         )
 
-    def undo_advance(step: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+    def undo_advance(step: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         by_following, by_ar = carry
         time = settled - 1 - step
         now, error = jax.tree.map(lambda rows: _row(rows, time), history), _row(errors, time)

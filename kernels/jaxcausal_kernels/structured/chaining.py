@@ -1,11 +1,9 @@
 """One-step-ahead errors of nested ridge regressions, by square-root-free Givens updates (Gentleman 1973)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import divide
@@ -52,7 +50,7 @@ def _blank(table: Array, penalties: Array) -> tuple[Array, Array, Array]:
 
 def _row_by_row(table: Array, penalties: Array, used: Array, scored: Array, columns: Array) -> Array:
     def absorb(time: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        def rotate(j: Array, inner: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        def rotate(j: Array, inner: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
             (factor, pivots, errors), *moving = inner
             own, pivot, row, weight = _rotate(j, factor[j], pivots[j], *moving)
             error = errors[j] + scored[time] * row[-1] ** 2
@@ -69,7 +67,7 @@ def _in_waves(table: Array, penalties: Array, used: Array, scored: Array, column
     factor, pivots, errors = _blank(table, penalties)
     index = jnp.arange(len(factor))
 
-    def step(carry: tuple[Any, ...], entering: tuple[Array, ...]) -> tuple[tuple[Any, ...], None]:
+    def step(carry: tuple[PyTree, ...], entering: tuple[Array, ...]) -> tuple[tuple[PyTree, ...], None]:
         factor, pivots, errors, moving = carry
         rows, weights, counted = (
             jnp.concatenate([jnp.broadcast_to(new, old[:1].shape), old[:-1]])

@@ -7,12 +7,12 @@ covariance, and it leaves the posterior as a Markov chain that runs forwards, in
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.basics import precise, symmetric
@@ -157,7 +157,7 @@ def log_evidence(
 
 @log_evidence.defjvp
 @precise
-def _log_evidence_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _log_evidence_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
     """The score is a posterior expectation (Fisher's identity), which is cheaper than reverse mode."""
     gram, dynamics, weight = primals
     done = _eliminate(gram, dynamics, weight)

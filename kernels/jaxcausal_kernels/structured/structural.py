@@ -25,7 +25,7 @@ class States(NamedTuple):
     cov: Float[Array, "state state lane"]
 
 
-class Lanes(NamedTuple):
+class ModelBatch(NamedTuple):
     """Models of one series whose first states are independent standard normals.
 
     `trend` is the transition of the leading states at the times `moving`; other states, and all if it is
@@ -70,7 +70,10 @@ class Lanes(NamedTuple):
 
 
 def one_step_forecasts(
-    model: Lanes, series: Float[Array, " time"], offset: Callable[[Array], Float[Array, " lane"]], stop: Array
+    model: ModelBatch,
+    series: Float[Array, " time"],
+    offset: Callable[[Array], Float[Array, " lane"]],
+    stop: Array,
 ) -> tuple[Float[Array, " time"], Float[Array, " time"], States]:
     """Filter a series that is the model plus `offset(t)`, up to `stop`.
 
@@ -112,7 +115,7 @@ def draw_states(
 
 
 def simulator(
-    model: Lanes, normals: Callable[[Array, int], Array]
+    model: ModelBatch, normals: Callable[[Array, int], Array]
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
     """A step from the states at a time to the next states and that time's observation.
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.products import weighted_sum
-from jaxcausal_kernels.structured.structural import Lanes, States
+from jaxcausal_kernels.structured.structural import ModelBatch, States
 
 # Up to this many columns, summing their products in the loop is faster than matrix products afterwards.
 _SUMMED_COLUMNS = 12
@@ -31,7 +31,7 @@ class _Step(NamedTuple):
 
 
 def whitened_products(
-    model: Lanes, columns: Float[Array, "time column"], seen: Bool[Array, " time"], stop: Int[Array, ""]
+    model: ModelBatch, columns: Float[Array, "time column"], seen: Bool[Array, " time"], stop: Int[Array, ""]
 ) -> tuple[Float[Array, " lane"], Float[Array, "column column lane"], States]:
     """With S the series' covariance at the times seen: log det S, and `columns.T @ inv(S) @ columns`.
 
@@ -62,7 +62,7 @@ def whitened_products(
 
 
 def _advance(
-    model: Lanes, columns: Array, seen: Array, t: Array, progress: _Progress
+    model: ModelBatch, columns: Array, seen: Array, t: Array, progress: _Progress
 ) -> tuple[_Progress, _Step]:
     (mean, cov), mantissa, exponent = progress
     cross, variance = model.forecast_var(t, cov)
@@ -76,7 +76,7 @@ def _advance(
 
 
 def _block_products(
-    model: Lanes, columns: Array, seen: Array, first: Array, stop: Array, before: _Progress
+    model: ModelBatch, columns: Array, seen: Array, first: Array, stop: Array, before: _Progress
 ) -> tuple[_Progress, Float[Array, "column column lane"]]:
     """What a block of times adds to the products.
 
