@@ -42,7 +42,7 @@ def listed(text, heading):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_it_gives_its_arguments_its_result_and_an_example(name):
     value = PUBLIC[name]
-    text, function = inspect.cleandoc(value.__doc__), value.__init__ if inspect.isclass(value) else value
+    text, function = inspect.getdoc(value), value.__init__ if inspect.isclass(value) else value
     assert "\nExample:\n    >>> " in text
     if inspect.isclass(value) and "\nAttributes:" in text:
         fields = getattr(value, "_fields", None) or [x.name for x in dataclasses.fields(value)]
@@ -50,6 +50,7 @@ def test_it_gives_its_arguments_its_result_and_an_example(name):
     elif value not in (
         jc.Method,
         jc.Status,
+        jc.Studies,
         jc.DataError,
         jc.StudyWarning,
     ):  # Nobody calls these with options.
@@ -72,7 +73,7 @@ def preamble():
 @pytest.mark.parametrize("name", PUBLIC)
 def test_its_example_runs(name, preamble, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, dict(preamble), name, None, 0)
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), dict(preamble), name, None, 0)
     with jax.enable_x64(False):
         failed, tried = doctest.DocTestRunner().run(example)
     assert tried and not failed

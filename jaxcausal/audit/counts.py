@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.core.errors import option
-from jaxcausal.core.registry import describe
+from jaxcausal.core.registry import describe, offering
 from jaxcausal.reading.dataset import Dataset
 
 _SMALL = 30  # The treated units' total at one time.
@@ -31,9 +31,10 @@ def findings(data: Dataset, method: Any) -> list[str]:
         or not are_small_counts(data)
     ):
         return []
+    (name, cls), *_ = offering(lambda other: other.exposure).items()
     return [
         "The outcome is small counts, whose noise is skewed and falls with their level, which this analysis "
-        "ignores. For a rate ratio from a model of counts, use StructuralImpact with "
-        'family="negative_binomial" (--method structural --set family=negative_binomial), and '
+        f'ignores. For a rate ratio from a model of counts, use {cls} with family="negative_binomial" '
+        f"(--method {name} --set family=negative_binomial), and "
         f"{option('exposure')} if the population at risk changes."
     ]

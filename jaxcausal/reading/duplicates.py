@@ -19,11 +19,12 @@ def remedy(header: Sequence[str], request: Request, share: float) -> str:
     years = [header[i] for i in year_columns(header) if not names.matches(header[i], time_names)]
     if years and share > _MANY and not any("dat" in name.lower() for name in request.times):
         return f"If they are of different years, pass {option('time', ','.join([years[0], *request.times]))}."
-    many = "These look like transactions. To add them up, pass "
+    many = (
+        "These look like transactions, or the people of a repeated cross-section. To average them, pass "
+        f"{option('aggregate', 'mean')}. To add them up, pass "
+    )
     text = "Remove one, or add them up with " if share <= _MANY else many
     text += f"{option('aggregate', 'sum')}."
-    if share > _MANY:
-        text += f" If each is a person of a repeated cross-section, pass {option('aggregate', 'mean')}."
     if request.unit is None:
         text += f" If the table has several units, name their column with {option('unit')}."
     if share > _MANY:

@@ -111,7 +111,7 @@ def tune(
         The best method, and every candidate's error.
 
     Example:
-        >>> jc.tune(jc.RobustSynth(ridge=0.01), panel, {"rank": [2, 99]}, key).best.rank
+        >>> jc.tune(tuned.best, panel, {"rank": [2, 99]}, key).best.rank
         2
     """
     check_arguments(method, panel)

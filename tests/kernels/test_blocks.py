@@ -54,7 +54,10 @@ def test_diffuse_states_are_folded_in_once_the_data_determine_them():
     folded = jax.jit(lambda model: forward(prepare(model, jnp.asarray(series()))).is_folded)
     assert folded(seasonal(law=10)).tolist() == [False] + [True] * 6
     assert folded(seasonal(law=70)).tolist() == [False] * 3 + [True] * 4
-    assert not folded(seasonal(law=TIMES)).any()
+    assert folded(seasonal(law=TIMES - 1)).tolist() == [False] * 6 + [True]
+    # A coefficient that no time uses holds nothing up, and stays unknown.
+    assert folded(seasonal(law=TIMES)).tolist() == [False] + [True] * 6
+    assert kernels.kalman_smoother(seasonal(law=TIMES), series()).cov[-1, -1, -1] == np.inf
 
 
 @pytest.mark.parametrize("model", [seasonal(), stationary(SDS)], ids=["seasonal", "stationary"])
@@ -141,10 +144,11 @@ def test_starting_nested_seasons_from_zero_shifts_the_likelihood_by_a_constant()
 
 
 def test_float32_keeps_the_likelihood_at_a_large_mean():
-    model, y = seasonal(), (series() + 1e4).astype(np.float32)
-    single = kernels.log_likelihood(as_float32(model), y)
-    assert single.dtype == jnp.float32
-    np.testing.assert_allclose(single, kernels.log_likelihood(model, y.astype(float)), atol=0.02)
+    """Every sum at 10,000 is rounded, which leaves each series with a chance error of about 0.015."""
+    model, many = seasonal(), [(series(seed) + 1e4).astype(np.float32) for seed in range(10)]
+    single = np.array([kernels.log_likelihood(as_float32(model), y) for y in many])
+    assert single.dtype == np.float32
+    assert np.abs(single - [kernels.log_likelihood(model, y.astype(float)) for y in many]).mean() < 0.02
 
 
 def test_a_long_likelihood_and_its_gradient_store_no_covariance():

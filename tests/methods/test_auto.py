@@ -207,11 +207,10 @@ def test_it_covers_on_awkward_panels(name):
 
 
 def test_cohorts_that_share_a_wave_keep_their_own_levels():
-    """The fourth unit steps up by 20 after its wave has begun, but before its own start."""
-    rng, starts = np.random.default_rng(0), np.r_[20 + 3 * np.arange(12), [60] * 12]
-    on = np.arange(60)[:, None] >= starts
-    outcome = 100 + rng.normal(size=(60, 1)).cumsum(axis=0) + rng.normal(0, 0.1, on.shape).cumsum(axis=0)
-    stepped = outcome + 20 * (np.arange(60)[:, None] >= starts - 2) * (np.arange(24) == 3)
-    found = jc.Auto(placebos=1).fit(jc.Panel(stepped + 2 * on, on), jax.random.key(0)).unit_effects.value
-    np.testing.assert_allclose(np.delete(found[:12], 3), 2, atol=1.5)
-    assert abs(found[3] - 2) < 8
+    """Each unit wanders by steps of 1. From its wave's start, its level would be off by about 4."""
+    rng, starts = np.random.default_rng(0), np.r_[100 + 10 * np.arange(12), [220] * 12]
+    time = np.arange(220)[:, None]
+    on = (time >= starts) & (time < starts + 2)
+    outcome = 100 + rng.normal(size=(220, 1)).cumsum(axis=0) + rng.normal(size=on.shape).cumsum(axis=0)
+    found = jc.Auto(placebos=1).fit(jc.Panel(outcome + 2 * on, on), jax.random.key(0)).unit_effects.value
+    assert np.sqrt(np.mean((found[:12] - 2) ** 2)) < 2

@@ -142,4 +142,4 @@ def test_the_command_gives_each_outcome_its_result_findings_and_return_on_spend(
     assert first["return_on_spend"]["lower"] < 10 / 4 < first["return_on_spend"]["upper"] < 3.5
     assert first["return_on_spend"]["value"] == pytest.approx(first["cumulative"]["value"] / 80)
     assert jc.load(tmp_path / "out" / "a" / "study.jaxcausal").to_dict() == first
-    assert len(list((tmp_path / "out").iterdir())) == 2
+    assert len(list((tmp_path / "out").glob("[!.]*"))) == 2 and not (tmp_path / "b").exists()

@@ -121,7 +121,7 @@ def test_a_formula_that_was_never_calculated_is_not_silently_missing():
         (TEXT + LINES[1], "line 3 and line 402 are both for unit 'Bath' at time 2024-01-01"),
         (TEXT.replace("sales", "sale"), "no column 'sales'. Did you mean 'sale'"),
         (TEXT.replace("area", "sales"), "2 columns are called 'sales'"),
-        (TEXT.replace(",", " "), "separated by commas"),
+        (TEXT.replace(",", "~"), "separated by commas"),
         ("\n".join([HEADER, *LINES[:5], "Second half", *LINES[5:]]), "Line 7 holds only 'Second half'"),
         (TEXT.replace("Bath", "Zürich").encode().replace(b"Hull", b"H\xfcll", 1), "UTF-8 except on line 9"),
         (bytes(range(256)) * 20, "not text"),

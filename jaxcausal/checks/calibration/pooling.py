@@ -82,7 +82,8 @@ def calibrate(
     cells = estimated_cells(panel.treated & ~jnp.isnan(panel.outcome), counted, errors.by_unit[-1])
     clusters, is_shuffled = Clusters.of(panel.clusters), placebos.is_shuffled(panel)[0]
     false = (placebos.wanted & errors.ok).at[-1].set(False)[:, None] & (placebos.source >= 0)
-    correlation = intraclass_correlation(jnp.where(false, errors.by_unit, jnp.nan) / scales, clusters)
+    by_unit = errors.by_unit.reshape(len(false), -1)  # A user's method may give one value for all.
+    correlation = intraclass_correlation(jnp.where(false, by_unit, jnp.nan) / scales, clusters)
     units = Units(scales, unit_weights(panel), clusters, correlation)
     counts = jnp.stack([counted, cells @ units.weights])
     # In a roll-out the controls are those who wait at the middle treated cell.
