@@ -33,15 +33,16 @@ plugins:
             extensions: [.ci/docstrings.py]
 nav:
   - index.md
-  - Tutorials: [tutorials/first-report.md, tutorials/geo-test.md, tutorials/simulation.md, tutorials/own-model.md, coming-from.md]
-  - Tables: [input.md, audit.md, studies.md, many.md, checks.md, design.md, cli.md, cache.md]
+  - Tutorials: [tutorials/first-report.md, tutorials/geo-test.md, tutorials/event-study.md, tutorials/simulation.md, tutorials/own-model.md, coming-from.md]
+  - In JAX: [structural.md, engine.md, bayesian.md, embedding.md, sweeps.md, tuning.md, accelerators.md, extending.md]
+  - Tables: [input.md, audit.md, studies.md, designs.md, many.md, checks.md, design.md, cli.md, cache.md]
   - Methods:
       - choosing.md
       - calibration.md
-      - tuning.md
-      - methods/synth.md
+      - methods/structural.md
       - methods/impact.md
       - methods/arima.md
+      - methods/synth.md
       - methods/transfer.md
       - methods/spatial.md
       - methods/panels.md
@@ -49,13 +50,17 @@ nav:
       - methods/augmented.md
       - methods/completion.md
       - methods/did.md
-  - In JAX: [embedding.md, sweeps.md, accelerators.md, structural.md, engine.md, bayesian.md, extending.md]
-  - Evidence:
-      - benchmarks.md
-      - validation/synth.md
-      - validation/panels.md
+  - Validation:
+      - validation/benchmarks.md
+      - validation/calibration.md
+      - validation/designs.md
+      - validation/tools.md
+      - validation/devices.md
+      - validation/structural.md
       - validation/impact.md
       - validation/arima.md
+      - validation/synth.md
       - validation/transfer.md
       - validation/spatial.md
-  - Reference: [api.md, reference.md, architecture.md]
+      - validation/panels.md
+  - Reference: [api.md, reference.md, formats.md, architecture.md]

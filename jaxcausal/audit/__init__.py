@@ -4,6 +4,8 @@ Each finding names its place, says what it does to the estimate, and gives a rem
 """
 
 import contextlib
+import dataclasses
+import functools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -16,6 +18,8 @@ from jaxcausal.core.errors import DataError, FitError
 from jaxcausal.core.registry import DEFAULT, describe
 from jaxcausal.reading.dataset import Dataset
 
+_RARE = 0.05  # The share of cells that an event marks.
+
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
@@ -23,6 +27,17 @@ def _quietly() -> Iterator[None]:
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         yield
+
+
+def _without_events(data: Dataset) -> Dataset:
+    """A covariate that marks a few times, as a holiday's does, already explains what is odd about them."""
+    events = [
+        x == 1
+        for x in data.covariates.values()
+        if len(x) > 1 and np.isin(x, (0, 1)).all() and x.mean() < _RARE
+    ]
+    marked = functools.reduce(np.logical_or, events, np.False_)
+    return dataclasses.replace(data, outcome=np.where(marked, np.nan, data.outcome)) if events else data
 
 
 def before_fit(data: Dataset, method: Any) -> list[str]:
@@ -34,11 +49,12 @@ def before_fit(data: Dataset, method: Any) -> list[str]:
     if not description.uses_controls:
         used = data.ever_treated if data.ever_treated.any() else used
     with _quietly():
-        slips = outliers.findings(data, used)
+        ordinary = _without_events(data)
+        slips = outliers.findings(ordinary, used)
         return [
             *totals.findings(data, used),
             *controls.findings(data, used),
-            *(slips or excursions.findings(data, used)),  # A slip would pass for a spell.
+            *(slips or excursions.findings(ordinary, used)),  # A slip would pass for a spell.
             *coverage.findings(data, used, method),
             *counts.findings(data, method),
         ]

@@ -73,8 +73,8 @@ def _on_false_discoveries(batch: Batch) -> str:
     rate, table = 1 - batch.first.level, batch.fitted
     alone = int(((table["lower"] > 0) | (table["upper"] < 0)).sum())
     return (
-        f"A discovery allows for the number of series, so that about {formats.level(rate)} of them or fewer "
-        f"are false. Each interval is for its own series alone: {alone:,} exclude zero, where chance would "
+        f"A discovery allows for the number of series, and aims for at most {formats.level(rate)} false "
+        f"ones. Each interval is for its own series alone: {alone:,} exclude zero, where chance would "
         f"give about {rate * len(table):,.1f}."
     )
 

@@ -32,7 +32,8 @@ def sentence(study: StudyView, found: Sensitivity) -> str:
 
 def remarks(study: StudyView, found: Sensitivity) -> str:
     bound, label = found.breakdown["smoothness"], study.data.outcome_label
-    largest = f"The largest of those changes in {label} was {answer.brief(found.largest_step)}."
+    size = answer.brief(found.largest_step)
+    largest = f"Before the start, the gap from the controls in {label} changed by at most {size} in a step."
     if not study.verdict.average.sign:
         return largest
     if not bound:

@@ -96,3 +96,9 @@ def test_a_holiday_that_the_history_lacks_is_warned_of(tmp_path):
 def test_holidays_that_cannot_be_used_are_refused(method, options, message):
     with pytest.raises(jc.DataError, match=message):
         read(SHOP, method, **options)
+
+
+def test_the_audit_takes_a_modelled_holiday_for_no_fault():
+    closed = SHOP.assign(y=SHOP["y"] - 39 * CLOSED)
+    assert audit.before_fit(read(closed), jc.Auto())
+    assert audit.before_fit(read(closed, holidays="DE"), jc.Auto()) == []
