@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-manual test-methods test-transformations test-studies test-newest test-install test-lowest lint docs bench bench-devices
+.PHONY: demo test test-slow test-manual test-methods test-transformations test-studies test-newest test-install test-lowest lint docs bench bench-devices
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/castle.py
@@ -10,7 +10,11 @@ demo: $(VENV)/.demo
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not study"
+	$(PYTEST) -m "not slow and not study"
+
+# The tests that compile more, but for those of `test-methods`.
+test-slow: $(VENV)/.test
+	$(PYTEST) -m "slow and not per_release and not study"
 
 MANUAL = tests/test_docs.py tests/test_docstrings.py
 
@@ -18,9 +22,9 @@ MANUAL = tests/test_docs.py tests/test_docstrings.py
 test-manual: $(VENV)/.test
 	$(PYTEST) -m study --dist load --maxschedchunk 1 $(MANUAL)
 
-# What depends most on JAX's release: every method's fit, the compiled loops and the kept programs.
+# What depends most on JAX's release: each method under jit and vmap, in float32, lowered and padded; NUTS; kept programs.
 test-methods: $(VENV)/.test
-	$(PYTEST) -m "not study" tests/methods/test_conformance.py tests/kernels/test_loops.py tests/kernels/test_lanes.py tests/test_cache.py tests/test_batching.py tests/test_devices.py
+	$(PYTEST) -m "(per_release and not study) or nuts"
 
 TRANSFORMATIONS = tests/methods/test_transformations.py tests/kernels/test_transformations.py
 # Second derivatives by forward over reverse mode. `MODES=` adds each mode over itself.
@@ -30,13 +34,13 @@ MODES = not twice
 test-transformations: $(VENV)/.test
 	JAX_NUM_CPU_DEVICES=2 $(PYTEST) --dist loadgroup -k "$(MODES)" $(TRANSFORMATIONS)
 
-# The other long tests: samplers' distributions, coverage, published results, padding and devices' forms.
+# The other long tests: samplers' distributions, coverage, published results and devices' forms.
 test-studies: $(VENV)/.test
 	$(PYTEST) -m study $(addprefix --ignore ,$(MANUAL) $(TRANSFORMATIONS))
 
 # All of those, with whichever JAX is newest for PYTHON.
 test-newest:
-	$(MAKE) VENV=.venv-newest MODES= test test-manual test-transformations test-studies
+	$(MAKE) VENV=.venv-newest MODES= test test-slow test-methods test-manual test-transformations test-studies
 
 # The last commit, as a wheel and from its git URL, in clean environments outside the checkout.
 test-install:

@@ -33,6 +33,7 @@ METHODS = (
     "augmented-synth",
     "did",
     "completion",
+    "structural",
 )
 DATA = "--outcome sales --time week --unit store --treatment offer"
 SWEEP = """

@@ -10,6 +10,8 @@ from jaxcausal.core import batching, chunks, workers
 from jaxcausal_kernels.platforms import assumed_platform
 from tests.support import assert_trees_close, count_compilations
 
+pytestmark = pytest.mark.per_release
+
 
 def scaled_sum(scale, row):
     return {"sum": scale * row.sum(), "positive": row > 0}

@@ -22,7 +22,11 @@ from jaxcausal.core.panel import with_arrays
 from jaxcausal_kernels import loops
 from tests import support
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.per_release,
+    pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning"),
+]
 ROOT = Path(__file__).parents[1]
 
 

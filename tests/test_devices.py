@@ -19,7 +19,12 @@ from jaxcausal.study import selftest
 from jaxcausal_kernels import platforms
 from tests.methods.conformance import KEY, START, panels
 
-pytestmark = [pytest.mark.quick_compile, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.per_release,
+    pytest.mark.quick_compile,
+    pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning"),
+]
 YNN = "xla_cpu_experimental_ynn_fusion_type"
 LIKELIHOOD = """
     import jaxcausal as jc

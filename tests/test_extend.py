@@ -23,7 +23,11 @@ from tests.tables.helpers import COLUMNS, START, stores
 from tests.tables.studies import FOLDER, saved
 
 ROOT = Path(__file__).parents[1]
-pytestmark = [pytest.mark.quick_compile, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.quick_compile,
+    pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning"),
+]
 
 
 class Model(eqx.Module):

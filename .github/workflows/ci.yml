@@ -8,7 +8,12 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        command: [.ci/run, make test-studies]
+        command:
+          - .ci/run
+          - make test-studies
+          - make test-studies PYTHON=python3.13
+          - make test-lowest
+          - make test-install
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

@@ -18,7 +18,7 @@ from jaxcausal_kernels.linalg.masks import masked_mean
 from jaxcausal_kernels.platforms import assumed_platform
 from tests import support
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 KEY = jax.random.key(0)
 TIMES, UNITS, START = 48, 24, 40
 TRACED = []

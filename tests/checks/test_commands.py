@@ -13,7 +13,7 @@ from jaxcausal.cli import main
 from jaxcausal.tables import DataError, StudyWarning, plan
 from tests.checks.test_checks import Difference
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 COLUMNS = {"outcome": "packs", "time": "year", "unit": "state"}
 FLAGS = "--outcome packs --time year --unit state --treated s00 --start 1989"
 

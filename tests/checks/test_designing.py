@@ -12,7 +12,11 @@ import jaxcausal as jc
 from jaxcausal.cli import main
 from jaxcausal.designing import screening, search, trials
 
-pytestmark = [pytest.mark.quick_compile, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.quick_compile,
+    pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning"),
+]
 UNITS = 12
 EVERY = np.ones(UNITS, bool)
 RULES = search.Rules(1, (3,), (0, 1), np.inf, EVERY / UNITS, np.arange(1.0, 13), ~EVERY, EVERY, EVERY)

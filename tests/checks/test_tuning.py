@@ -14,7 +14,7 @@ from tests.tables.helpers import stores
 
 KEY, RANKS = jax.random.key(0), {"rank": [1, 3, 99]}
 METHOD = jc.RobustSynth(rank=1, ridge=0.001, rescale=False)
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 
 
 @pytest.fixture(scope="module")

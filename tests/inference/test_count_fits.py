@@ -15,7 +15,7 @@ from jaxcausal.inference import fit_mle, fit_nuts, fit_structural
 from jaxcausal.kernels import Binomial, NegativeBinomial, Poisson, StudentT
 from jaxcausal.kernels import components as c
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 KEY = jax.random.key(0)
 
 

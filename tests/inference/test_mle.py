@@ -11,7 +11,7 @@ from tests.support import assert_trees_close, count_compilations, stack
 
 SAMPLE = np.random.default_rng(0).normal(3, 2, size=200)
 NILE = sm.datasets.nile.load_pandas().data[["volume"]].to_numpy()
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 
 
 def local_level(params):

@@ -16,7 +16,7 @@ from jaxcausal.kernels import components
 from tests import support
 from tests.kernels import dense
 
-pytestmark = pytest.mark.study
+pytestmark = [pytest.mark.study, pytest.mark.nuts]
 
 TIMES = 25
 SERIES = np.random.default_rng(0).normal(size=(2, TIMES, 1)) + np.linspace(0, 3, TIMES)[:, None]

@@ -13,7 +13,7 @@ from jaxcausal.kernels import components as c
 from tests.kernels import dense
 from tests.support import assert_trees_close, count_compilations, member
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 KEY = jax.random.key(0)
 NILE = sm.datasets.nile.load_pandas().data["volume"]
 SEASONAL = c.local_linear_trend(0.4, 0.05) + c.dummy_seasons(4, 0.2)

@@ -22,7 +22,7 @@ from jaxcausal_kernels.statespace.steps import prepare
 from tests.kernels import dense
 from tests.support import as_float32, assert_trees_close, stack
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 TIMES = 151  # Several stretches, and the last is padded.
 SDS = np.array([0.8, 0.3, 0.05, 0.2, 0.1])
 

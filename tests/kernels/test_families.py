@@ -13,7 +13,7 @@ from jaxcausal.kernels import components as c
 from tests.kernels import dense
 from tests.transformations import MODES, assert_two_derivatives_match
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 KEY, TIMES = jax.random.key(0), 16
 SIZE = np.arange(5.0, 5 + TIMES)
 CASES = {

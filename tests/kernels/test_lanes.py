@@ -19,7 +19,7 @@ from jaxcausal_kernels.structured.affine import affine_scan
 from jaxcausal_kernels.structured.chaining import one_step_errors
 from tests.support import as_float32, assert_trees_close
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.per_release, pytest.mark.quick_compile]
 RNG = np.random.default_rng(0)
 PLATFORMS = ["cpu", "gpu", "tpu"]
 

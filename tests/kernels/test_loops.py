@@ -9,6 +9,8 @@ from jaxcausal_kernels import loops
 from jaxcausal_kernels.compiler import small_calls
 from tests.support import assert_trees_close
 
+pytestmark = pytest.mark.per_release
+
 DATA = np.random.default_rng(0).normal(size=(30, 4))
 MATRIX = np.random.default_rng(1).normal(size=(4, 4)) / 3
 needs_tag = pytest.mark.skipif(not small_calls.NEEDED, reason="this JAX compiles small loops whole unasked")

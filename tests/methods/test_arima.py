@@ -27,7 +27,7 @@ from tests.support import (
     member,
 )
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 
 METHOD = jc.CausalArima(order=(1, 0, 0))
 Y, X = autoregression(0)

@@ -69,6 +69,7 @@ def test_log_transform_carries_each_draw_back():
     assert_fails(fit(method, make_panel(outcome, [15, 15, 99])), jc.Status.NONPOSITIVE_OUTCOME, 1)
 
 
+@pytest.mark.nuts
 def test_nuts_samples_the_posterior_under_the_users_priors():
     outcome, x = autoregression(5, times=60)
     priors = {"ar": distributions.Normal(0.0, 0.3), "coefficients": distributions.Normal(1.5, 0.2)}

@@ -13,7 +13,7 @@ from bench.real import experiments, scoring
 from jaxcausal.methods.auto import controls, seasons, smoothing
 from jaxcausal.methods.auto.recipes import RECIPES
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 KEY, METHOD = jax.random.key(0), jc.Auto()
 TIMES, UNITS, START = 100, 12, 84
 TIME = np.arange(TIMES)[:, None]

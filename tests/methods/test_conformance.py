@@ -15,7 +15,11 @@ from jaxcausal_kernels.platforms import assumed_platform
 from tests import support
 from tests.methods.conformance import EFFECT, KEY, NAMES, START, TIMES, UNITS, panels, quick_method
 
-pytestmark = [pytest.mark.quick_compile, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
+pytestmark = [
+    pytest.mark.per_release,
+    pytest.mark.quick_compile,
+    pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning"),
+]
 
 
 @pytest.fixture(scope="module", params=NAMES)
@@ -83,7 +87,7 @@ def test_bad_data_set_a_status_and_blank_the_effect(method):
         assert np.isnan(fit.effect.overall.value) and np.isnan(fit.unit_effects.value).all()
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_jitted_vmap_equals_a_loop_and_a_failed_fit_spares_the_rest(method):
     fits = jax.jit(jax.vmap(method.fit, (0, None)))(support.stack(panels()), KEY)
     assert fits.ok.tolist() == [True, True, False]
@@ -91,7 +95,7 @@ def test_a_jitted_vmap_equals_a_loop_and_a_failed_fit_spares_the_rest(method):
         support.assert_trees_close(support.member(fits, index), method.fit(panel, KEY), rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_float32_without_x64_agrees_with_float64(method):
     with jax.enable_x64(False):
         found = support.stack([headline(method.fit(support.as_float32(x), KEY)) for x in panels()])
@@ -104,7 +108,7 @@ def test_float32_is_not_widened(method):
     assert jnp.dtype("float64") not in {leaf.dtype for leaf in jax.tree.leaves(shapes)}
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_it_lowers_for_accelerators(method):
     support.assert_accelerator_ready(method.fit, support.as_float32(panels()[0]), KEY)
 
@@ -118,6 +122,7 @@ def test_the_forms_that_a_device_would_run_equal_a_loop(method, platform):
     assert_like_single_fits(method, *found)
 
 
+@pytest.mark.slow
 def test_a_study_is_saved_loaded_and_reported(name, study, tmp_path):
     study.save(tmp_path / "study")
     loaded = jc.load(tmp_path / "study")

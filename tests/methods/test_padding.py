@@ -12,7 +12,7 @@ from jaxcausal.core.panel import no_gaps
 from jaxcausal.reading.arrays import to_numpy
 from tests import support
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.per_release, pytest.mark.quick_compile]
 TIMES, UNITS = 27, 9
 SPATIAL = {
     "draws": 40,
@@ -51,7 +51,6 @@ def random_panel(seed, covariates=(), gaps=True, times=TIMES, units=UNITS):
     return to_numpy(jc.Panel(outcome, treatment, columns))
 
 
-@pytest.mark.study
 @pytest.mark.parametrize("case", CASES)
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000))

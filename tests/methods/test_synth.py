@@ -13,7 +13,7 @@ import jaxcausal as jc
 from jaxcausal.simulate.synth import robust_synth
 from tests import support
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 KEY = jax.random.key(0)
 TIMES, UNITS = 43, 39
 EVERYONE = np.ones(UNITS, bool)

@@ -23,7 +23,7 @@ from tests.support import (
 )
 
 KEY = jax.random.key(0)
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 TERMS = (["x_pre", "z"], ["x_pre", "g"])
 PLUG_IN = jc.CausalTransfer(*TERMS, inference="mle")
 TIMES, UNITS = 30, 12

@@ -182,6 +182,7 @@ def test_the_particle_filter_matches_kalman_on_light_tails_and_beats_it_on_heavy
     assert abs(misled.effect.overall.value - exact.effect.overall.value) > 0.3
 
 
+@pytest.mark.nuts
 def test_nuts_matches_quadrature_under_the_users_priors():
     rng, outcome, treatment = small_panel(times=40, treated=3)
     panel = jc.Panel(outcome + treatment * (1 + 0.1 * rng.normal(size=(40, 1)).cumsum(axis=0)), treatment)

@@ -10,7 +10,11 @@ from jaxcausal.cli import main
 from tests import support
 from tests.methods.panels.cases import KEY, TIMES, UNITS, analyze, as_table, outcomes, treatment
 
-pytestmark = [pytest.mark.quick_compile, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.quick_compile,
+    pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning"),
+]
 METHODS = [
     pytest.param(jc.ClassicSynth(), id="classic"),
     pytest.param(jc.StaggeredDiD(), id="did"),

@@ -37,7 +37,7 @@ name = "synth"
 ridge = 0.0
 grid = { rank = [2, 99] }
 """
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 
 
 def start(*arguments, **environment):

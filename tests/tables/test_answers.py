@@ -9,7 +9,7 @@ import pytest
 import jaxcausal as jc
 from jaxcausal.report import answer, formats
 
-pytestmark = [pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
 TIMES, UNITS, START, SEEDS, FEWEST_RIGHT = 80, 16, 60, 40, 34
 COLUMNS = {"outcome": "y", "time": "time", "unit": "unit", "treatment": "on"}
 TIME = np.arange(TIMES)[:, None]

@@ -15,7 +15,7 @@ from jaxcausal.reading.dataset import read_dataset
 from jaxcausal.reading.request import Request
 
 START = 60
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
 
 
 def clean(seed=0, units=8, times=80):

@@ -14,7 +14,11 @@ from jaxcausal.study import batch
 from tests.support import count_compilations
 
 COLUMNS = {"outcome": "sales", "time": "day", "unit": "store", "treated": "s0", "start": 50}
-pytestmark = [pytest.mark.quick_compile, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.quick_compile,
+    pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning"),
+]
 
 
 def product(name, lift=0.0, first=0, stores=7, seed=0):

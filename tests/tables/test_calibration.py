@@ -14,7 +14,11 @@ from tests import support
 from tests.tables import studies
 from tests.tables.helpers import COLUMNS, DAYS, START, stores
 
-pytestmark = [pytest.mark.quick_compile, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.quick_compile,
+    pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning"),
+]
 PANEL = COLUMNS | {"treatment": "on"}
 METHOD = jc.StaggeredDiD(draws=9)
 

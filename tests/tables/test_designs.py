@@ -10,7 +10,11 @@ import jaxcausal as jc
 from jaxcausal.cli import main
 from tests.tables.helpers import read
 
-pytestmark = [pytest.mark.quick_compile, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.quick_compile,
+    pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning"),
+]
 TIMES, UNITS = 24, 48
 UNIT, COLUMNS = np.arange(UNITS), {"outcome": "y", "time": "t", "unit": "u"}
 TWELVE = np.where(UNIT < 12, 16, TIMES)

@@ -15,6 +15,8 @@ from jaxcausal.reading.timeline import Timeline
 from jaxcausal.tables import DataError
 from tests.tables.studies import FOLDER, oldest_file, saved
 
+pytestmark = pytest.mark.slow
+
 SYNTH = FOLDER / "synth.jaxcausal"
 
 

@@ -11,7 +11,7 @@ import jaxcausal as jc
 from jaxcausal.core.status import Status
 from tests import support
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 TIMES, BEFORE, KEY = 80, 60, jax.random.key(0)
 WEEK = np.array([2.0, -1.0, 0.0, -1.0])
 

@@ -106,6 +106,7 @@ def test_both_modes_of_the_level_get_their_share():
     np.testing.assert_allclose(found, exact, atol=0.15)
 
 
+@pytest.mark.nuts
 def test_nuts_and_gibbs_agree():
     """Without regressors they sample one posterior, through different filters."""
     rng = np.random.default_rng(1)

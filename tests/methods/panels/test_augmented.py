@@ -7,7 +7,11 @@ from scipy import optimize
 import jaxcausal as jc
 from tests.methods.panels.cases import KEY, TIMES, UNITS, analyze, as_table, outcomes, treatment
 
-pytestmark = [pytest.mark.quick_compile, pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.quick_compile,
+    pytest.mark.filterwarnings("ignore::jaxcausal.StudyWarning"),
+]
 
 
 def simplex(design, target):

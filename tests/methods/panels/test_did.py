@@ -10,7 +10,7 @@ import jaxcausal as jc
 from tests import support
 from tests.methods.panels.cases import KEY, treatment
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 TIMES, UNITS = 6, 300
 STARTS = np.repeat([2, 4, 6], 100)
 TREATED = treatment(dict(enumerate(STARTS)), TIMES, UNITS)

@@ -8,7 +8,7 @@ from scipy import optimize
 import jaxcausal as jc
 from tests.methods.panels.cases import KEY, TIMES, UNITS, as_table, outcomes, simple, treatment
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.slow, pytest.mark.quick_compile]
 DEFAULT, JACKKNIFE, BARE = jc.SyntheticDiD(), jc.SyntheticDiD(errors="jackknife"), jc.SyntheticDiD(draws=0)
 
 
