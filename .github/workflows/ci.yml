@@ -12,6 +12,7 @@ jobs:
           - .ci/run
           - make test-studies
           - make test-studies PYTHON=python3.13
+          - make test-transformations PYTHON=python3.13
           - make test-lowest
           - make test-install
     steps:

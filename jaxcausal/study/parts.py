@@ -140,9 +140,8 @@ def event_study(study: StudyView) -> pd.DataFrame:
     # Where the estimate is a zero by construction, the placebos have nothing to add.
     margin = margins.of(found).reindex(own.index).where(margins.of(own) != 0, 0)
     table = own.assign(**about(own["value"], margin, study.level))
-    table.update(
-        found[list(frames.FIELDS)][np.isclose(found["value"], own["value"].reindex(found.index))][margin > 0]
-    )
+    found = found.reindex(own.index)
+    table.update(found.loc[np.isclose(found["value"], own["value"]) & (margin > 0), list(frames.FIELDS)])
     for name in own.filter(like="band_"):
         table[name] = own["value"] + ((own[name] - own["value"]) * margin / margins.of(own)).fillna(0)
     return frames.labelled(table, "calibrated")

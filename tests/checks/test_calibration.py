@@ -110,6 +110,7 @@ def _scenarios():
     }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", _scenarios())
 def test_it_covers_where_the_method_does_not(name):
     fits = fit_all(*_scenarios()[name])

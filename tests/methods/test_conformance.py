@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.core import registry
+from jaxcausal.core import padding, registry
 from jaxcausal.core.method import replaced
 from jaxcausal_kernels.platforms import assumed_platform
 from tests import support
@@ -130,6 +130,14 @@ def test_a_study_is_saved_loaded_and_reported(name, study, tmp_path):
     support.assert_trees_close((loaded.method, loaded.fit), (study.method, study.fit), rtol=0, atol=0)
     loaded.report(tmp_path / "report.html")
     assert f"<h1>{registry.describe(study.method).title}" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_a_studys_padded_fit_equals_the_plain_one(study):
+    """`test_padding.py` tries further options and panels."""
+    assert padding.size_class(TIMES) > TIMES and padding.size_class(UNITS) > UNITS
+    plain = study.method.fit(jax.tree.map(jnp.asarray, study.panel), jax.random.key(study.seed))
+    support.assert_trees_close(study.fit, plain, rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.study

@@ -51,6 +51,7 @@ def random_panel(seed, covariates=(), gaps=True, times=TIMES, units=UNITS):
     return to_numpy(jc.Panel(outcome, treatment, columns))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("case", CASES)
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000))

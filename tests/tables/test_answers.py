@@ -125,6 +125,7 @@ KINDS = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_default_is_right_for_most_seeds(kind):
     assert sum(KINDS[kind](np.random.default_rng(seed)) for seed in range(SEEDS)) >= FEWEST_RIGHT
