@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcausal.core.panel import Panel, starts_of, unit_weights
 from jaxcausal_kernels.linalg.basics import divide
-from jaxcausal_kernels.linalg.masks import masked_mean, running_sums
+from jaxcausal_kernels.linalg.masks import masked_mean, running_sums, weighted_mean
 
 
 def is_rollout(panel: Panel, allowed: Bool[Array, " unit"]) -> Bool[Array, ""]:
@@ -23,12 +23,16 @@ def waiting(panel: Panel) -> Bool[Array, "time unit"]:
     return (jnp.arange(len(panel.outcome))[:, None] < starts_of(panel.treated)) & ~jnp.isnan(panel.outcome)
 
 
-def _gaps(outcome: Array, untreated: Array, loadings: Float[Array, " unit"]) -> tuple[Array, Array]:
+def _gaps(
+    outcome: Array, untreated: Array, weights: Float[Array, " unit"], loadings: Float[Array, " unit"]
+) -> tuple[Array, Array]:
     """From a level for each unit and a chain of common changes; and the untreated cells' mean error."""
     scaled, pairs = outcome / loadings, untreated[1:] & untreated[:-1]
-    common = jnp.pad(running_sums(masked_mean(jnp.diff(scaled, axis=0), pairs, 1)), (1, 0))[:, None]
+    common = jnp.pad(running_sums(weighted_mean(jnp.diff(scaled, axis=0), pairs * weights, 1)), (1, 0))[
+        :, None
+    ]
     gaps = (scaled - common - masked_mean(scaled - common, untreated, 0)) * loadings
-    return gaps, masked_mean(jnp.abs(gaps), untreated)
+    return gaps, weighted_mean(jnp.abs(gaps), untreated * weights)
 
 
 def two_way_gaps(
@@ -38,7 +42,7 @@ def two_way_gaps(
     outcome = jnp.where(jnp.isnan(panel.outcome), 0, panel.outcome)
     sizes = masked_mean(jnp.abs(outcome), untreated, 0)
     loadings = jnp.stack([jnp.ones_like(sizes), jnp.where(sizes > 0, sizes, 1)])
-    return *jax.vmap(_gaps, (None, None, 0))(outcome, untreated, loadings), sizes
+    return *jax.vmap(_gaps, (None, None, None, 0))(outcome, untreated, unit_weights(panel), loadings), sizes
 
 
 def without_effects(panel: Panel) -> Float[Array, "time unit"]:

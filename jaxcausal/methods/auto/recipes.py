@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcausal.methods.auto import controls, seasons, smoothing
 from jaxcausal.methods.auto.controls import Recipe
-from jaxcausal.methods.auto.covariates import Pooled, pooled
+from jaxcausal.methods.auto.covariates import ROUNDING, Pooled, pooled
 from jaxcausal_kernels import loops
 from jaxcausal_kernels.linalg.masks import masked_mean, shares_of, weighted_mean
 
@@ -21,7 +21,6 @@ RECIPES = {
 }
 # A recipe's weight falls with this power of its loss. Close rivals are averaged, which beats choosing one.
 _SHARPNESS = 3
-_ROUNDING = 100  # In units of the last place.
 
 
 class Choices(NamedTuple):
@@ -82,7 +81,7 @@ def _regressors(cohort: Cohort, seen: Array, sizes: Array, shares: Array, donors
         own = jnp.where(known, centred_on(values, known & seen & cohort.training[:, None]), 0) / sizes
         filled = controls.filled(own, seen)
         ours, theirs = filled @ shares, masked_mean(filled, donors[None], 1)
-        rounding = _ROUNDING * jnp.finfo(own.dtype).eps * jnp.abs(ours).max()
+        rounding = ROUNDING * jnp.finfo(own.dtype).eps * jnp.abs(ours).max()
         columns.append(jnp.where(jnp.abs(ours - theirs) > rounding, ours - theirs, 0))
         cells.append(jnp.stack([filled, own - filled]))
     if not columns:
