@@ -147,13 +147,18 @@ def test_power_matches_the_closed_form_and_is_the_false_positive_rate_at_zero():
     np.testing.assert_array_equal(results.power[..., 0], results.false_positive_rate)
     error = np.sqrt(np.array([[1 + 1 / 19], [1 / 5 + 1 / 15]]) / [2, 6])
     shift, critical = np.asarray(results.effects[0]) / error[..., None], stats.norm.isf(0.05)
-    expected = stats.norm.sf(critical - shift) + stats.norm.cdf(-critical - shift)
+    # Four windows give the error's scale four degrees of freedom, over which the t's chance is averaged.
+    scales = np.sqrt(stats.chi2.ppf(np.arange(0.5, 2000) / 2000, 4) / 4)
+    expected = stats.t.cdf((shift - critical)[..., None] / scales, 4).mean(axis=-1)
+    true = stats.norm.sf(critical - shift)
+    expected[..., 0] = true[..., 0] = 0.1
     margin = 3.5 * np.sqrt(expected * (1 - expected) / 400) + 1 / 400
     np.testing.assert_array_less(np.abs(results.power.mean(axis=0) - expected), margin)
+    np.testing.assert_allclose(results.power.mean(axis=0), true, atol=0.03)
     middling = (expected > 0.3) & (expected < 0.7)
-    np.testing.assert_allclose(
-        results.standard_error.mean(0)[middling], results.power.std(0)[middling], rtol=0.25
-    )
+    of_a_count = np.sqrt(true * (1 - true) / 4)
+    np.testing.assert_allclose(results.standard_error.mean(0)[middling], of_a_count[middling], rtol=0.25)
+    np.testing.assert_array_less(results.power.std(0)[middling], results.standard_error.mean(0)[middling])
     assert np.mean(results.rank[:, 1] == 1) > 0.8  # Five units see more than one.
 
 

@@ -139,7 +139,7 @@ def test_propensity_and_pre_period_remove_confounding():
     assert fit.effect.overall.value == pytest.approx(1, abs=0.07)
     assert fit.overlap > 0.9
     separated = jc.Panel(panel.outcome, treatment, {"x": x + 5 * chosen})
-    assert covariates.overlap(covariates.propensity_score(separated, ["x"])) < 0.2
+    assert covariates.overlap(covariates.propensity_score(separated, ["x"]), np.ones(400, bool)) < 0.2
 
 
 def test_a_log_link_gives_effects_on_the_outcomes_scale():
