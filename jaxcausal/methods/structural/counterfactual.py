@@ -24,6 +24,7 @@ from jaxcausal_kernels.statespace.model import from_time, with_noise
 
 # A slope that is too weak for AIC still moves a long forecast, so the mixture favours the models with one.
 _SLOPE_LOG_ODDS = 2.5
+_LEAST_WEIGHT = 1e-9  # Below this a candidate is left out, since its forecast may be wild.
 
 
 class Law(NamedTuple):
@@ -75,8 +76,10 @@ def _law(mean: Array, noise: Array, slope: Array, each: Array, summed: Array, co
     return Law(means, noises + jnp.stack([slope**2 * each, summed]), noises)
 
 
-def counterfactual(model: Structural, regressors: Regressors, series: Series, candidates: Candidate) -> Law:
-    """The best candidate's forecast. Its variance is the mean squared distance from it of a mixture.
+def counterfactual(
+    model: Structural, regressors: Regressors, series: Series, candidates: Candidate, *, is_averaged: bool
+) -> Law:
+    """The best candidate's forecast, or their mean. Its variance is a mixture's mean square about that.
 
     The candidates have Akaike weights (Buckland, Burnham and Augustin 1997), and the best is spread over its
     sigma points. One of those that is less likely than the normal approximation says counts for less.
@@ -94,15 +97,18 @@ def counterfactual(model: Structural, regressors: Regressors, series: Series, ca
         lambda item: _forecast(restricted(model, regressors, item[0]), item[1], series, counted),
         (features, params),
     )
-    weights = jax.nn.softmax(
-        _SLOPE_LOG_ODDS * candidates.features[:, FEATURES.index("slope")] - candidates.aic / 2
-    )
+    has_slope = candidates.features[:, FEATURES.index("slope")]
+    weights = jax.nn.softmax(_SLOPE_LOG_ODDS * has_slope - candidates.aic / 2)
+    centre = jax.tree.map(lambda x: x[best], laws)
+    if is_averaged:
+        apart, shares = laws.mean[:count] - centre.mean, weights[:, None, None]
+        apart = jnp.where((shares > _LEAST_WEIGHT) & jnp.isfinite(apart), apart, 0)
+        centre = centre._replace(mean=centre.mean + jnp.sum(shares * apart, axis=0))
     fall = jnp.nan_to_num(values[count:] - values[best] + points / 4, nan=-jnp.inf)
     moved = weights[best] * jnp.exp(jnp.minimum(fall, 0)) / max(points, 1)
     weights = jnp.append(weights.at[best].add(-moved.sum()), moved)[:, None, None]
-    centre = jax.tree.map(lambda x: x[best], laws)
     spreads = laws.var + (laws.mean - centre.mean) ** 2
-    is_kept = (weights > 1e-9) & (jnp.isfinite(spreads) | ~jnp.isfinite(centre.var))
+    is_kept = (weights > _LEAST_WEIGHT) & (jnp.isfinite(spreads) | ~jnp.isfinite(centre.var))
     mixed = centre._replace(var=jnp.sum(weights * jnp.where(is_kept, spreads, 0), axis=0))
 
     smoothed, none = chosen.smoothed, jnp.zeros_like(counted)

@@ -184,7 +184,9 @@ class StructuralImpact(Method[StructuralImpactFit]):
         best = jax.tree.map(lambda x: x[jnp.argmin(candidates.aic)], candidates)
 
         df = None if counts else jnp.sum(~jnp.isnan(series.history)) - best.smoothed.determined
-        law, treated = counterfactual(model, regressors, series, candidates), panel.treated.any(axis=0)
+        # Counts say so little of a slope that AIC often drops a real one.
+        law = counterfactual(model, regressors, series, candidates, is_averaged=self.has_counts)
+        treated = panel.treated.any(axis=0)
         effect = effect_of(
             series, law, self.level, df, is_skewed=bool(counts) and self.family_name != "binomial"
         )
