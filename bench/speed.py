@@ -59,7 +59,7 @@ def measure(module, title, scale):
     with common.peer_pool() as pool:
         peer_seconds, theirs = race.theirs(pool)
         workers = multiprocessing.active_children()
-        peer_peak = max((peak_gigabytes(worker.pid) for worker in workers), default=math.nan)
+        peer_peak = max((peak_gigabytes(worker.pid) for worker in workers), default=0)
     verdict = race.judge(ours, theirs)
     return {
         "peer": race.peer,
@@ -96,7 +96,7 @@ def row(module, title):
         f"**{figure(equal_work / small['seconds'], 3)}**",
         f"{small['first']:.1f}",
         figure(ahead) if ahead else "never",
-        f"{small['peak']:.2f} ({small['peer_peak']:.2f})",
+        f"{small['peak']:.2f}" + (f" ({small['peer_peak']:.2f})" if small["peer_peak"] else ""),
         "{} ({})".format(*growth) if growth else "",
         small["accuracy"],
     ]
