@@ -28,6 +28,7 @@ plugins:
             separate_signature: true
             show_docstring_examples: true
             members_order: source
+            docstring_section_style: list
             preload_modules: [jaxcausal_kernels]
             docstring_options: {warnings: false}
             extensions: [.ci/docstrings.py]
