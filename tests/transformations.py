@@ -9,7 +9,6 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxcausal as jc
-from jaxcausal_kernels.compiler.jaxprs import within
 
 SPLIT = PartitionSpec("items")
 NOT_STANDARD = ("whole_loop", "unvmap", "pallas", "tpu_custom_call", "xla_cpu_small_call", "inlineable")
@@ -48,8 +47,7 @@ def in_plain_jax(function, items):
     with jc.plain():
         traced = jax.jit(jax.vmap(function)).trace(items)
         lowered = traced.lower()
-    primitives = {inner.primitive.name for outer in traced.jaxpr.eqns for inner in within(outer)}
-    text = " ".join(primitives) + lowered.as_text()
+    text = str(traced.jaxpr) + lowered.as_text()
     assert [name for name in NOT_STANDARD if name in text] == []
     return np.asarray(lowered.compile()(items))
 

@@ -28,9 +28,8 @@ def _gaps(
 ) -> tuple[Array, Array]:
     """From a level for each unit and a chain of common changes; and the untreated cells' mean error."""
     scaled, pairs = outcome / loadings, untreated[1:] & untreated[:-1]
-    common = jnp.pad(running_sums(weighted_mean(jnp.diff(scaled, axis=0), pairs * weights, 1)), (1, 0))[
-        :, None
-    ]
+    changes = weighted_mean(jnp.diff(scaled, axis=0), pairs * weights, 1)
+    common = jnp.pad(running_sums(changes), (1, 0))[:, None]
     gaps = (scaled - common - masked_mean(scaled - common, untreated, 0)) * loadings
     return gaps, weighted_mean(jnp.abs(gaps), untreated * weights)
 

@@ -24,9 +24,8 @@ def _differs_by_unit(covariates: Array, pairs: Array) -> Bool[Array, " covariate
     """A change that all units share is a time effect. Unequal sizes alone would give it a wild slope."""
     changes = jnp.diff(covariates, axis=0)
     spread = jnp.where(pairs, changes, -jnp.inf).max(axis=1) - jnp.where(pairs, changes, jnp.inf).min(axis=1)
-    return (spread > ROUNDING * jnp.finfo(changes.dtype).eps * jnp.abs(covariates).max(axis=(0, 1))).any(
-        axis=0
-    )
+    rounding = ROUNDING * jnp.finfo(changes.dtype).eps * jnp.abs(covariates).max(axis=(0, 1))
+    return (spread > rounding).any(axis=0)
 
 
 def pooled(

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcausal.checks.calibration.rollout import two_way_gaps, waiting
 from jaxcausal.core.panel import Panel, unit_weights
+from jaxcausal.methods.auto.covariates import ROUNDING
 from jaxcausal_kernels.linalg.masks import weighted_mean
 
 _LONG_HISTORY = 20
@@ -29,5 +30,5 @@ def prior_of(panel: Panel, donors: Bool[Array, " unit"]) -> Prior:
     history = weighted_mean(untreated.sum(axis=0, dtype=dtype), ever * unit_weights(panel))
     shortness = jnp.clip(2 - 2 * history / _LONG_HISTORY, 0, 1)
     _, losses, sizes = two_way_gaps(panel, untreated)
-    losses = jnp.where((losses > 100 * jnp.finfo(dtype).eps * sizes.max()).all(), losses, 1)
+    losses = jnp.where((losses > ROUNDING * jnp.finfo(dtype).eps * sizes.max()).all(), losses, 1)
     return Prior(-_SHARPNESS * shortness * jnp.log(losses / losses.min()), -_AGAINST_TREND * shortness)
